@@ -1,0 +1,1 @@
+"""Spherical atoms and pseudopotentials. Nothing here imports DOLFINx."""

@@ -1,0 +1,46 @@
+"""One element as the three-dimensional code sees it, whatever file or generator it came from.
+
+    V = local(r) + Σ_projectors Σ_m |β Y_lm⟩ strength ⟨β Y_lm|
+
+Hartree and bohr. Every radial array is the function itself on `r`: never times r, r² or 4π.
+"""
+
+from dataclasses import dataclass
+
+from ksfem.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Projector:
+    """One Kleinman-Bylander channel. A full coupling matrix is diagonalised into several."""
+
+    angular: int
+    strength: float
+    values: Floats  # β(r), zero beyond its range
+
+
+@dataclass(frozen=True, eq=False)
+class Orbital:
+    """One shell of the neutral, spherical, unpolarised atom."""
+
+    angular: int
+    occupation: float  # electrons in the whole shell; may be zero
+    energy: float
+    values: Floats  # R(r), with ∫R²r²dr = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Pseudopotential:
+    """A norm-conserving pseudopotential, or a bare nucleus when `all_electron` is set."""
+
+    symbol: str
+    valence: float  # the ion's charge
+    functional: str | None  # a name that `ksfem.atoms.xc.functional` takes; None if not stated
+    r: Floats  # ascending and above zero; `local` is -valence/r beyond its end
+    local: Floats
+    projectors: tuple[Projector, ...] = ()
+    core_density: Floats | None = None  # the nonlinear core correction, e/bohr³
+    orbitals: tuple[Orbital, ...] = ()  # ascending in energy
+    all_electron: bool = False
+    source: str = ""  # a file name, "tm", "gth" or "none"
+    checksum: str = ""  # SHA-256 of the file, or of the generator's settings

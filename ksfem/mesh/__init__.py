@@ -1,0 +1,1 @@
+"""Hexahedral meshes, built and read with Gmsh."""

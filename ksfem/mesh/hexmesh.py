@@ -1,0 +1,17 @@
+"""A whole mesh as plain arrays, before DOLFINx distributes it."""
+
+from dataclasses import dataclass
+
+from ksfem.arrays import Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class HexMesh:
+    """Conforming trilinear hexahedra.
+
+    A cell lists its corners in DOLFINx's order: corner i + 2j + 4k sits at reference point
+    (i, j, k), and the Jacobian is positive. A box cell has its reference axes along x, y, z.
+    """
+
+    points: Floats  # (n_points, 3), bohr
+    cells: Integers  # (n_cells, 8)
