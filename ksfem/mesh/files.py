@@ -1,0 +1,146 @@
+"""Gmsh's .msh and .geo files, in bohr."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ksfem.arrays import Floats, Integers
+from ksfem.errors import InputError, KsfemWarning
+from ksfem.mesh.gmsh_model import HEXAHEDRON, add_mesh, gmsh_model, hexahedra
+from ksfem.mesh.hexmesh import HexMesh
+from ksfem.mesh.quality import check_jacobians
+from ksfem.mesh.topology import is_conforming, oriented
+
+COINCIDENT = 1e-8  # bohr; points closer than this are one point
+# Gmsh's transfinite points miss their planes by about 1e-11 of the mesh's size, which would hide
+# that the cells are boxes.
+SAME_PLANE = 1e-10
+MAKE_HEXAHEDRA = (
+    "Use Transfinite or Extrude with Recombine, or split tetrahedra with "
+    "Mesh.SubdivisionAlgorithm = 2."
+)
+
+
+def read_mesh(path: str | Path) -> HexMesh:
+    """Read a .msh file, or mesh a .geo recipe, and check that ksfem can use every cell."""
+    path = Path(path)
+    _check_file(path)
+    with gmsh_model() as gmsh:
+        _load(gmsh, path)
+        _require_linear_hexahedra(gmsh, path)
+        points, cells = hexahedra(gmsh)
+    if not np.isfinite(points).all():
+        raise InputError(
+            f"{path}: some coordinates are not finite numbers. Mesh it again."
+        )
+    mesh = oriented(_snapped(points), _first_twins(points)[cells])
+    check_jacobians(mesh, str(path), "Move their corners, or mesh that region again.")
+    if not is_conforming(mesh.cells):
+        raise InputError(
+            f"{path}: the mesh is not conforming: it has hanging nodes, overlaps, cavities or "
+            "separate pieces. Neighbouring volumes must share their surfaces (Coherence)."
+        )
+    return mesh
+
+
+def write_mesh(mesh: HexMesh, path: str | Path) -> None:
+    """Write a .msh file that Gmsh, DOLFINx and `read_mesh` open."""
+    path = Path(path)
+    if path.suffix.lower() != ".msh":
+        raise InputError(
+            f"{path}: meshes are written in Gmsh's format; end the name in .msh."
+        )
+    with gmsh_model() as gmsh:
+        gmsh.model.addPhysicalGroup(3, [add_mesh(gmsh, mesh)], name="domain")
+        try:
+            gmsh.write(str(path))
+        except Exception as error:  # Gmsh raises nothing narrower
+            raise InputError(
+                f"{path}: cannot write the mesh ({error}). Choose a writable folder that exists."
+            ) from error
+
+
+def _check_file(path: Path) -> None:
+    if path.suffix.lower() not in (".msh", ".geo"):
+        raise InputError(f"{path}: a mesh must be a Gmsh .msh or .geo file.")
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot read it ({error.strerror}). Check the path."
+        ) from error
+    # Gmsh would run any other text as a script, whatever the file's name.
+    if path.suffix.lower() == ".msh" and not content.startswith(
+        (b"$MeshFormat", b"$Comments")
+    ):
+        raise InputError(
+            f"{path}: not a Gmsh mesh: it has no $MeshFormat. Save it from Gmsh."
+        )
+    if re.search(
+        rb"(^|;)\s*Exit\s*\d*\s*;", re.sub(rb"//.*", b"", content), re.MULTILINE
+    ):
+        raise InputError(
+            f"{path}: its Exit command would end ksfem as well. Remove it."
+        )
+
+
+def _load(gmsh: Any, path: Path) -> None:
+    try:
+        gmsh.merge(str(path))
+        if (
+            path.suffix.lower() == ".geo"
+            and len(gmsh.model.mesh.getElementTypes(3)) == 0
+        ):
+            gmsh.model.mesh.generate(3)
+    except Exception as error:  # Gmsh raises nothing narrower
+        raise InputError(
+            f"{path}: Gmsh cannot read it ({error}). Open it in Gmsh."
+        ) from error
+
+
+def _require_linear_hexahedra(gmsh: Any, path: Path) -> None:
+    kinds = gmsh.model.mesh.getElementTypes(3)
+    if len(kinds) == 0:
+        raise InputError(
+            f"{path}: it has no three-dimensional cells. Define a volume, put it in a Physical "
+            "Volume if there are other physical groups, and mesh it with gmsh -3."
+        )
+    shapes = {
+        gmsh.model.mesh.getElementProperties(kind)[0].split()[0].lower()
+        for kind in kinds
+    }
+    if others := sorted(shapes - {"hexahedron"}):
+        raise InputError(
+            f"{path}: it has {' and '.join(others)} cells, and ksfem needs hexahedra only. "
+            + MAKE_HEXAHEDRA
+        )
+    if list(kinds) != [HEXAHEDRON]:
+        warnings.warn(
+            f"{path}: only the corners of its higher-order cells are used, so curved edges "
+            "become straight. --order sets the order of the elements.",
+            KsfemWarning,
+            stacklevel=3,
+        )
+        gmsh.model.mesh.setOrder(1)
+
+
+def _first_twins(points: Floats) -> Integers:
+    """For each point the first one at its place, which joins blocks that were meshed apart."""
+    first = np.arange(len(points))
+    earlier, later = KDTree(points).query_pairs(COINCIDENT, output_type="ndarray").T
+    np.minimum.at(first, later, earlier)
+    return first
+
+
+def _snapped(points: Floats) -> Floats:
+    """Make coordinates that differ only by rounding equal."""
+    snapped = np.empty_like(points)
+    for axis, values in enumerate(points.T):
+        distinct, index = np.unique(values, return_inverse=True)
+        starts = np.diff(distinct, prepend=-np.inf) > SAME_PLANE * np.ptp(points)
+        snapped[:, axis] = distinct[starts][np.cumsum(starts) - 1][index]
+    return snapped
