@@ -1,0 +1,32 @@
+# UNTESTED: this file has never been run. The tested way to install is ./run.
+#
+#   conda env create -f environment.yml
+#   conda activate ksfem
+#   pip install --no-deps .
+#
+# Without --no-deps, pip would lay a second DOLFINx and PETSc over conda's.
+name: ksfem
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - petsc4py
+  - slepc4py
+  - mpi4py>=4
+  - mpich
+  - c-compiler
+  - ase>=3.23
+  - cffi>=1.17
+  - defusedxml>=0.7
+  - libxc
+  - matplotlib-base>=3.9
+  - numpy>=2
+  - pip
+  - psutil>=6
+  - pyscf>=2.8
+  - python-gmsh>=4.13
+  - scipy>=1.14
+  - setuptools>=77
+  - threadpoolctl>=3.5
