@@ -1,0 +1,65 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ksfem import runtime
+
+runtime.prepare()  # test modules import DOLFINx before ksfem
+
+ROOT = Path(__file__).parents[1]
+# Set by a launcher or by MPI's start-up. A new job that inherits them tries to join the old one.
+JOB_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "MPI_LOCAL", "OMPI_COMM_", "OMPI_MCA_ess")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("KSFEM_TEST_DATA")
+    if not folder:
+        pytest.skip("set KSFEM_TEST_DATA to the folder of real pseudopotential and structure files")
+    return Path(folder)
+
+
+def job_environment(n_ranks, changes):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)}
+    environment["PYTHONPATH"] = str(ROOT)
+    if n_ranks > runtime.usable_cores():
+        # A waiting rank must sleep, or it spins on the core of the rank that it waits for.
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+        environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"  # Open MPI
+    return {k: str(v) for k, v in (environment | changes).items() if v is not None}
+
+
+@pytest.fixture(scope="session")
+def mpirun():
+    """`mpirun(n, *args)` runs `mpirun -n n python args...` and returns its status and text.
+
+    `env` changes the environment; a value of None removes a variable.
+    """
+    launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+
+    def run(n, *args, timeout=300, check=True, cwd=None, env=None):
+        command = [launcher, "-n", str(n), sys.executable, *map(str, args)]
+        with subprocess.Popen(
+            command,
+            cwd=cwd,
+            env=job_environment(n, env or {}),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        ) as job:
+            try:
+                stdout, stderr = job.communicate(timeout=timeout)
+            except subprocess.TimeoutExpired:
+                job.terminate()  # mpirun passes this on; killing it would orphan the ranks
+                stdout, stderr = job.communicate()
+                pytest.fail(f"{command} ran over {timeout} s\n{stdout}\n{stderr}")
+        if check and job.returncode:
+            pytest.fail(f"{command} ended with status {job.returncode}\n{stdout}\n{stderr}")
+        return subprocess.CompletedProcess(command, job.returncode, stdout, stderr)
+
+    return run
