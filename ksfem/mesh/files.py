@@ -34,9 +34,7 @@ def read_mesh(path: str | Path) -> HexMesh:
         _require_linear_hexahedra(gmsh, path)
         points, cells = hexahedra(gmsh)
     if not np.isfinite(points).all():
-        raise InputError(
-            f"{path}: some coordinates are not finite numbers. Mesh it again."
-        )
+        raise InputError(f"{path}: some coordinates are not finite numbers. Mesh it again.")
     mesh = oriented(_snapped(points), _first_twins(points)[cells])
     check_jacobians(mesh, str(path), "Move their corners, or mesh that region again.")
     if not is_conforming(mesh.cells):
@@ -51,9 +49,7 @@ def write_mesh(mesh: HexMesh, path: str | Path) -> None:
     """Write a .msh file that Gmsh, DOLFINx and `read_mesh` open."""
     path = Path(path)
     if path.suffix.lower() != ".msh":
-        raise InputError(
-            f"{path}: meshes are written in Gmsh's format; end the name in .msh."
-        )
+        raise InputError(f"{path}: meshes are written in Gmsh's format; end the name in .msh.")
     with gmsh_model() as gmsh:
         gmsh.model.addPhysicalGroup(3, [add_mesh(gmsh, mesh)], name="domain")
         try:
@@ -70,36 +66,21 @@ def _check_file(path: Path) -> None:
     try:
         content = path.read_bytes()
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot read it ({error.strerror}). Check the path."
-        ) from error
+        raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from error
     # Gmsh would run any other text as a script, whatever the file's name.
-    if path.suffix.lower() == ".msh" and not content.startswith(
-        (b"$MeshFormat", b"$Comments")
-    ):
-        raise InputError(
-            f"{path}: not a Gmsh mesh: it has no $MeshFormat. Save it from Gmsh."
-        )
-    if re.search(
-        rb"(^|;)\s*Exit\s*\d*\s*;", re.sub(rb"//.*", b"", content), re.MULTILINE
-    ):
-        raise InputError(
-            f"{path}: its Exit command would end ksfem as well. Remove it."
-        )
+    if path.suffix.lower() == ".msh" and not content.startswith((b"$MeshFormat", b"$Comments")):
+        raise InputError(f"{path}: not a Gmsh mesh: it has no $MeshFormat. Save it from Gmsh.")
+    if re.search(rb"(^|;)\s*Exit\s*\d*\s*;", re.sub(rb"//.*", b"", content), re.MULTILINE):
+        raise InputError(f"{path}: its Exit command would end ksfem as well. Remove it.")
 
 
 def _load(gmsh: Any, path: Path) -> None:
     try:
         gmsh.merge(str(path))
-        if (
-            path.suffix.lower() == ".geo"
-            and len(gmsh.model.mesh.getElementTypes(3)) == 0
-        ):
+        if path.suffix.lower() == ".geo" and len(gmsh.model.mesh.getElementTypes(3)) == 0:
             gmsh.model.mesh.generate(3)
     except Exception as error:  # Gmsh raises nothing narrower
-        raise InputError(
-            f"{path}: Gmsh cannot read it ({error}). Open it in Gmsh."
-        ) from error
+        raise InputError(f"{path}: Gmsh cannot read it ({error}). Open it in Gmsh.") from error
 
 
 def _require_linear_hexahedra(gmsh: Any, path: Path) -> None:
@@ -109,10 +90,7 @@ def _require_linear_hexahedra(gmsh: Any, path: Path) -> None:
             f"{path}: it has no three-dimensional cells. Define a volume, put it in a Physical "
             "Volume if there are other physical groups, and mesh it with gmsh -3."
         )
-    shapes = {
-        gmsh.model.mesh.getElementProperties(kind)[0].split()[0].lower()
-        for kind in kinds
-    }
+    shapes = {gmsh.model.mesh.getElementProperties(kind)[0].split()[0].lower() for kind in kinds}
     if others := sorted(shapes - {"hexahedron"}):
         raise InputError(
             f"{path}: it has {' and '.join(others)} cells, and ksfem needs hexahedra only. "

@@ -10,9 +10,7 @@ from scipy.spatial.transform import Rotation
 from ksfem.arrays import Floats
 
 TIE = 1.03  # a box must be smaller than this ratio to be worth leaving the input axes
-FLAT = (
-    1e-6  # bohr; atoms that spread less than this along a direction have no hull there
-)
+FLAT = 1e-6  # bohr; atoms that spread less than this along a direction have no hull there
 FACES_TRIED = 40  # the largest faces of the hull; small ones rarely carry the best box
 EDGES_TRIED = 8  # the longest edges: a tetrahedron's best box touches edges and no face
 POLISH_STEPS = 0.1 * 0.5 ** np.arange(10)  # radians
@@ -44,9 +42,7 @@ def best_frame(positions: Floats, margin: float) -> Frame:
     margin = max(margin, FLAT)  # or every box round a flat molecule has no volume
     outline, normals = _outline(positions - positions.mean(axis=0))
     boxes = np.concatenate([_flush_boxes(outline, normal) for normal in normals])
-    rotation = _polished(
-        boxes[np.argmin(_volumes(outline, boxes, margin))], outline, margin
-    )
+    rotation = _polished(boxes[np.argmin(_volumes(outline, boxes, margin))], outline, margin)
     given, found = _volumes(outline, np.stack([np.eye(3), rotation]), margin)
     rotation = np.eye(3) if given <= TIE * found else _nearest_to_input(rotation)
     turned = positions @ rotation.T
@@ -71,21 +67,15 @@ def _outline(points: Floats) -> tuple[Floats, Floats]:
     lengths = np.linalg.norm(sides, axis=2).ravel()
     edges = _heaviest(sides.reshape(-1, 3) / lengths[:, None], lengths, EDGES_TRIED)
     across = np.array([np.cross(a, b) for a, b in combinations(edges, 2)])
-    normals = np.concatenate(
-        [faces, across[np.linalg.norm(across, axis=1) > FLAT], principal]
-    )
-    return points[hull.vertices], normals / np.linalg.norm(
-        normals, axis=1, keepdims=True
-    )
+    normals = np.concatenate([faces, across[np.linalg.norm(across, axis=1) > FLAT], principal])
+    return points[hull.vertices], normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
 def _heaviest(directions: Floats, weights: Floats, count: int) -> Floats:
     """The `count` directions of most weight, with parallel ones taken together."""
     lines = np.round(np.einsum("ni,nj->nij", directions, directions), 4)
     _, first, group = np.unique(lines, axis=0, return_index=True, return_inverse=True)
-    return directions[
-        first[np.argsort(-np.bincount(group, weights), kind="stable")[:count]]
-    ]
+    return directions[first[np.argsort(-np.bincount(group, weights), kind="stable")[:count]]]
 
 
 def _flush_boxes(points: Floats, normal: Floats) -> Floats:
@@ -99,16 +89,12 @@ def _flush_boxes(points: Floats, normal: Floats) -> Floats:
         corners = shadow[ConvexHull(shadow).vertices]
         edges = corners - np.roll(corners, 1, axis=0)
     first = edges / np.linalg.norm(edges, axis=1, keepdims=True) @ plane
-    return np.stack(
-        [first, np.cross(normal, first), np.broadcast_to(normal, first.shape)], axis=1
-    )
+    return np.stack([first, np.cross(normal, first), np.broadcast_to(normal, first.shape)], axis=1)
 
 
 def _polished(rotation: Floats, points: Floats, margin: float) -> Floats:
     """Turn the frame by ever smaller angles while that shrinks the box."""
-    stencil = np.array(
-        list(product((0, -1, 1), repeat=3))
-    )  # no turn comes first, and wins ties
+    stencil = np.array(list(product((0, -1, 1), repeat=3)))  # no turn comes first, and wins ties
     for angle in np.repeat(POLISH_STEPS, 3):
         trials = Rotation.from_rotvec(angle * stencil).as_matrix() @ rotation
         volumes = _volumes(points, trials, margin)

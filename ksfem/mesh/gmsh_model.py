@@ -49,9 +49,7 @@ def gmsh_model() -> Iterator[Any]:
     with ExitStack() as undo:
         if gmsh.isInitialized():
             for option in OPTIONS:
-                undo.callback(
-                    gmsh.option.setNumber, option, gmsh.option.getNumber(option)
-                )
+                undo.callback(gmsh.option.setNumber, option, gmsh.option.getNumber(option))
             undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
         else:
             _initialize(gmsh)
@@ -66,9 +64,7 @@ def gmsh_model() -> Iterator[Any]:
 def add_mesh(gmsh: Any, mesh: HexMesh) -> int:
     """Put the mesh into the current model as one volume, and return its tag."""
     volume = gmsh.model.addDiscreteEntity(3)
-    gmsh.model.mesh.addNodes(
-        3, volume, np.arange(len(mesh.points)) + 1, mesh.points.ravel()
-    )
+    gmsh.model.mesh.addNodes(3, volume, np.arange(len(mesh.points)) + 1, mesh.points.ravel())
     gmsh.model.mesh.addElementsByType(
         volume, HEXAHEDRON, [], mesh.cells[:, GMSH_CORNERS].ravel() + 1
     )
@@ -79,9 +75,7 @@ def hexahedra(gmsh: Any) -> tuple[Floats, Integers]:
     """The points and the eight-node cells of the current model, corners in tensor order."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
-    cells = np.searchsorted(
-        tags[order], gmsh.model.mesh.getElementsByType(HEXAHEDRON)[1]
-    )
+    cells = np.searchsorted(tags[order], gmsh.model.mesh.getElementsByType(HEXAHEDRON)[1])
     return coordinates.reshape(-1, 3)[order], cells.reshape(-1, 8)[:, GMSH_CORNERS]
 
 
@@ -114,9 +108,7 @@ def _import_gmsh() -> Any:
     try:
         import gmsh
     except ImportError as error:
-        raise InputError(
-            f"Gmsh is not installed ({error}). Run: pip install gmsh"
-        ) from error
+        raise InputError(f"Gmsh is not installed ({error}). Run: pip install gmsh") from error
     except OSError as error:
         raise InputError(
             f"Gmsh cannot load a system library ({error}). It needs libGLU, libGL, libXcursor, "

@@ -11,9 +11,7 @@ from ksfem.mesh.gmsh_model import gmsh_model, hexahedra
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.topology import CORNERS
 
-Planes = tuple[
-    Floats, Floats, Floats
-]  # the rising x, y and z of a box mesh's planes, bohr
+Planes = tuple[Floats, Floats, Floats]  # the rising x, y and z of a box mesh's planes, bohr
 
 ROUNDING = 1e-9  # a count this near a whole number is that number
 
@@ -22,67 +20,47 @@ def graded_planes(
     low: Floats, high: Floats, cell_size: float, vacuum: float, growth: float = 1.7
 ) -> Planes:
     """Equal cells of at most `cell_size` from `low` to `high`, then `vacuum` bohr of layers."""
-    x, y, z = (
-        with_vacuum(equal_planes(start, end, cell_size), vacuum, growth)
-        for start, end in zip(low, high, strict=True)
-    )
+    check_grading(cell_size, vacuum, growth)
+    x, y, z = (_axis(a, b, cell_size, vacuum, growth) for a, b in zip(low, high, strict=True))
     return x, y, z
 
 
-def equal_planes(start: float, end: float, cell_size: float) -> Floats:
-    """The planes of the fewest equal cells of at most `cell_size` between two coordinates."""
+def check_grading(cell_size: float, vacuum: float, growth: float) -> None:
+    """Raise InputError unless these can describe a mesh."""
     if not 0 < cell_size < inf:
-        raise InputError(
-            f"The cell size must be a positive number of bohr, not {cell_size}."
-        )
-    if not 0 < end - start < inf:
-        raise InputError(
-            f"The fine block from {start} to {end} bohr is empty; give it a margin."
-        )
-    return np.linspace(
-        start, end, max(1, ceil((end - start) / cell_size - ROUNDING)) + 1
-    )
-
-
-def with_vacuum(planes: Floats, vacuum: float, growth: float) -> Floats:
-    """Add growing layers that end `vacuum` bohr beyond the first and the last plane."""
+        raise InputError(f"The cell size must be a positive number of bohr, not {cell_size}.")
     if not 0 <= vacuum < inf:
-        raise InputError(
-            f"The vacuum must be zero or a positive number of bohr, not {vacuum}."
-        )
+        raise InputError(f"The vacuum must be zero or a positive number of bohr, not {vacuum}.")
     if not 1 <= growth < inf:
         raise InputError(f"Layers must grow by a factor of at least 1, not {growth}.")
-    below = planes[0] - _layer_ends(planes[1] - planes[0], vacuum, growth)
-    above = planes[-1] + _layer_ends(planes[-1] - planes[-2], vacuum, growth)
-    return np.concatenate([below[::-1], planes, above])
 
 
-def _layer_ends(width: float, vacuum: float, growth: float) -> Floats:
-    """Partial sums of width·r^k, k = 1..n, with the least n and the r ≤ growth that end there."""
+def _axis(start: float, end: float, cell_size: float, vacuum: float, growth: float) -> Floats:
+    if not 0 < end - start < inf:
+        raise InputError(f"The fine block from {start} to {end} bohr is empty; give it a margin.")
+    block = np.linspace(start, end, max(1, ceil((end - start) / cell_size - ROUNDING)) + 1)
+    layers = layer_ends(block[1] - block[0], vacuum, growth)
+    return np.concatenate([start - layers[::-1], block, end + layers])
+
+
+def layer_ends(width: float, vacuum: float, growth: float) -> Floats:
+    """Partial sums of width·r^k, k = 1..n, with the least n and an r ≤ growth, up to `vacuum`."""
     if vacuum == 0:
         return np.empty(0)
     cells = vacuum / width
     layers = log(1 + cells * (1 - 1 / growth)) / log(growth) if growth > 1 else cells
     powers = np.arange(1, max(1, ceil(layers - ROUNDING)) + 1)
     ratio = growth
-    for _ in range(
-        50
-    ):  # Newton's method falls monotonically onto the root of this convex sum
-        ratio -= (np.sum(ratio**powers) - cells) / np.sum(
-            powers * ratio ** (powers - 1)
-        )
+    for _ in range(50):  # Newton's method falls monotonically onto the root of this convex sum
+        ratio -= (np.sum(ratio**powers) - cells) / np.sum(powers * ratio ** (powers - 1))
     ends = np.cumsum(ratio**powers)
     return vacuum * (ends / ends[-1])
 
 
 def box_mesh(planes: Sequence[Floats]) -> HexMesh:
     """The tensor-product mesh of three rising arrays. Points and cells run with z fastest."""
-    if len(planes) != 3 or not all(
-        len(p) > 1 and np.all(np.diff(p) > 0) for p in planes
-    ):
-        raise InputError(
-            "A box mesh needs three rising arrays of at least two planes each."
-        )
+    if len(planes) != 3 or not all(len(p) > 1 and np.all(np.diff(p) > 0) for p in planes):
+        raise InputError("A box mesh needs three rising arrays of at least two planes each.")
     shape = tuple(len(p) for p in planes)
     lattice, cells = _transfinite_block([n - 1 for n in shape])
     # Gmsh meshes the plane numbers, so that the coordinates are the planes to the last bit.
@@ -101,9 +79,7 @@ def _transfinite_block(counts: list[int]) -> tuple[Floats, Integers]:
             entity = geo.extrude([entity], *sweep)[1]
         geo.synchronize()
         for _, curve in gmsh.model.getEntities(1):
-            length = np.ptp(
-                np.reshape(gmsh.model.getBoundingBox(1, curve), (2, 3)), axis=0
-            ).max()
+            length = np.ptp(np.reshape(gmsh.model.getBoundingBox(1, curve), (2, 3)), axis=0).max()
             gmsh.model.mesh.setTransfiniteCurve(curve, round(length) + 1)
         for _, surface in gmsh.model.getEntities(2):
             gmsh.model.mesh.setTransfiniteSurface(surface)

@@ -8,12 +8,8 @@ from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.topology import CORNERS
 
 DEGENERATE = 1e-9  # det J below this share of the cell's mean counts as zero
-HALVINGS = (
-    4  # a cell still undecided when cut 16 times along each axis is as good as flat
-)
-_SAMPLES = np.stack(
-    np.meshgrid(*3 * [[0.0, 0.5, 1.0]], indexing="ij"), axis=-1
-).reshape(-1, 3)
+HALVINGS = 4  # a cell still undecided when cut 16 times along each axis is as good as flat
+_SAMPLES = np.stack(np.meshgrid(*3 * [[0.0, 0.5, 1.0]], indexing="ij"), axis=-1).reshape(-1, 3)
 _TO_BERNSTEIN = np.array([[1.0, 0.0, 0.0], [-0.5, 2.0, -0.5], [0.0, 0.0, 1.0]])
 
 
@@ -24,21 +20,15 @@ def shape_functions(reference: Floats) -> Floats:
 
 def shape_gradients(reference: Floats) -> Floats:
     """Their derivatives (n, reference axis, 8)."""
-    ends = [
-        [np.where(along, end, reference) for end in (0.0, 1.0)] for along in np.eye(3)
-    ]
-    return np.stack(
-        [shape_functions(high) - shape_functions(low) for low, high in ends], axis=1
-    )
+    ends = [[np.where(along, end, reference) for end in (0.0, 1.0)] for along in np.eye(3)]
+    return np.stack([shape_functions(high) - shape_functions(low) for low, high in ends], axis=1)
 
 
 def scaled_jacobians(mesh: HexMesh) -> Floats:
     """Each cell's least det J / (|e1| |e2| |e3|) over its corners: 1 for a box, 0 if flat."""
     edges = _tangents(mesh.points[mesh.cells], CORNERS.astype(float))
     lengths = np.linalg.norm(edges, axis=-1).prod(axis=-1)
-    return np.min(
-        _determinants(edges) / np.maximum(lengths, np.finfo(float).tiny), axis=1
-    )
+    return np.min(_determinants(edges) / np.maximum(lengths, np.finfo(float).tiny), axis=1)
 
 
 def invalid_cells(mesh: HexMesh) -> Mask:
@@ -80,6 +70,4 @@ def _tangents(corners: Floats, reference: Floats) -> Floats:
 
 
 def _determinants(rows: Floats) -> Floats:
-    return np.einsum(
-        "...i,...i", rows[..., 0, :], np.cross(rows[..., 1, :], rows[..., 2, :])
-    )
+    return np.einsum("...i,...i", rows[..., 0, :], np.cross(rows[..., 1, :], rows[..., 2, :]))

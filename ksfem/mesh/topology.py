@@ -9,12 +9,10 @@ from scipy.sparse.csgraph import connected_components
 from ksfem.arrays import Floats, Integers
 from ksfem.mesh.hexmesh import HexMesh
 
-CORNERS = np.array(
-    [(c & 1, c >> 1 & 1, c >> 2) for c in range(8)]
-)  # reference coordinates
-# Face 2d + s lies at reference coordinate d = s. Its corners go round it.
+CORNERS = np.array([(c & 1, c >> 1 & 1, c >> 2) for c in range(8)])  # reference coordinates
+# Face 2d + s lies at reference coordinate d = s. Its corners run anticlockwise, seen from outside.
 FACES = np.array(
-    [[0, 2, 6, 4], [1, 3, 7, 5], [0, 1, 5, 4], [2, 3, 7, 6], [0, 1, 3, 2], [4, 5, 7, 6]]
+    [[0, 4, 6, 2], [1, 3, 7, 5], [0, 1, 5, 4], [2, 6, 7, 3], [0, 2, 3, 1], [4, 5, 7, 6]]
 )
 
 
@@ -38,9 +36,7 @@ def is_conforming(cells: Integers) -> bool:
     if len(faces) == 0 or np.any(np.bincount(edge) != 2):
         return False
     pairs = np.argsort(edge).reshape(-1, 2) // 4
-    graph = coo_array(
-        (np.ones(len(pairs)), tuple(pairs.T)), shape=(len(faces), len(faces))
-    )
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(faces), len(faces)))
     return bool(connected_components(graph, directed=False)[0] == 1)
 
 
@@ -52,23 +48,17 @@ def oriented(points: Floats, cells: Integers) -> HexMesh:
     used, cells = np.unique(cells, return_inverse=True)
     points = points[used]
     axes = (2.0 * CORNERS.T - 1) @ points[cells]  # (n_cells, reference axis, 3)
-    axes /= np.maximum(
-        np.linalg.norm(axes, axis=2, keepdims=True), np.finfo(float).tiny
-    )
+    axes /= np.maximum(np.linalg.norm(axes, axis=2, keepdims=True), np.finfo(float).tiny)
     turns, numberings = _symmetries()
     alignment = axes.reshape(-1, 9) @ turns.reshape(-1, 9).T
     alignment[np.outer(np.linalg.det(axes), np.linalg.det(turns)) < 0] = -np.inf
-    return HexMesh(
-        points, np.take_along_axis(cells, numberings[alignment.argmax(axis=1)], axis=1)
-    )
+    return HexMesh(points, np.take_along_axis(cells, numberings[alignment.argmax(axis=1)], axis=1))
 
 
 def _symmetries() -> tuple[Floats, Integers]:
     """The cube's symmetries as matrices (48, old axis, new axis) and as old corners (48, 8)."""
     signs = list(product((1, -1), repeat=3))
-    turns = np.array(
-        [np.eye(3)[list(p)] * s for p in permutations(range(3)) for s in signs]
-    )
+    turns = np.array([np.eye(3)[list(p)] * s for p in permutations(range(3)) for s in signs])
     old = (2 * CORNERS - 1) @ turns.transpose(0, 2, 1) > 0
     return turns, old @ np.array([1, 2, 4])
 
