@@ -57,7 +57,6 @@ ELEMENTS = {
 _RADIUS_RANGE = (0.3, 5.0)  # bohr; no mesh resolves less, and more swallows the neighbours
 _FIRST_POINT = np.exp(-7.0)  # times 1/Z bohr; a smooth potential needs no points farther in
 _CORE_EDGE = 1e-11  # e/bohr³; where the core is thinner, the ion is a point charge to 1e-8 Ha
-_SOURCE_DISTANCE = 2.0  # in matching radii: unbound orbitals are exact up to here
 _GHOST_MARGIN = 0.02  # Ha; sound potentials have their two lowest levels within a tenth of this
 
 
@@ -152,8 +151,8 @@ def _core_shells(atom: Atom, angular: int) -> int:
 
 
 def _matching_index(grid: Grid, radius: float) -> int:
-    """The last point below `radius`."""
-    return int(np.searchsorted(grid.r, radius)) - 1
+    """The nearest even point, as in ld1.x, so that the same radii mean the same potential."""
+    return int(np.searchsorted(grid.r, radius)) // 2 * 2
 
 
 def _reference_orbital(atom: Atom, angular: int, radius: float) -> Orbital:
@@ -161,8 +160,8 @@ def _reference_orbital(atom: Atom, angular: int, radius: float) -> Orbital:
     if bound := atom.shells.get(Shell(max(atom.shells).principal, angular)):
         return bound
     energy = max(orbital.energy for orbital in atom.orbitals if orbital.occupation > 0)
-    wave = atom.ion.regular_solution(atom.screening, angular, energy, _SOURCE_DISTANCE * radius)
-    return Orbital(angular, 0.0, energy, wave)
+    wave = atom.ion.regular_solution(atom.screening, angular, energy)
+    return Orbital(angular, 0.0, energy, wave / np.interp(radius, atom.r, wave))
 
 
 def _channel(symbol: str, atom: Atom, letter: str, radius: float) -> tuple[Orbital, Floats]:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh
 
 from ksfem.arrays import Floats
@@ -41,7 +43,7 @@ class Ion:
     ) -> tuple[Floats, Floats]:
         """The lowest energies (count,) and their normalised R(r) (count, points).
 
-        The relativistic mass is linearised about the energy `near`, and only a level there is exact.
+        The relativistic mass is linearised about `near`, so only a level at that energy is exact.
         """
         hamiltonian, overlap = self._pencil(screening, angular, near)
         size = len(overlap)
@@ -53,25 +55,31 @@ class Ion:
         orbitals = (self.splines.values[:, -size:] @ vectors).T[::-1]
         return self._floor + 1 / inverses[::-1], np.array([self._normalised(R) for R in orbitals])
 
-    def regular_solution(
-        self, screening: Floats, angular: int, energy: float, reach: float
-    ) -> Floats:
-        """R(r) at any energy, valid up to `reach` bohr: the response to a source beyond it."""
-        hamiltonian, overlap = self._pencil(screening, angular, energy)
-        size = len(overlap)
-        outside = int(np.searchsorted(self.splines.knots, reach)) - (self.splines.size - size)
-        response = np.linalg.solve(hamiltonian - energy * overlap, overlap[:, outside])
-        return self._normalised(self.splines.values[:, -size:] @ response)
+    def regular_solution(self, screening: Floats, angular: int, energy: float) -> Floats:
+        """R(r) at any energy in the local potential, integrated outward, of arbitrary size."""
+        x = np.log(self.grid.r)
+        charge = CubicSpline(x, self.grid.r * (self.local + screening))
+
+        def slopes(position: float, state: Floats) -> tuple[float, float]:
+            """d/dx of R and of the flux r²R'/2M."""
+            (value, flux), r = state, np.exp(position)
+            kinetic = energy - charge(position) / r
+            mass = 1 + self._mass_slope * kinetic
+            barrier = angular * (angular + 1) / (2 * mass)
+            return 2 * mass * flux / r, r * (barrier - r**2 * kinetic) * value
+
+        # Any start will do: its irregular part dies out as r^-(2l+1).
+        wave = solve_ivp(slopes, x[[0, -1]], [1.0, 0.0], "DOP853", x, rtol=1e-9, atol=1e-20)
+        return np.asarray(wave.y[0])
 
     def _pencil(self, screening: Floats, angular: int, near: float) -> tuple[Floats, Floats]:
         """H and S such that Hc = εSc."""
         splines, potential = self.splines, self.local + screening
-        mass_slope = 0.5 / LIGHT_SPEED**2 if self.relativistic else 0.0
-        mass = 1 + mass_slope * (near - potential)
+        mass = 1 + self._mass_slope * (near - potential)
         hamiltonian = splines.gradient_matrix(0.5 / mass, angular) + splines.matrix(potential)
         overlap = self._overlap
         if self.relativistic:
-            small_component = splines.gradient_matrix(0.5 * mass_slope / mass**2, angular)
+            small_component = splines.gradient_matrix(0.5 * self._mass_slope / mass**2, angular)
             hamiltonian, overlap = hamiltonian + near * small_component, overlap + small_component
         for projector in self.projectors:
             if projector.angular == angular:
@@ -84,6 +92,11 @@ class Ion:
         """∫R²r²dr = 1, and the main lobe is positive."""
         sign = np.sign(orbital[np.argmax(np.abs(orbital * self.grid.r))])
         return np.asarray(sign * orbital / np.sqrt(self.grid.weights @ orbital**2))
+
+    @property
+    def _mass_slope(self) -> float:
+        """dM/dε."""
+        return 0.5 / LIGHT_SPEED**2 if self.relativistic else 0.0
 
     @cached_property
     def _overlap(self) -> Floats:

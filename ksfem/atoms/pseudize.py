@@ -65,7 +65,7 @@ def _derivatives_at_one(powers: Integers, count: int) -> Floats:
 
 
 def _norm_conserving(targets: Floats, angular: int, charge: float) -> Floats:
-    """The coefficients of p in x = r/r_c, given five derivatives at 1 and ∫₀¹ x^(2l+2) e^(2p) dx."""
+    """p in powers of x = r/r_c, given five derivatives at 1 and ∫₀¹ x^(2l+2) e^(2p) dx."""
     free, tied = np.array([0, 6, 8, 10, 12]), np.array([2, 4])
     from_free, from_tied = _derivatives_at_one(free, 5), _derivatives_at_one(tied, 5)
     nodes, weights = np.polynomial.legendre.leggauss(_NORM_POINTS)
