@@ -1,0 +1,216 @@
+"""From the `--pseudo` and `--xc` options to one pseudopotential per element, and a functional.
+
+A spec is `[El=]SOURCE[:option=N...]`, where the source is tm, gth, none, a folder or a file.
+An element takes its own `El=` spec; else the first folder or file that has it; else the first of
+tm, gth and none that covers it. With only `El=` specs, the other elements take the default.
+"""
+
+import os
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from ase.data import atomic_numbers
+
+from ksfem.atoms.generator import ELEMENTS, troullier_martins
+from ksfem.atoms.pseudoatom import with_orbitals
+from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.radial import bare_nucleus
+from ksfem.atoms.readers import OPTIONS, gth, read_pseudopotential
+from ksfem.atoms.readers.folder import Folder
+from ksfem.atoms.readers.tables import element
+from ksfem.atoms.xc import Functional, functional
+from ksfem.errors import InputError, KsfemWarning
+from ksfem.text import naming
+
+DEFAULT_SPECS = ("tm", "gth")
+DEFAULT_FUNCTIONAL = "lda"
+# The last element of each built-in source, which covers every element before it.
+HEAVIEST = {"tm": max(ELEMENTS, key=atomic_numbers.__getitem__), "gth": "Rn", "none": "Kr"}
+
+Location = str | os.PathLike[str]
+
+
+def normalise_specs(
+    value: Location | Iterable[Location] | Mapping[str, Location] | None,
+) -> tuple[str, ...]:
+    """The command line's specs for a `pseudo=` keyword: one spec, several, or {element: spec}."""
+    if value is None:
+        return ()
+    if isinstance(value, Mapping):
+        return tuple(f"{element(str(key))}={_as_text(spec)}" for key, spec in value.items())
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(_as_text(spec) for spec in value)
+    return (_as_text(value),)
+
+
+def _as_text(spec: object) -> str:
+    if isinstance(spec, str):
+        return spec
+    if isinstance(spec, os.PathLike):
+        path = str(os.fspath(spec))
+        return os.path.join(".", path) if path.lower() in HEAVIEST else path
+    raise InputError(
+        f"{spec!r} is not a pseudopotential spec. Give tm, gth, none, a folder or El=FILE; a list "
+        "of them; or a dict from element to spec."
+    )
+
+
+def load(
+    symbols: Iterable[str], specs: Sequence[str], xc: str | None
+) -> tuple[dict[str, Pseudopotential], Functional]:
+    """Each element's pseudopotential with its orbitals, and the functional of the run."""
+    asked = None if xc is None else functional(xc)
+    sources = _sources(sorted(set(symbols)), [_parse(spec) for spec in specs])
+    pseudos = {
+        symbol: source.read(symbol, asked)
+        for symbol, source in sources.items()
+        if not source.built_in
+    }
+    chosen = asked or _stated_functional(list(pseudos.values()))
+    for symbol, source in sources.items():
+        if source.built_in:
+            pseudos[symbol] = source.build(symbol, chosen)
+    _warn_of_disagreement(pseudos.values(), chosen)
+    return {symbol: _completed(pseudos[symbol], chosen) for symbol in sources}, chosen
+
+
+@dataclass(frozen=True)
+class _Source:
+    """One spec."""
+
+    symbol: str | None
+    name: str
+    options: dict[str, int]
+
+    @property
+    def built_in(self) -> bool:
+        return self.name in HEAVIEST
+
+    @cached_property
+    def folder(self) -> Folder:
+        return Folder(Path(self.name))
+
+    def covers(self, symbol: str) -> bool:
+        if self.built_in:
+            return 0 < atomic_numbers[symbol] <= atomic_numbers[HEAVIEST[self.name]]
+        return symbol in self.folder.elements or bool(self.folder.failures(symbol))
+
+    def contents(self) -> str:
+        if self.built_in:
+            return f"{self.name} covers H to {HEAVIEST[self.name]}"
+        return f"{self.name} is for {', '.join(self.folder.elements) or 'no element'}"
+
+    def read(self, symbol: str, xc: Functional | None) -> Pseudopotential:
+        return self.folder.choose(symbol, lambda path: self._read_file(path, symbol, xc))
+
+    def _read_file(self, path: Path, symbol: str, xc: Functional | None) -> Pseudopotential:
+        return read_pseudopotential(path, symbol, xc=xc.name if xc else None, **self.options)
+
+    def build(self, symbol: str, xc: Functional) -> Pseudopotential:
+        if self.name == "tm":
+            return troullier_martins(symbol, xc.name)
+        if self.name == "none":
+            return bare_nucleus(symbol, xc.name)
+        family = _gth_family(symbol, xc)
+        pseudo = self._read_file(gth.bundled_table(family), symbol, xc)
+        made_for = xc.name if family == "pade" else pseudo.functional
+        return replace(pseudo, source="gth", functional=made_for)
+
+
+def _gth_family(symbol: str, xc: Functional) -> str:
+    """The Padé table serves every LDA, and PBE's stands in for a GGA that has no table."""
+    if not xc.is_gga:
+        return "pade"
+    if xc.name == "blyp" and symbol in Folder(gth.bundled_table("blyp")).elements:
+        return "blyp"
+    return "pbe"
+
+
+def _parse(spec: str) -> _Source:
+    with naming(f"--pseudo {spec}"):
+        name, symbol = spec.strip(), None
+        options: dict[str, int] = {}
+        while not os.path.exists(name) and (found := re.fullmatch(r"(.*):(\w+)=([^:/]*)", name)):
+            name, option, value = found.groups()
+            if option not in OPTIONS or not re.fullmatch(r"\d{1,3}", value):
+                raise InputError(f"the options are {', '.join(f'{each}=N' for each in OPTIONS)}.")
+            options = {option: int(value)} | options
+        if not os.path.exists(name) and (found := re.fullmatch(r"(\w+) *= *(.*)", name)):
+            symbol, name = element(found[1]), found[2]
+        if name.lower() in HEAVIEST:
+            for option in options:
+                if OPTIONS[option] != name.lower():
+                    raise InputError(f"{option}= does not apply to {name}. Leave it out.")
+            return _Source(symbol, name.lower(), options)
+        if not os.path.exists(name := os.path.expanduser(name)):
+            raise InputError(
+                "there is no such file or folder. Give tm, gth, none, a folder or El=FILE."
+            )
+        return _Source(symbol, name, options)
+
+
+def _sources(symbols: list[str], specs: list[_Source]) -> dict[str, _Source]:
+    own: dict[str, _Source] = {}
+    for spec in specs:
+        if spec.symbol is None:
+            continue
+        if own.setdefault(spec.symbol, spec) != spec:
+            raise InputError(f"--pseudo gives two sources for {spec.symbol}. Keep one.")
+        if not spec.built_in:  # even if the element is absent, since that may be the mistake
+            _first_covering(spec.symbol, [spec])
+    general = sorted((spec for spec in specs if spec.symbol is None), key=lambda s: s.built_in)
+    general = general or [_Source(None, name, {}) for name in DEFAULT_SPECS]
+    return {
+        symbol: _first_covering(element(symbol), [own[symbol]] if symbol in own else general)
+        for symbol in symbols
+    }
+
+
+def _first_covering(symbol: str, sources: list[_Source]) -> _Source:
+    for source in sources:
+        if source.covers(symbol):
+            return source
+    has_gth = _Source(symbol, "gth", {}).covers(symbol)
+    raise InputError(
+        f"no pseudopotential for {symbol}: {'; '.join(source.contents() for source in sources)}. "
+        f"Give one with --pseudo {symbol}=FILE{f' or --pseudo {symbol}=gth' if has_gth else ''}."
+    )
+
+
+def _stated_functional(pseudos: list[Pseudopotential]) -> Functional:
+    """What most of the files say; among equals, what the heaviest element's file says."""
+    heaviest_first = sorted(pseudos, key=lambda pseudo: -atomic_numbers[pseudo.symbol])
+    votes = Counter(pseudo.functional for pseudo in heaviest_first if pseudo.functional)
+    name = votes.most_common(1)[0][0] if votes else DEFAULT_FUNCTIONAL
+    try:
+        return functional(name)
+    except InputError:
+        files = ", ".join(pseudo.source for pseudo in pseudos if pseudo.functional == name)
+        raise InputError(
+            f"{files}: made with the functional {name!r}, which ksfem does not know or cannot "
+            "evaluate. Use another file, or name the functional with --xc."
+        ) from None
+
+
+def _warn_of_disagreement(pseudos: Iterable[Pseudopotential], xc: Functional) -> None:
+    others = [
+        f"{pseudo.symbol} ({pseudo.source}) was made with {pseudo.functional}"
+        for pseudo in pseudos
+        if pseudo.functional not in (None, xc.name)
+    ]
+    if others:
+        warnings.warn(
+            f"the functionals disagree: the run uses {xc.name}, but the pseudopotential for "
+            f"{', and for '.join(others)}. Use pseudopotentials and --xc of one functional.",
+            KsfemWarning,
+            stacklevel=3,
+        )
+
+
+def _completed(pseudo: Pseudopotential, xc: Functional) -> Pseudopotential:
+    return pseudo if pseudo.orbitals else with_orbitals(pseudo, xc.name)

@@ -1,0 +1,58 @@
+"""fhi98PP's semilocal potentials (ABINIT's format 6), put into Kleinman-Bylander form.
+
+With u_l = r R_l and δV_l = V_l - V_local, each channel has β = δV_l u_l / r and the strength
+1 / ⟨u_l|δV_l|u_l⟩. The file is in hartree, and its core density is 4π times the density.
+"""
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.atoms.pseudopotential import Projector, Pseudopotential
+from ksfem.atoms.readers import abinit, tables
+from ksfem.errors import InputError
+from ksfem.text import count
+
+FREE_TEXT_LINES = 3
+UNUSED_LINES = 10
+# Beyond the core radii the channels differ by rounding alone, far below this many hartree.
+SAME_POTENTIAL = 1e-9
+
+
+def parse(text: str, local: int | None = None, lmax: int | None = None) -> Pseudopotential:
+    """`local` and `lmax` choose the local and the highest channel; the header gives defaults."""
+    header, lines = abinit.read_header(text)
+    _, core_scale, _ = lines.numbers(3)
+    lines.skip(FREE_TEXT_LINES)
+    available = count(lines.words(2)[1], lines.place)
+    lmax = header.lmax if lmax is None else lmax
+    local = header.local if local is None else local
+    if not 0 <= local <= lmax < available:
+        raise InputError(
+            f"local={local} and lmax={lmax} do not fit the file's channels, l = 0 to "
+            f"{available - 1}. Choose them so that local <= lmax, as in El=FILE:local=1:lmax=1."
+        )
+    for _ in range(UNUSED_LINES):
+        lines.words()
+    channels = [lines.table(lines.counts(1)[0], 4)[1:] for _ in range(available)]  # r, u, V
+    r, _, potential = channels[local]
+    if any(not np.array_equal(channel[0], r) for channel in channels):
+        raise InputError(f"the channels are on different grids. {tables.CUT_OFF}")
+    core = lines.table(len(r), 2)[1] / (4 * np.pi) if core_scale > 0 else None
+    projectors = [
+        _kleinman_bylander(angular, r, u, semilocal - potential)
+        for angular, (_, u, semilocal) in enumerate(channels[: lmax + 1])
+    ]
+    return tables.assemble(
+        header.symbol, header.valence, header.functional, r, potential, projectors, core
+    )
+
+
+def _kleinman_bylander(angular: int, r: Floats, u: Floats, difference: Floats) -> Projector:
+    difference = np.where(abs(difference) > SAME_POTENTIAL, difference, 0.0)
+    if not difference.any():
+        return Projector(angular, 0.0, difference)
+    # The grid is uniform in ln r, where the trapezoidal rule is exact to rounding.
+    expectation = float(np.trapezoid(u * difference * u * r, np.log(r)))
+    if expectation == 0:
+        raise InputError(f"channel l = {angular} has no wave function. Choose a lower lmax.")
+    return Projector(angular, 1 / expectation, difference * u / r)

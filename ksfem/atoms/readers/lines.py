@@ -1,0 +1,44 @@
+"""A cursor over the lines of the formats that Fortran reads record by record."""
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.atoms.readers.tables import CUT_OFF
+from ksfem.errors import InputError
+from ksfem.text import count, number, numbers
+
+
+class Lines:
+    """Hands out the lines that are not blank, in order. Words after the wanted ones are comment."""
+
+    def __init__(self, text: str) -> None:
+        self._all = enumerate(text.replace(",", " ").split("\n"), start=1)
+        self._rows = ((index, line.split()) for index, line in self._all if line.strip())
+        self.place = "line 1"
+
+    def skip(self, lines: int) -> None:
+        """Pass over lines of free text, which count even when blank."""
+        for _ in range(lines):
+            next(self._all, None)
+
+    def words(self, at_least: int = 1) -> list[str]:
+        index, words = next(self._rows, (0, []))
+        if not words:
+            raise InputError(f"the data end early, after {self.place}. {CUT_OFF}")
+        self.place = f"line {index}"
+        if len(words) < at_least:
+            raise InputError(f"{self.place} has {len(words)} values, not {at_least}. {CUT_OFF}")
+        return words
+
+    def numbers(self, size: int) -> list[float]:
+        return [number(word, self.place) for word in self.words(size)[:size]]
+
+    def counts(self, size: int) -> list[int]:
+        return [count(word, self.place) for word in self.words(size)[:size]]
+
+    def table(self, rows: int, columns: int) -> Floats:
+        """The next `rows` lines as an array (columns, rows)."""
+        start = self.place
+        words = [word for _ in range(rows) for word in self.words(columns)[:columns]]
+        values = numbers(" ".join(words), f"the table after {start}")
+        return np.ascontiguousarray(values.reshape(rows, columns).T)

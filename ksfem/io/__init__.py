@@ -1,0 +1,1 @@
+"""What crosses the boundary of a run: structures coming in, and results going out."""

@@ -1,0 +1,64 @@
+"""One geometry as a file gives it, and what all the structure readers share."""
+
+import re
+from dataclasses import dataclass
+
+from ase import Atoms
+from ase.data import atomic_numbers, chemical_symbols
+
+from ksfem.errors import InputError
+
+ATOM_LIMIT = 100_000  # the largest runs have a few thousand
+# An element with an optional tag, as in C12, H1a, Cl_2, O(3) or C_ring.
+LABEL = re.compile(r"([A-Za-z]{1,2})(?:[-:#(]?\d\w*\)?'*|_\w*)?")
+ALIASES = {"D": 1, "T": 1, "Xx": 0, "Bq": 0, "Du": 0, "Gh": 0}  # isotopes, and dummy atoms
+
+
+@dataclass(frozen=True)
+class Frame:
+    """`atoms` holds the file's own numbers, which are in `unit` if the file says so."""
+
+    atoms: Atoms
+    index: int
+    frames: int
+    unit: str | None = "angstrom"
+    charge: float | None = None
+    multiplicity: int | None = None
+    comment: str = ""
+
+
+def atomic_number(label: str) -> int | None:
+    """From a symbol in any case, a label or a number. Zero is a dummy atom; None is no atom."""
+    if re.fullmatch(r"\d{1,3}(\.0*)?", label):
+        return int(float(label)) if float(label) < len(chemical_symbols) else None
+    found = LABEL.fullmatch(label)
+    symbol = found[1].capitalize() if found else ""
+    return atomic_numbers.get(symbol, ALIASES.get(symbol))
+
+
+def required_atomic_number(label: str, place: str) -> int:
+    number = atomic_number(label)
+    if number is None:
+        raise InputError(f"{place}: {label[:40]!r} is not an element. Write a symbol such as C.")
+    return number
+
+
+def check_atom_count(atoms: int) -> None:
+    if atoms == 0:
+        raise InputError("the structure has no atoms. Give at least one.")
+    if atoms > ATOM_LIMIT:
+        raise InputError(
+            f"the structure has {atoms:,} atoms, above the limit of {ATOM_LIMIT:,}. "
+            "Cut out the part that you need."
+        )
+
+
+def frame_index(frame: int | None, frames: int) -> int:
+    """Frames count from 0, or from -1 backwards, and the last is the default: all as in ASE."""
+    if frames == 0:
+        check_atom_count(0)
+    if frame is not None and not -frames <= frame < frames:
+        raise InputError(
+            f"there is no frame {frame}: the file has {frames}. Give --frame 0 to {frames - 1}."
+        )
+    return (-1 if frame is None else frame) % frames
