@@ -31,21 +31,26 @@ class Recipe:
     local: str
     core_radius: float | None = None  # where the core correction joins the true core, if it has one
 
+    def __str__(self) -> str:
+        radii = ", ".join(f"{letter} {radius}" for letter, radius in self.radii.items())
+        core = "" if self.core_radius is None else f"; core correction to {self.core_radius} bohr"
+        return f"radii {radii} bohr; {self.local} is local{core}"
+
 
 # H, C and Al are those of Motamarri and Gavini (2014). docs/atoms.md has the checks of all.
 ELEMENTS = {
     "H": Recipe({"s": 1.3}, "s"),
-    "He": Recipe({"s": 1.3}, "s"),
-    "Li": Recipe({"s": 2.4, "p": 2.4}, "p", core_radius=1.4),
-    "Be": Recipe({"s": 2.0, "p": 2.0}, "p", core_radius=1.0),
+    "He": Recipe({"s": 1.1}, "s"),
+    "Li": Recipe({"s": 2.4, "p": 2.4}, "p", core_radius=1.8),
+    "Be": Recipe({"s": 2.0, "p": 2.0}, "p", core_radius=1.3),
     "B": Recipe({"s": 1.7, "p": 1.7}, "p"),
     "C": Recipe({"s": 1.5, "p": 1.5}, "p"),
     "N": Recipe({"s": 1.45, "p": 1.45}, "p"),
     "O": Recipe({"s": 1.4, "p": 1.4}, "p"),
     "F": Recipe({"s": 1.4, "p": 1.4}, "p"),
     "Ne": Recipe({"s": 1.4, "p": 1.4}, "p"),
-    "Na": Recipe({"s": 2.6, "p": 2.6, "d": 2.6}, "d", core_radius=1.6),
-    "Mg": Recipe({"s": 2.3, "p": 2.3, "d": 2.3}, "d", core_radius=1.4),
+    "Na": Recipe({"s": 2.6, "p": 2.6, "d": 2.6}, "d", core_radius=2.1),
+    "Mg": Recipe({"s": 2.5, "p": 2.5, "d": 2.5}, "d", core_radius=1.8),
     "Al": Recipe({"s": 1.8, "p": 2.0, "d": 2.15}, "d"),
     "Si": Recipe({"s": 1.9, "p": 2.0, "d": 2.0}, "d"),
     "P": Recipe({"s": 1.8, "p": 1.9, "d": 1.9}, "d"),
@@ -182,7 +187,7 @@ def _channel(symbol: str, atom: Atom, letter: str, radius: float) -> tuple[Orbit
     except NoSmoothOrbital:
         raise InputError(
             f"{problem} admits no smooth norm-conserving orbital. Choose a radius nearer the "
-            f"orbital's outer maximum; the defaults are {ELEMENTS[symbol].radii}."
+            f"orbital's outer maximum; the defaults are: {ELEMENTS[symbol]}."
         ) from None
     return replace(orbital, values=values), potential
 

@@ -47,6 +47,11 @@ def parse_configuration(text: str) -> Configuration:
     return {Shell(int(word[0]), LETTERS.index(word[1])): float(word[2:]) for word in text.split()}
 
 
+def describe(configuration: Configuration) -> str:
+    """The inverse of `parse_configuration`."""
+    return " ".join(f"{shell}{electrons:g}" for shell, electrons in configuration.items())
+
+
 def ground_configuration(symbol: str) -> Configuration:
     """The occupied shells of the neutral atom, ordered by n and then l."""
     filled = _madelung(atomic_number(symbol)) | parse_configuration(_EXCEPTIONS.get(symbol, ""))

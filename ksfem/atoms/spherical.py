@@ -12,7 +12,7 @@ from ksfem.arrays import Floats
 from ksfem.atoms.grid import Grid
 from ksfem.atoms.ion import Ion
 from ksfem.atoms.pseudopotential import Orbital
-from ksfem.atoms.shells import Configuration, Shell
+from ksfem.atoms.shells import Configuration, Shell, describe
 from ksfem.atoms.xc import Functional
 from ksfem.errors import ConvergenceError
 
@@ -90,8 +90,7 @@ def self_consistent(
         if np.linalg.norm(weights * residuals[-1]) < _TOLERANCE * ion.charge:
             return atom
         screening = _anderson_step(np.array(inputs), np.array(residuals), weights)
-    shown = " ".join(f"{shell}{electrons:g}" for shell, electrons in configuration.items())
-    raise ConvergenceError(f"The spherical atom {shown} did not converge with {xc.name}.")
+    raise ConvergenceError(f"The atom {describe(configuration)} did not converge with {xc.name}.")
 
 
 def _occupy(
