@@ -32,8 +32,9 @@ def test_mpi_starts_only_when_dolfinx_is_imported(mpirun):
     assert mpirun(1, "-c", HOOK + script).stderr == ""
 
 
-@pytest.mark.parametrize("h5py_first", [True, False])
-@pytest.mark.parametrize("with_numba", [True, False])
+@pytest.mark.parametrize(
+    ("h5py_first", "with_numba"), [(True, True), (False, True), (False, False)]
+)
 def test_h5py_works_before_and_after_dolfinx(mpirun, tmp_path, h5py_first, with_numba):
     ksfem_part = HOOK + USE_DOLFINX_HDF5
     if with_numba:

@@ -9,13 +9,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from ksfem.arrays import Floats, Integers
+from ksfem.forms import spectral_space
 from ksfem.io.cells import Cells, lagrange_basis, on_lattice
 from ksfem.io.vtu import Array, write_grid
 
@@ -39,7 +38,7 @@ def write_fields(
     space = first.function_space
     source = target = Cells.of(space)
     if (order := _order_to_write(first, source)) > source.order:
-        space = _spectral_space(space.mesh, order)
+        space = spectral_space(space.mesh, order)
         target = Cells.of(space)
     index_map = space.dofmap.index_map
     n_points, n_local = index_map.size_local, index_map.size_local + index_map.num_ghosts
@@ -141,13 +140,6 @@ def _jacobian_determinant(corners: Floats, points: Floats) -> Floats:
         on_lattice(np.diff(coordinates, axis=axis).repeat(2, axis), basis) for axis in (2, 3, 4)
     )
     return (dx * np.cross(dy, dz, axis=0)).sum(axis=0)
-
-
-def _spectral_space(mesh: Mesh, order: int) -> fem.FunctionSpace:
-    element = basix.create_tp_element(
-        basix.ElementFamily.P, basix.CellType.hexahedron, order, basix.LagrangeVariant.gll_warped
-    )
-    return fem.functionspace(mesh, basix.ufl.wrap_element(element))
 
 
 def _vtk_node_order(order: int) -> Integers:

@@ -1,10 +1,11 @@
 """Meshes and functions for the tests of the writers."""
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
+
+from ksfem.forms import spectral_space
 
 ROTATION = Rotation.from_rotvec([0.3, -0.5, 0.8]).as_matrix()
 SHIFT = np.array([1.0, -2.0, 0.5])
@@ -32,10 +33,7 @@ def block(planes, jitter=0.0, comm=MPI.COMM_WORLD):
 
 def spectral_function(domain, order, formula):
     """`formula` of points (n, 3), taken at the GLL nodes."""
-    element = basix.create_tp_element(
-        basix.ElementFamily.P, basix.CellType.hexahedron, order, basix.LagrangeVariant.gll_warped
-    )
-    function = fem.Function(fem.functionspace(domain, basix.ufl.wrap_element(element)))
+    function = fem.Function(spectral_space(domain, order))
     function.x.array[:] = formula(function.function_space.tabulate_dof_coordinates())
     return function
 
