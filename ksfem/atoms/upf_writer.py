@@ -10,18 +10,14 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ksfem.arrays import Floats
-from ksfem.atoms import libxc
 from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.readers.functionals import ESPRESSO_TERMS, from_espresso
 from ksfem.atoms.shells import LETTERS, valence_configuration
 from ksfem.atoms.spherical import density_of
 from ksfem.atoms.xc import functional
 from ksfem.errors import InputError
 
 _RYDBERG = 0.5  # Ha
-_ESPRESSO_NAMES = {
-    "lda": "PZ", "pw92": "SLA PW NOGX NOGC", "vwn": "SLA VWN NOGX NOGC", "pbe": "PBE",
-    "pbesol": "PBESOL", "revpbe": "REVPBE", "blyp": "BLYP",
-}  # fmt: skip
 _PER_LINE = 4  # numbers; Fortran readers have short line buffers
 _RANGE_MARGIN = 4  # zeros kept after a projector ends, since Simpson's rule may drop a point
 
@@ -77,9 +73,14 @@ def _header(pseudo: Pseudopotential) -> dict[str, str]:
 
 
 def _functional_label(name: str) -> str:
-    """Quantum ESPRESSO's own name, or libxc's names, which it reads if built with libxc."""
-    xc = functional(name)
-    return _ESPRESSO_NAMES.get(xc.name) or " ".join(str(libxc.name_of(i)) for i in xc.ids).upper()
+    """Quantum ESPRESSO's terms. It takes the functional from the file, so a guess will not do."""
+    for terms in ESPRESSO_TERMS:
+        if from_espresso(terms) == functional(name).name:
+            return terms
+    raise InputError(
+        f"UPF has no name for the functional {name}. Choose another, such as lda or pbe; "
+        "`ksfem run --pseudo tm` needs no file and takes any."
+    )
 
 
 def _add_projectors(parent: Element, pseudo: Pseudopotential) -> None:

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+from ksfem.atoms.xc import SHORT_NAMES, from_libxc_ids, functional
+from ksfem.errors import InputError
+
+
+def gas(n_spin, count):
+    random = np.random.default_rng(0)
+    density = random.uniform(0.01, 0.1, (n_spin, count))
+    gradient = random.normal(0, 0.05, (n_spin, count, 3))
+    pairs = [(0, 0), (0, 1), (1, 1)][: 2 * n_spin - 1]
+    return density, np.array([np.sum(gradient[a] * gradient[b], axis=1) for a, b in pairs])
+
+
+def test_lda_is_perdew_and_zungers_formula():
+    density, _ = gas(1, 40_000)  # several chunks
+    radius = (3 / (4 * np.pi * density[0])) ** (1 / 3)
+    exchange = -0.75 * (3 * density[0] / np.pi) ** (1 / 3)
+    correlation = -0.1423 / (1 + 1.0529 * np.sqrt(radius) + 0.3334 * radius)
+    energy, _, v_sigma = functional("lda").evaluate(density, None)
+    np.testing.assert_allclose(energy, density[0] * (exchange + correlation), rtol=1e-12)
+    assert v_sigma is None
+
+
+def test_pbe_exchange_is_its_formula_for_each_spin():
+    density, sigma = gas(2, 50)
+    doubled = 2 * density
+    s_squared = 4 * sigma[::2] / (4 * (3 * np.pi**2) ** (2 / 3) * doubled ** (8 / 3))
+    enhancement = 1.804 - 0.804 / (1 + 0.2195149727645171 * s_squared / 0.804)
+    exact = np.mean(-0.75 * (3 / np.pi) ** (1 / 3) * doubled ** (4 / 3) * enhancement, axis=0)
+    np.testing.assert_allclose(functional("gga_x_pbe").evaluate(density, sigma)[0], exact)
+
+
+@pytest.mark.parametrize("n_spin", [1, 2])
+@pytest.mark.parametrize("name", ["pbe", "gga_x_b88+lda_c_vwn"])
+def test_potentials_are_derivatives_of_the_energy(name, n_spin):
+    xc, (density, sigma) = functional(name), gas(n_spin, 50)
+    random = np.random.default_rng(1)
+    d_rho, d_sigma = (1e-6 * random.normal(size=a.shape) * a for a in (density, sigma))
+    _, v_rho, v_sigma = xc.evaluate(density, sigma)
+    up, down = (xc.evaluate(density + s * d_rho, sigma + s * d_sigma)[0] for s in (1, -1))
+    predicted = np.sum(v_rho * d_rho, axis=0) + np.sum(v_sigma * d_sigma, axis=0)
+    np.testing.assert_allclose((up - down) / 2, predicted, rtol=1e-6, atol=1e-16)
+
+
+@pytest.mark.parametrize("name", SHORT_NAMES)
+def test_vacuum_and_full_polarisation_are_finite(name):
+    density = np.array([[0, -1e-9, 1e-300, 1e-13, 1e-11, 1.0], [0.0] * 6])
+    sigma = np.array([[0, 1e-3, 1e-3, 1e-3, 1e-3, 0], [0.0] * 6, [0.0] * 6])
+    for n_spin in (1, 2):
+        results = functional(name).evaluate(density[:n_spin], sigma[: 2 * n_spin - 1])
+        assert all(np.isfinite(result).all() for result in results if result is not None)
+        assert not results[0][:3].any()
+
+
+def test_equal_functionals_compare_equal():
+    assert functional(" GGA_C_PBE, XC_GGA_X_PBE") == functional("PBE") == from_libxc_ids([130, 101])
+    assert from_libxc_ids([1, 9]).name == "lda"
+    assert functional(from_libxc_ids([20, 0]).name).ids == (20,)
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("b3lyp", "'b3lyp' is a hybrid"),
+        ("pbe0", "'pbe0' is a hybrid"),
+        ("scan", "'scan' is a meta-GGA"),
+        ("mgga_x_tpss+mgga_c_tpss", "'mgga_x_tpss' is a meta-GGA"),
+        ("pbee", "Unknown functional 'pbee'"),
+        ("gga_x_lb", "no energy"),
+        ("gga_xc_vv10", "nonlocal"),
+        ("lda_k_tf", "kinetic"),
+        ("lda_x_2d", "three dimensions"),
+        ("lda_x+lda_x", "twice"),
+        ("", "No exchange"),
+    ],
+)
+def test_refusals_name_the_reason(name, reason):
+    with pytest.raises(InputError, match=reason):
+        functional(name)
+
+
+def test_a_gga_needs_sigma_of_the_right_shape():
+    with pytest.raises(ValueError, match="needs sigma"):
+        functional("pbe").evaluate(np.ones((2, 4)), np.ones((1, 4)))
