@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from ksfem.arrays import Floats, Integers, Mask
 from ksfem.errors import InputError
-from ksfem.mesh.graded import box_mesh, check_grading, graded_planes, layer_ends
+from ksfem.mesh.graded import ROUNDING, box_mesh, check_grading, graded_planes, layer_ends
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.lattice import assigned_vertices, fitted_planes
 from ksfem.mesh.quality import invalid_cells, scaled_jacobians
@@ -15,9 +15,10 @@ from ksfem.mesh.shells import star, star_radius, with_inner_shells, with_outer_s
 from ksfem.mesh.smoothing import cell_corners, cone_corners, smoothed
 from ksfem.mesh.topology import CORNERS, boundary_faces, oriented
 
-SHELL_RATIO = 2.3  # the size of a shell over the next one in
+SHELL_RATIO = 2.3  # size of a shell over the next one in; at 2.6 the 1s error doubles (order 5)
 SHELL_SLACK = 0.1  # this share of a shell is not worth one more; the others stretch instead
-WORST_CORNER = 0.35  # a lattice that leaves a lower scaled Jacobian is made finer
+THINNEST_SHELL = 1.4  # a single shell of a lower ratio would be slivers, and is left out
+WORST_CORNER = 0.4  # a lattice that leaves a lower scaled Jacobian is made finer
 REFINEMENT = 0.88  # by this factor: half as many cells again
 ATTEMPTS = 10
 SPACING_PER_BOND = 1.25  # a coarser lattice cannot give the closest two nuclei a vertex each
@@ -56,7 +57,7 @@ def nuclear_mesh(
             block is not None
             and scaled_jacobians(block).min() >= WORST_CORNER
             and not invalid_cells(block).any()
-            and _widest_near(block, positions[~bare], margin) <= cell_size * (1 + 1e-9)
+            and _widest_near(block, positions[~bare], margin) <= cell_size * (1 + ROUNDING)
         ):
             mesh = with_outer_shells(block, layer_ends(coarsest, vacuum, growth))
             return oriented(mesh.points, mesh.cells)
@@ -66,7 +67,7 @@ def nuclear_mesh(
 def _block(
     nuclei: Floats, innermost: Floats, low: Floats, high: Floats, spacing: float, ratio: float
 ) -> HexMesh | None:
-    """The mesh from `low` to `high` on a lattice of this spacing, if each nucleus finds a vertex."""
+    """The mesh from `low` to `high` at this spacing, if each nucleus finds a vertex."""
     planes = fitted_planes(nuclei, low, high, spacing)
     vertices = assigned_vertices(nuclei, planes, spacing)
     if vertices is None:
@@ -94,7 +95,9 @@ def _block(
 
 def _scales(radius: float, innermost: float, ratio: float) -> Floats:
     """The falling sizes of the shells that lead from `radius` to `innermost`, over `radius`."""
-    count = max(0, ceil(log(radius / innermost, ratio) - SHELL_SLACK))
+    if radius < THINNEST_SHELL * innermost:
+        return np.empty(0)
+    count = max(1, ceil(log(radius / innermost, ratio) - SHELL_SLACK))
     return np.geomspace(1, innermost / radius, count + 1)[1:]
 
 

@@ -16,9 +16,9 @@ from scipy.sparse import csr_array
 from ksfem.arrays import Floats, Integers, Mask
 from ksfem.mesh.topology import FACES
 
-SHARPNESS = 8.0  # k: a corner 0.3 worse than another weighs ten times as much
-FAIR_CORNER = 0.6  # s0: about the corner of a cube's frustum, which needs little help
-STIFFNESS = 0.5  # w
+SHARPNESS = 14.0  # k: a corner 0.16 worse than another weighs ten times as much
+FAIR_CORNER = 0.62  # s0: about the corner of a cube's frustum, which needs little help
+STIFFNESS = 0.5  # w: a softer spring gives longer cells and no better corners
 ITERATIONS = 60  # the worst corner gains under 0.02 from any more
 # The faces at reference z = 0 and z = 1 hold all eight corners between them.
 _CELL_CORNERS = np.array(
