@@ -18,6 +18,7 @@ from ksfem.atoms.xc import functional
 from ksfem.errors import InputError
 
 _RYDBERG = 0.5  # Ha
+_MISREAD_TERMS = {"REVX", "HHNX"}  # pw.x 6.7 silently takes these for other functionals
 _PER_LINE = 4  # numbers; Fortran readers have short line buffers
 _RANGE_MARGIN = 4  # zeros kept after a projector ends, since Simpson's rule may drop a point
 
@@ -75,7 +76,9 @@ def _header(pseudo: Pseudopotential) -> dict[str, str]:
 def _functional_label(name: str) -> str:
     """Quantum ESPRESSO's terms. It takes the functional from the file, so a guess will not do."""
     for terms in ESPRESSO_TERMS:
-        if from_espresso(terms) == functional(name).name:
+        if from_espresso(terms) == functional(name).name and _MISREAD_TERMS.isdisjoint(
+            terms.split()
+        ):
             return terms
     raise InputError(
         f"UPF has no name for the functional {name}. Choose another, such as lda or pbe; "
