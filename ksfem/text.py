@@ -2,7 +2,6 @@
 
 import codecs
 import importlib
-import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,6 +24,7 @@ BYTE_ORDER_MARKS = {
 }
 # What word processors and web pages put in place of plain characters; Ctrl-Z ends DOS files.
 LOOK_ALIKES = {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": "", "\ufeff": "", "\x1a": ""}
+LARGEST = 1e50  # anything above is an overflow in the program that wrote it, just as inf is
 FORTRAN_EXPONENTS = str.maketrans("dD", "eE")
 
 
@@ -118,7 +118,7 @@ def to_float(word: str) -> float | None:
 def number(word: str, what: str) -> float:
     """A finite number; `what` names its place in the file."""
     value = to_float(word)
-    if value is None or not math.isfinite(value):
+    if value is None or not abs(value) < LARGEST:
         raise InputError(
             f"{what} holds {word[:40]!r} where a finite number belongs. "
             "Correct the file, or get a sound copy."
@@ -138,7 +138,7 @@ def numbers(text: str, what: str) -> Floats:
     """All the words of `text` as finite numbers."""
     try:
         values = np.array(text.translate(FORTRAN_EXPONENTS).split(), dtype=float)
-        if np.isfinite(values).all() and "_" not in text:
+        if (abs(values) < LARGEST).all() and "_" not in text:
             return values
     except ValueError:
         pass  # The slow way reads rarer spellings, or names the word at fault.

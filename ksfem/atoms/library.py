@@ -100,10 +100,11 @@ class _Source:
             return 0 < atomic_numbers[symbol] <= atomic_numbers[HEAVIEST[self.name]]
         return symbol in self.folder.elements or bool(self.folder.failures(symbol))
 
-    def contents(self) -> str:
+    def lack(self, symbol: str) -> str:
         if self.built_in:
             return f"{self.name} covers H to {HEAVIEST[self.name]}"
-        return f"{self.name} is for {', '.join(self.folder.elements) or 'no element'}"
+        held = ", ".join(self.folder.elements) or "no element"
+        return f"{self.name} is for {held}, not for {symbol}"
 
     def read(self, symbol: str, xc: Functional | None) -> Pseudopotential:
         return self.folder.choose(symbol, lambda path: self._read_file(path, symbol, xc))
@@ -176,8 +177,9 @@ def _first_covering(symbol: str, sources: list[_Source]) -> _Source:
         if source.covers(symbol):
             return source
     has_gth = _Source(symbol, "gth", {}).covers(symbol)
+    reasons = "; ".join(source.lack(symbol) for source in sources)
     raise InputError(
-        f"no pseudopotential for {symbol}: {'; '.join(source.contents() for source in sources)}. "
+        f"no pseudopotential for {symbol}: {reasons}. "
         f"Give one with --pseudo {symbol}=FILE{f' or --pseudo {symbol}=gth' if has_gth else ''}."
     )
 

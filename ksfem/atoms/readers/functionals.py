@@ -50,7 +50,9 @@ def from_short_name(name: str) -> str:
 
 def from_espresso(text: str) -> str | None:
     """The functional of a UPF header. Version 1 may add a short name after the four terms."""
-    words = re.findall(r"[A-Z0-9]+", text.upper())[:4]
+    words = re.findall(r"[A-Z0-9]+", text.upper())
+    if len(words) > 4 and words[4] in (*SHORT_NAMES, "NONE", "NONLC"):
+        del words[4:]
     terms = " ".join(word for word in words if word not in ("NOGX", "NOGC"))
     return from_short_name(ESPRESSO_TERMS.get(terms, terms)) if terms else None
 

@@ -135,7 +135,7 @@ class _Words:
 
     def radius(self) -> float:
         (radius,) = self.take(1)
-        if radius <= 0:
+        if not GRID[0] < radius < GRID[-1]:
             raise InputError(f"{self.place} has a radius of {radius:g}. {tables.CUT_OFF}")
         return radius
 

@@ -20,6 +20,8 @@ from ksfem.text import MEGABYTE, decode, naming, read_bytes
 SIZE_LIMIT = 256 * MEGABYTE  # over a thousand frames of 3,000 atoms
 LENGTH_UNITS = {"angstrom": 1.0, "bohr": Bohr}
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+TEXT_SUFFIXES = (".xyz", ".extxyz", ".mol", ".sdf", ".pdb")
+STRAY_NULS = 8  # exports leave a few in text; a binary file has more in its first kilobyte
 FILE_UNIT_CURE = (
     "Set --length-unit, or convert the coordinates. If they are meant as they are, write "
     "units=angstrom or units=bohr on the comment line."
@@ -85,8 +87,9 @@ def _read_frame(path: Path, frame: int | None) -> Frame:
     name = path.stem if path.suffix.lower() in COMPRESSED_SUFFIXES else path.name
     suffix = Path(name).suffix.lower()
     text = decode(content)
-    if "\0" in text:
+    if suffix not in TEXT_SUFFIXES and text.count("\0", 0, 1024) > STRAY_NULS:
         return through_ase.read(name, content, frame)
+    text = text.replace("\0", "")
     if molfile.recognises(text) or suffix in (".mol", ".sdf"):
         return molfile.read(text, frame)
     if suffix in (".xyz", ".extxyz") or xyz.recognises(text):

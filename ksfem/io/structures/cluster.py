@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 
-from ksfem.arrays import Integers
+from ksfem.arrays import Floats, Integers
 from ksfem.errors import KsfemWarning
 
 BOND_TOLERANCE = 1.25  # times the sum of covalent radii; shorter than any hydrogen bond
@@ -46,7 +46,8 @@ def joining_shifts(atoms: Atoms) -> Integers:
     return shifts
 
 
-def _warn_if_split(fractions: np.ndarray, atoms: Atoms) -> None:
+def _warn_if_split(fractions: Floats, atoms: Atoms) -> None:
+    """Look for an empty slab over half the cell thick, and wider than any bond."""
     gaps = np.diff(np.sort(fractions[:, atoms.pbc], axis=0), axis=0)
     if (gaps * atoms.cell.lengths()[atoms.pbc] > 2 * covalent_radii.max())[gaps > 0.5].any():
         warnings.warn(

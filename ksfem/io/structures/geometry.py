@@ -20,6 +20,7 @@ SHORTEST_BOND = 1.29 * Bohr  # a dimer down to here may be a point of a binding 
 BONDED = (0.72, 1.3)  # the stretch of real bonds, with a margin
 CRUSHED = 0.635  # angstrom read as bohr gives at most 0.63; C-H at 1.3 bohr has 0.64
 UNBONDED = 1.4  # bohr read as angstrom gives at least 1.45
+MOST_ATOMS = 0.7  # the share that another unit must leave bonded: more than two atoms of three
 FARTHEST = 1e6  # angstrom; further out, rounding spoils the mesh
 NOBLE_GASES = (2, 10, 18, 36, 54, 86)  # their clusters have no bonds to judge by
 # The factor that would correct the lengths, and the mistake that it undoes.
@@ -64,9 +65,10 @@ def check_geometry(atoms: Atoms, unit_is_stated: bool, unit_cure: str) -> None:
     doubt = _unit_doubt(atoms, contacts)
     closest = int(contacts.distance.argmin())
     may_be_meant = unit_is_stated or (len(atoms) == 2 and contacts.distance[0] >= SHORTEST_BOND)
-    if doubt and (not may_be_meant or contacts.distance[closest] < OVERLAP):
-        raise InputError(f"{doubt} {unit_cure}")
-    if contacts.distance[closest] < OVERLAP:
+    overlap = contacts.distance[closest] < OVERLAP
+    if doubt and not may_be_meant:
+        raise InputError(f"{doubt} {'As read, atoms overlap. ' if overlap else ''}{unit_cure}")
+    if overlap:
         raise InputError(
             f"atoms overlap: {_pair(atoms, contacts, closest)}. "
             "Remove or move one of them, or check the length unit."
@@ -111,13 +113,14 @@ def _unit_doubt(atoms: Atoms, contacts: Contacts) -> str | None:
     judged = np.flatnonzero(~noble & ~noble[contacts.neighbour])
     if len(judged) == 0:
         return None
-    typical = judged[np.argsort(contacts.stretch[judged])[len(judged) // 2]]
-    stretch = contacts.stretch[typical]
-    if stretch >= CRUSHED and contacts.stretch[judged].min() <= UNBONDED:
+    stretch, distance = contacts.stretch[judged], contacts.distance[judged]
+    middle = np.argsort(stretch)[len(judged) // 2]
+    if stretch[middle] >= CRUSHED and stretch.min() <= UNBONDED:
         return None
     for factor, mistake in MISTAKES.items():
-        if BONDED[0] < factor * stretch < BONDED[1]:
-            pair = _pair(atoms, contacts, typical)
+        bonded = (BONDED[0] < factor * stretch) & (factor * stretch < BONDED[1])
+        if np.mean(bonded & (factor * distance > SHORTEST_BOND)) >= MOST_ATOMS:
+            pair = _pair(atoms, contacts, judged[middle])
             return f"the bond lengths suggest the wrong unit, {mistake}: {pair}."
     return None
 

@@ -15,7 +15,10 @@ PDB_ATOM = re.compile(r"^(?:ATOM  |HETATM)[ \d*].*", re.M)
 VECTOR = r"(?:[ \t]*+[-+.\d][-+.\deE]*+){3}.*+\n"
 # A POSCAR up to its last atom. VASP ignores what follows, where ASE expects velocities.
 POSCAR = re.compile(
-    rf"\A.*\n.*\n(?:{VECTOR}){{3}}(?:.*\n){{1,3}}[ \t]*[DCKdck](?!.*=).*\n(?:{VECTOR})+"
+    rf"""\A.*\n.*\n(?:{VECTOR}){{3}}                       # title, scale and cell
+    (?:[ \t]*[A-Z].*\n)?[ \t\d]++(?:[!\#].*)?\n           # elements and counts
+    (?:[ \t]*S.*\n)?[ \t]*[DCK](?!.*=).*\n(?:{VECTOR})+   # modes and positions""",
+    re.IGNORECASE | re.VERBOSE,
 )
 # Formats that ASE knows only by the file's name, and a sign of each in the content.
 SIGNS = {
@@ -37,7 +40,7 @@ def read(name: str, content: bytes | str, frame: int | None) -> Frame:
             _check_pdb(content)
         if poscar := POSCAR.match(content):
             content = poscar[0]
-        content = content.encode()
+        content = content.encode("ascii", "replace")  # ASE opens files in the locale's encoding
     images = [atoms for atoms in _images(name, content, kind) if len(atoms)]
     index = frame_index(frame, len(images))
     atoms = images[index]
@@ -60,7 +63,9 @@ def _images(name: str, content: bytes, kind: str | None) -> list[Atoms]:
     import ase.io
     from ase.io.formats import UnknownFileTypeError
 
-    with tempfile.TemporaryDirectory() as folder:
+    # ASE's notices about its own future are of no use to someone who is reading a file.
+    quiet = warnings.catch_warnings(action="ignore", category=FutureWarning)
+    with quiet, tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / name
         copy.write_bytes(content)
         try:
@@ -81,6 +86,9 @@ def _images(name: str, content: bytes, kind: str | None) -> list[Atoms]:
 
 def _check_pdb(text: str) -> None:
     """The PDB format is read by column, so a shifted or shortened line gives wrong numbers."""
+    if not re.search(r"^(END|CONECT|MASTER|TER)", PDB_ATOM.split(text)[-1], re.M):
+        message = "the PDB file has no END line, so it may be cut off. Check the atom count."
+        warnings.warn(message, KsfemWarning, stacklevel=4)
     for index, line in enumerate(text.split("\n"), start=1):
         if not re.match(r"\s*(ATOM|HETATM)", line, re.I):
             continue

@@ -4,13 +4,14 @@ ASE's reader is not used: it takes none of the typed forms, and is slow to impor
 """
 
 import re
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 
-from ksfem.errors import InputError
+from ksfem.errors import InputError, KsfemWarning
 from ksfem.io.structures import comment as comments
 from ksfem.io.structures.frame import (
     Frame,
@@ -74,9 +75,19 @@ def read(text: str, frame: int | None) -> Frame:
     comment, lines = blocks[index]
     check_atom_count(len(lines))
     atoms = _atoms(lines, comments.columns(comment))
+    if text.endswith(lines[-1].text):
+        _warn_if_cut(lines)
     atoms.cell, atoms.pbc = comments.cell(comment)
     charge, multiplicity = comments.charge_and_multiplicity(comment, int(atoms.numbers.sum()))
     return Frame(atoms, index, len(blocks), comments.unit(comment), charge, multiplicity, comment)
+
+
+def _warn_if_cut(lines: list[Line]) -> None:
+    """A file with no final line end may stop inside a number, which then lacks digits."""
+    *others, last = [len(word.partition(".")[2]) for line in lines for word in line.words[-3:]]
+    if len(set(others)) == 1 and last < others[0] and others[0] >= 3:
+        message = f"{lines[-1].place} ends in a short number, so the file may be cut off."
+        warnings.warn(message, KsfemWarning, stacklevel=4)
 
 
 def _numeric(words: list[str]) -> int:
