@@ -1,0 +1,3 @@
+from ksfem import runtime
+
+runtime.prepare_on_import()

@@ -1,0 +1,59 @@
+"""The one-dimensional GLL element on [0, 1], of which a cell is the tensor product."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import basix
+import numpy as np
+
+from ksfem.arrays import Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Nodes ascend. Node (i, j, k) of a cell is number (i n + j) n + k, with i along x."""
+
+    order: int
+    points: Floats
+    weights: Floats
+    from_basix: Integers  # Basix lists both ends first, then the interior
+    _element: basix.finite_element.FiniteElement
+
+    def tabulate(self, points: Floats, derivative: int = 0) -> Floats:
+        """(n_points, n_nodes): the basis functions or their slopes."""
+        table = np.asarray(self._element.tabulate(derivative, points[:, None]), dtype=float)
+        return np.ascontiguousarray(table[derivative, :, :, 0][:, self.from_basix])
+
+    @property
+    def derivative(self) -> Floats:
+        """D[q, j], the slope of basis function j at node q."""
+        return self.tabulate(self.points, 1)
+
+    @property
+    def stiffness(self) -> Floats:
+        """∫ N_i' N_j'."""
+        return self.derivative.T @ (self.weights[:, None] * self.derivative)
+
+    @property
+    def cell_points(self) -> Floats:
+        """(n³, 3) reference coordinates of a cell's nodes."""
+        return np.stack(np.meshgrid(*[self.points] * 3, indexing="ij"), axis=-1).reshape(-1, 3)
+
+    @property
+    def cell_weights(self) -> Floats:
+        """(n³,) their quadrature weights."""
+        return np.einsum("i,j,k->ijk", *[self.weights] * 3).ravel()
+
+
+@cache
+def line(order: int) -> Line:
+    """The element of this polynomial order."""
+    interval = basix.CellType.interval
+    element = basix.create_element(
+        basix.ElementFamily.P, interval, order, basix.LagrangeVariant.gll_warped
+    )
+    points, weights = basix.make_quadrature(interval, 2 * order - 1, basix.QuadratureType.gll)
+    nodes = np.asarray(points, dtype=float)[:, 0]
+    ascending = np.argsort(nodes)
+    from_basix = np.argsort(np.asarray(element.points)[:, 0])
+    return Line(order, nodes[ascending], np.asarray(weights, float)[ascending], from_basix, element)

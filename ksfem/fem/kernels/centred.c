@@ -1,0 +1,77 @@
+/* Integrals of f(|x - centre|) P(x - centre) against the N^3 basis functions of a cell, by a
+ * tensor rule of Q points per direction. f is a cubic spline in sqrt(r), and P a polynomial. */
+#define N3 (N * N * N)
+
+/* One plane of quadrature points at reference height s: the integrand times the Jacobian. */
+static void integrand(const double corner[8][3], double s, const double *points, int64_t n_knots,
+                      double per_knot, const double *spline, int64_t over_r, int64_t n_terms,
+                      const double *factors, const int32_t *powers, double *restrict out) {
+    double x[3][Q * Q], volume[Q * Q], term[Q * Q], polynomial[Q * Q] = {0};
+    double face[4][3], along[4][3];
+    ALL(c, 4) ALL(d, 3) {
+        along[c][d] = corner[2 * c + 1][d] - corner[2 * c][d];
+        face[c][d] = corner[2 * c][d] + s * along[c][d];
+    }
+    EACH(n, Q * Q) {
+        const double t = points[n], u = points[Q * Q + n];
+        double a[3], b[3], c[3];
+        ALL(d, 3) {
+            const double twist = face[3][d] - face[2][d] - face[1][d] + face[0][d];
+            a[d] = (1 - u) * ((1 - t) * along[0][d] + t * along[1][d])
+                   + u * ((1 - t) * along[2][d] + t * along[3][d]);
+            b[d] = face[1][d] - face[0][d] + u * twist;
+            c[d] = face[2][d] - face[0][d] + t * twist;
+            x[d][n] = face[0][d] + t * (face[1][d] - face[0][d]) + u * c[d];
+        }
+        volume[n] = fabs(a[0] * (b[1] * c[2] - b[2] * c[1]) - a[1] * (b[0] * c[2] - b[2] * c[0])
+                         + a[2] * (b[0] * c[1] - b[1] * c[0]));
+    }
+    EACH(k, n_terms) {
+        EACH(n, Q * Q) term[n] = factors[k] * volume[n];
+        EACH(d, 3) EACH(power, powers[3 * k + d]) EACH(n, Q * Q) term[n] *= x[d][n];
+        EACH(n, Q * Q) polynomial[n] += term[n];
+    }
+    EACH(n, Q * Q) {
+        const double r = sqrt(x[0][n] * x[0][n] + x[1][n] * x[1][n] + x[2][n] * x[2][n] + 1e-60);
+        term[n] = fmin(sqrt(r) * per_knot, (double)n_knots); /* the last piece is zero */
+        if (over_r) polynomial[n] /= r;
+    }
+    EACH(n, Q * Q) {
+        const int knot = (int)term[n];
+        const double t = term[n] - knot, *c = spline + 4 * knot;
+        out[n] = polynomial[n] * (((c[0] * t + c[1]) * t + c[2]) * t + c[3]);
+    }
+}
+
+/* For each pair (cell, centre): with `field` null, out[rows[target] width + lane] += integrals;
+ * otherwise out[pair] += integrals . field[rows[target]]. basis[Q, N] holds the weights. */
+API void integrate(int64_t n_pairs, const int64_t *cells, const double *centres,
+                   const int64_t *targets, const int64_t *lanes, const double *corners,
+                   const double *line, const double *basis, int64_t n_knots, double per_knot,
+                   const double *spline, int64_t over_r, int64_t n_terms, const double *factors,
+                   const int32_t *powers, const int32_t *rows, int64_t width, const double *field,
+                   double *out) {
+    double points[2 * Q * Q], values[Q * Q];
+    EACH(n, Q * Q) points[n] = line[n / Q], points[Q * Q + n] = line[n % Q];
+    EACH(pair, n_pairs) {
+        double corner[8][3], load[N3] = {0};
+        EACH(c, 8) EACH(d, 3) corner[c][d] = corners[(cells[pair] * 8 + c) * 3 + d] - centres[3 * pair + d];
+        EACH(q, Q) {
+            double half[N][Q] = {{0}}, plane[N * N] = {0};
+            integrand(corner, line[q], points, n_knots, per_knot, spline, over_r, n_terms, factors,
+                      powers, values);
+            if (NODAL) {
+                EACH(n, N * N) load[q * N * N + n] = values[n] * basis[q * (N + 1)]
+                                                     * basis[n / N * (N + 1)] * basis[n % N * (N + 1)];
+                continue;
+            }
+            EACH(j, N) EACH(t, Q) _Pragma("GCC unroll 1") EACH(u, Q)
+                half[j][u] += basis[t * N + j] * values[t * Q + u];
+            EACH(j, N) EACH(u, Q) ALL(k, N) plane[j * N + k] += half[j][u] * basis[u * N + k];
+            EACH(i, N) EACH(n, N * N) load[i * N * N + n] += basis[q * N + i] * plane[n];
+        }
+        const int32_t *row = rows + targets[pair] * N3;
+        if (field) EACH(n, N3) out[pair] += load[n] * field[row[n]];
+        else EACH(n, N3) out[row[n] * width + lanes[pair]] += load[n];
+    }
+}

@@ -1,0 +1,30 @@
+"""The potential of a charge in open space: -∇²φ = 4π charge, with φ → 0 far away.
+
+A tensor-product mesh has a direct solver; any other mesh gets multigrid.
+"""
+
+from typing import Protocol
+
+from ksfem.arrays import Floats
+from ksfem.fem.poisson.separable import SeparablePoisson, tensor_planes
+from ksfem.fem.space import SpectralSpace
+
+
+class Poisson(Protocol):
+    """Charges and potentials are nodal values at this rank's unknowns."""
+
+    def solve(self, charge: Floats, tolerance: float) -> Floats:
+        """The potential, to a relative `tolerance`."""
+
+    def approximate(self, charge: Floats) -> Floats:
+        """A cheap likeness of `solve` that is linear, symmetric and positive."""
+
+
+def poisson_solver(space: SpectralSpace, centres: Floats) -> Poisson:
+    """The solver for this space; the charge lies round `centres`."""
+    planes = tensor_planes(space)
+    if planes is not None:
+        return SeparablePoisson(space, planes)
+    from ksfem.fem.poisson.multigrid import MultigridPoisson
+
+    return MultigridPoisson(space, centres)

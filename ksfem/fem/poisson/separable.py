@@ -1,0 +1,166 @@
+"""The direct Poisson solver for a tensor-product mesh.
+
+The Laplacian is a sum of three 1-D operators. The two short directions are diagonalised, and
+each of their modes is a banded system along the long one. The cost per unknown follows the
+mesh's width, not its length.
+
+Each 1-D operator continues beyond the walls through a few linear elements with midpoint mass. A
+layer of length L is transparent to the field exp(-2x/L), and the reflections of the layers
+multiply. So the open boundary is exact to about 1e-4 of the image charge's energy, for any
+charge, and the Coulomb operator stays symmetric.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from mpi4py import MPI
+
+from ksfem.arrays import Floats, Integers
+from ksfem.fem.element import Line
+from ksfem.fem.native import kernel
+from ksfem.fem.space import SpectralSpace
+
+FIRST_LAYER = 2.5  # bohr: fields that decay faster have died out in the vacuum
+LAYER_GROWTH = 2.2  # between two layers' lengths, 3e-5 of a field is reflected
+# Beyond the mesh's own size the layers spread out, because an image's energy falls with distance.
+FAR_LAYERS = np.cumprod([2.5, 3, 3.5, 5, 8, 20])
+MODES_AT_ONCE = 8  # one register of doubles
+
+
+def tensor_planes(space: SpectralSpace) -> list[Floats] | None:
+    """The planes along each axis if the cells are all the boxes between them."""
+    comm, corners = space.comm, space.geometry.corners
+    if comm.allreduce(bool((space.geometry.general >= 0).any()), MPI.LOR):
+        return None
+    planes = []
+    for axis in range(3):
+        values = np.unique(np.concatenate(comm.allgather(np.unique(corners[:, :, axis]))))
+        planes.append(values[np.diff(values, prepend=-np.inf) > 1e-10])
+    boxes = np.prod([len(values) - 1 for values in planes])
+    return planes if boxes == comm.allreduce(space.n_cells) else None
+
+
+class SeparablePoisson:
+    """Ranks hold slabs across the long axis for the transforms, and modes for the line solves."""
+
+    def __init__(self, space: SpectralSpace, planes: list[Floats]) -> None:
+        self.space, comm = space, space.comm
+        axes = np.argsort([-len(values) for values in planes], kind="stable")
+        layers = _outer_layers(max(np.ptp(values) for values in planes))
+        self._outside = len(layers) - 1  # nodes beyond each wall
+        operators = [_open_line(space.line, planes[axis], layers) for axis in axes]
+        self._bands = [_lower_band(matrix, space.order) for matrix in operators[0]]
+        y_values, self._y_modes = _modes(operators[1], self._outside)
+        z_values, z_modes = _modes(operators[2], self._outside)
+        padding = -len(z_values) % MODES_AT_ONCE
+        self._z_modes = np.pad(z_modes, [(0, 0), (0, padding)])
+        z_values = np.pad(z_values, (0, padding), constant_values=1.0)
+        self._shape = [(len(planes[axis]) - 1) * space.order + 1 for axis in axes]
+        self._slabs = np.arange(comm.size + 1) * self._shape[0] // comm.size
+        self._shares = np.arange(comm.size + 1) * len(y_values) // comm.size
+        mine = slice(*self._shares[comm.rank : comm.rank + 2])
+        self._values = np.add.outer(y_values[mine], z_values).ravel()
+        self._plan(_grid_numbers(space, planes, axes, self._shape))
+
+    def _plan(self, numbers: Integers) -> None:
+        """How this rank's unknowns travel to the slabs."""
+        comm = self.space.comm
+        bounds = self._slabs * self._shape[1] * self._shape[2]
+        ranks = (np.searchsorted(bounds, numbers, side="right") - 1).astype(np.int16)
+        self._order = np.argsort(ranks, kind="stable").astype(np.int32)
+        self._sent = np.bincount(ranks, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+        places = (numbers - bounds[ranks]).astype(np.int32)[self._order]
+        self._places = self._swap(places, self._sent, self._received)
+
+    def _swap(self, values: np.ndarray, sent: Integers, received: Integers) -> np.ndarray:
+        if self.space.comm.size == 1:
+            return values
+        out = np.empty(received.sum(), dtype=values.dtype)
+        self.space.comm.Alltoallv([values, sent], [out, received])
+        return out
+
+    def solve(self, charge: Floats, tolerance: float = 0.0) -> Floats:
+        """The potential, exact to rounding."""
+        rank, (_, ny, nz) = self.space.comm.rank, self._shape
+        thickness, shares = np.diff(self._slabs), np.diff(self._shares)
+        mz = self._z_modes.shape[1]
+        sent, received = thickness[rank] * shares * mz, thickness * shares[rank] * mz
+        y_parts = np.split(self._y_modes, self._shares[1:-1], axis=1)
+
+        def pieces(flat: Floats) -> list[Floats]:
+            parts = zip(np.split(flat, np.cumsum(sent)[:-1]), shares, strict=True)
+            return [part.reshape(thickness[rank], share, mz) for part, share in parts]
+
+        load = (4 * np.pi * self.space.mass * charge).take(self._order)
+        slab = np.zeros(thickness[rank] * ny * nz)
+        slab[self._places] = self._swap(load, self._sent, self._received)
+        slab = (slab.reshape(-1, nz) @ self._z_modes).reshape(-1, ny, mz)
+        modes = np.empty(sent.sum())
+        for part, out in zip(y_parts, pieces(modes), strict=True):
+            np.matmul(np.ascontiguousarray(part.T), slab, out=out)
+        del slab, load, out
+        modes = self._swap(modes, sent, received)
+        kernel("banded", B=self.space.order, W=MODES_AT_ONCE).solve(
+            *(len(self._bands[0]), self._outside, *self._bands),
+            *(len(self._values), self._values, modes),
+        )
+        modes = self._swap(modes, received, sent)
+        slab = np.zeros((thickness[rank], ny, mz))
+        for part, piece in zip(y_parts, pieces(modes), strict=True):
+            slab += np.ascontiguousarray(part) @ piece
+        del modes, piece
+        values = (slab.reshape(-1, mz) @ self._z_modes.T).take(self._places)
+        potential = np.empty(self.space.size)
+        potential[self._order] = self._swap(values, self._received, self._sent)
+        return potential
+
+    def approximate(self, charge: Floats) -> Floats:
+        """The exact solve is cheap enough."""
+        return self.solve(charge)
+
+
+def _grid_numbers(
+    space: SpectralSpace, planes: list[Floats], axes: Integers, shape: list[int]
+) -> Integers:
+    """Each own unknown's place in the flattened grid."""
+    strides = np.empty(3, dtype=np.int64)
+    strides[axes] = [shape[1] * shape[2], shape[2], 1]
+    middles = space.geometry.corners.mean(axis=1)
+    cells = np.column_stack([np.searchsorted(planes[a], middles[:, a]) - 1 for a in range(3)])
+    nodes = np.indices([space.order + 1] * 3).reshape(3, -1).T
+    return np.add.outer(space.order * cells @ strides, nodes @ strides)[space.owned]
+
+
+def _outer_layers(extent: float) -> Floats:
+    """The lengths of the layers beyond each wall."""
+    count = max(1, int(np.log(4 * extent / FIRST_LAYER) / np.log(LAYER_GROWTH))) + 2
+    near = FIRST_LAYER * LAYER_GROWTH ** np.arange(count)
+    return np.concatenate([near, near[-1] * FAR_LAYERS])
+
+
+def _open_line(line: Line, planes: Floats, layers: Floats) -> list[scipy.sparse.csr_array]:
+    """Stiffness and mass along one axis, with the outer layers, and zero at their far ends."""
+    slope, midpoint = np.array([[1.0, -1.0], [-1.0, 1.0]]), np.full((2, 2), 0.25)
+    stiffness, mass = line.stiffness, np.diag(line.weights)
+    outer = [(slope / length, midpoint * length) for length in layers]
+    elements = [*outer[::-1], *((stiffness / h, mass * h) for h in np.diff(planes)), *outer]
+    firsts = np.cumsum([0] + [len(element[0]) - 1 for element in elements])
+    places = [first + np.indices(e[0].shape) for first, e in zip(firsts, elements, strict=False)]
+    rows, columns = np.concatenate([place.reshape(2, -1) for place in places], axis=1)
+    entries = (np.concatenate([element[k].ravel() for element in elements]) for k in range(2))
+    return [scipy.sparse.csr_array((values, (rows, columns)))[1:-1, 1:-1] for values in entries]
+
+
+def _lower_band(matrix: scipy.sparse.csr_array, width: int) -> Floats:
+    return np.column_stack([np.pad(matrix.diagonal(-k), (k, 0)) for k in range(width, -1, -1)])
+
+
+def _modes(operators: list[scipy.sparse.csr_array], outside: int) -> tuple[Floats, Floats]:
+    """Eigenvalues, and the mass-orthonormal eigenvectors on the mesh's own nodes."""
+    # Eigenvalues span 1e-12 to 1e3. Shifted by their geometric middle and inverted, both ends
+    # keep enough digits; the Rayleigh quotients restore the rest.
+    k, m = (matrix.toarray() for matrix in operators)
+    vectors = scipy.linalg.eigh(m, k + 1e-3 * m)[1]
+    vectors /= np.sqrt(np.sum(vectors * (m @ vectors), axis=0))
+    return np.sum(vectors * (k @ vectors), axis=0), vectors[outside:-outside]

@@ -1,0 +1,77 @@
+"""A separable operator Σ_p |β_p⟩ strength_p ⟨β_p|, stored only where each β_p lives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ksfem.arrays import Floats, Integers
+from ksfem.fem.exchange import Exchange
+from ksfem.fem.matrix import WIDTH
+from ksfem.fem.orbitals import Orbitals, runs
+from ksfem.fem.patch import Patch
+from ksfem.fem.space import SpectralSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Projectors:
+    """In pieces, sorted by cell: a piece is one projector's Löwdin values on one block."""
+
+    space: SpectralSpace
+    strengths: Floats  # of all projectors, on every rank
+    cells: Integers  # (n_pieces,)
+    numbers: Integers  # (n_pieces,): the projector of each piece
+    values: Floats  # the pieces end to end
+    _tables: dict[object, tuple] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        comm = self.space.comm
+        here, local = np.unique(self.numbers, return_inverse=True)
+        shared = {
+            rank: np.flatnonzero(np.isin(here, theirs))
+            for rank, theirs in enumerate(comm.allgather(here))
+            if rank != comm.rank
+        }
+        pointers = np.searchsorted(self.cells, np.arange(self.space.n_cells + 1))
+        starts = np.concatenate([[0], np.cumsum(self.space.sizes[self.cells])])
+        self._tables["layout"] = len(here), pointers, local.astype(np.int32), starts
+        self._tables["sharing"] = self.strengths[here], {r: s for r, s in shared.items() if len(s)}
+
+    @staticmethod
+    def from_functions(functions: Orbitals, strengths: Floats, tolerance: float) -> Projectors:
+        """Keep each function on the blocks where its norm exceeds `tolerance` of the whole."""
+        norms = np.zeros(functions.n_groups * WIDTH)
+        norms[: functions.count] = functions.squares()
+        limits = tolerance**2 * norms.reshape(-1, WIDTH)[functions.groups]
+        blocks, lanes = np.nonzero(functions.block_squares() > limits)
+        sizes = functions.sizes[blocks]
+        values = functions.data[runs(functions.offsets[blocks], sizes), np.repeat(lanes, sizes)]
+        numbers = functions.groups[blocks] * WIDTH + lanes
+        cells = functions.cells[blocks]
+        return Projectors(functions.space, strengths, cells, numbers, values.astype(float))
+
+    def __add__(self, other: Projectors) -> Projectors:
+        cells = np.concatenate([self.cells, other.cells])
+        numbers = np.concatenate([self.numbers, other.numbers + len(self.strengths)])
+        sizes, order = self.space.sizes[cells], np.argsort(cells, kind="stable")
+        rows = runs((np.cumsum(sizes) - sizes)[order], sizes[order])
+        values = np.concatenate([self.values, other.values])[rows]
+        strengths = np.concatenate([self.strengths, other.strengths])
+        return Projectors(self.space, strengths, cells[order], numbers[order], values)
+
+    def tables(self, dtype: DTypeLike) -> tuple:
+        """What the kernels take."""
+        key = np.dtype(dtype)
+        if key not in self._tables:
+            self._tables[key] = *self._tables["layout"], self.values.astype(key, copy=False)
+        return self._tables[key]
+
+    def complete(self, overlaps: Floats, patch: Patch) -> None:
+        """Turn this rank's part of ⟨β|x⟩, (n_slots, n_here, width), into strength ⟨β|x⟩."""
+        strengths, shared = self._tables["sharing"]
+        slots = np.arange(len(overlaps))[:, None] * overlaps.shape[1]
+        rows = {rank: (slots + own).ravel() for rank, own in shared.items() if rank in patch.ranks}
+        Exchange(self.space.comm, rows).add(overlaps.reshape(-1, overlaps.shape[2]))
+        overlaps *= strengths[:, None].astype(overlaps.dtype)

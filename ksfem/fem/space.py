@@ -1,0 +1,175 @@
+"""The unknowns of a spectral-element space, numbered block by block.
+
+Each unknown belongs to the lowest-numbered cell that touches it, and a cell's unknowns are its
+*block*. So blocks do not depend on the number of ranks. A rank numbers its own blocks first, then
+the ghosts that its cells touch, grouped by their cell; one last number stands for the walls.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from ksfem.arrays import Floats, Integers
+from ksfem.errors import InputError
+from ksfem.fem.element import line
+from ksfem.fem.exchange import Exchange
+from ksfem.fem.geometry import cell_geometry
+
+SHARING_TAG = 7411  # any tag that DOLFINx's own messages do not use
+
+
+class SpectralSpace:
+    """A DOLFINx space from `forms.spectral_space`, laid out for the kernels.
+
+    With `walls`, functions vanish on the boundary and its nodes are not unknowns.
+    """
+
+    def __init__(self, function_space: fem.FunctionSpace, walls: bool = True) -> None:
+        mesh = function_space.mesh
+        self.function_space, self.comm = function_space, mesh.comm
+        self.line = line(function_space.ufl_element().degree)
+        self.order = self.line.order
+        self.n_cells = mesh.topology.index_map(3).size_local
+        ids = np.asarray(mesh.topology.original_cell_index)[: self.n_cells]
+        self.dolfinx_cells = np.argsort(ids).astype(np.int32)
+        self.cell_ids = ids[self.dolfinx_cells]  # ascending, and the same on any number of ranks
+        dofmap = function_space.dofmap.list[self.dolfinx_cells][:, self._tensor_order()]
+        self.geometry = cell_geometry(mesh, self.dolfinx_cells, self.line)
+        self._number(np.ascontiguousarray(dofmap), walls)
+        self.mass = self.assemble(self.geometry.node_volumes())
+        self.lowdin = self.with_ghosts(self.mass**-0.5)  # from Löwdin coefficients to nodal values
+        self.n_global: int = self.comm.allreduce(self.size)
+
+    def _tensor_order(self) -> Integers:
+        """The element's node at each place of the tensor grid."""
+        points = self.function_space.element.interpolation_points
+        order = np.lexsort(points.round(9).T[::-1])
+        expected = self.line.cell_points
+        trilinear = self.function_space.mesh.geometry.dofmaps[0].shape[1] == 8
+        if not trilinear or points.shape != expected.shape or np.ptp(points[order] - expected) > 1e-9:
+            raise InputError(
+                "the space must have scalar GLL elements on eight-node hexahedra: "
+                "build it with ksfem.forms.spectral_space(mesh, order)"
+            )
+        return order
+
+    def _number(self, dofmap: Integers, walls: bool) -> None:
+        index_map = self.function_space.dofmap.index_map
+        count = index_map.size_local + index_map.num_ghosts
+        sharing = _sharing(index_map)
+        owner = np.full(count, np.iinfo(np.int32).max, dtype=np.int32)
+        ids = self.cell_ids.astype(np.int32)
+        owner[dofmap[::-1]] = ids[::-1, None]  # the last write, of the lowest cell, stays
+        for rank, theirs in sharing.swap(owner).items():
+            np.minimum.at(owner, sharing.shared[rank], theirs)
+        if walls:
+            owner[self._wall_dofs()] = -1
+
+        self.owned = owner[dofmap] == ids[:, None]  # (n_cells, n³): the nodes of each block
+        own = dofmap[self.owned]
+        is_ghost = owner >= 0
+        is_ghost[own] = False
+        ghosts = np.flatnonzero(is_ghost)
+        ghosts = ghosts[np.argsort(owner[ghosts], kind="stable")]
+        ghost_sizes = np.unique(owner[ghosts], return_counts=True)[1]
+
+        self.size, self.n_local = len(own), len(own) + len(ghosts)
+        self.dolfinx_dofs = np.concatenate([own, ghosts]).astype(np.int32)
+        numbers = np.full(count, self.n_local, dtype=np.int32)
+        numbers[self.dolfinx_dofs] = np.arange(self.n_local, dtype=np.int32)
+        self.nodes = numbers[dofmap]  # (n_cells, n³)
+        sizes = np.concatenate([self.owned.sum(axis=1), ghost_sizes, [1]])
+        self.starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+        self.sizes = sizes[: self.n_cells].astype(np.int64)
+        self.n_blocks = len(sizes)  # own, ghost, and the walls
+        self.block_of = np.repeat(np.arange(self.n_blocks, dtype=np.int32), sizes)
+        shared = {rank: numbers[dofs].astype(np.int64) for rank, dofs in sharing.shared.items()}
+        self.exchange = Exchange(self.comm, {r: d[d < self.n_local] for r, d in shared.items()})
+
+    def _wall_dofs(self) -> Integers:
+        topology = self.function_space.mesh.topology
+        topology.create_connectivity(2, 3)
+        facets = dolfinx.mesh.exterior_facet_indices(topology)
+        return np.asarray(fem.locate_dofs_topological(self.function_space, 2, facets))
+
+    @cached_property
+    def touches(self) -> scipy.sparse.csr_array:
+        """(n_cells, n_blocks): whether a cell touches an unknown of a block."""
+        # One node of each vertex, edge, face and interior: those of an entity share their block.
+        n = self.order + 1
+        picks = np.unique([0, 1, n - 1])
+        sample = ((picks[:, None, None] * n + picks[:, None]) * n + picks).ravel()
+        blocks = self.block_of[self.nodes[:, sample]].ravel()
+        cells = np.repeat(np.arange(self.n_cells), len(sample))
+        entries = (np.ones(len(cells), dtype=bool), (cells, blocks))
+        return scipy.sparse.csr_array(entries, shape=(self.n_cells, self.n_blocks))
+
+    @cached_property
+    def block_links(self) -> dict[int, tuple[Integers, Integers]]:
+        """For each neighbour: our blocks of which it has ghosts, and our ghosts of its blocks."""
+        is_own = (np.arange(self.n_local) < self.size).astype(np.int8)
+        links = {}
+        for rank, theirs in self.exchange.swap(is_own).items():
+            dofs = self.exchange.shared[rank]
+            parts = dofs[dofs < self.size], dofs[theirs > 0]
+            links[rank] = np.unique(self.block_of[parts[0]]), np.unique(self.block_of[parts[1]])
+        return links
+
+    def assemble(self, cell_values: Floats) -> Floats:
+        """Sum (n_cells, n³) contributions into the unknowns."""
+        return self.reduce(np.bincount(self.nodes.ravel(), cell_values.ravel(), self.n_local + 1))
+
+    def reduce(self, partial: Floats) -> Floats:
+        """The own part of the sum over ranks of a vector with ghosts, which is overwritten."""
+        self.exchange.add(partial)
+        return partial[: self.size]
+
+    def with_ghosts(self, values: Floats) -> Floats:
+        """(n_local + 1,): own values, the ghosts' values, and zero for the walls."""
+        extended = np.zeros(self.n_local + 1, dtype=values.dtype)
+        extended[: self.size] = values
+        self.exchange.add(extended)
+        return extended
+
+    def coordinate(self, axis: int) -> Floats:
+        """One coordinate of every own unknown."""
+        return self.geometry.node_coordinate(axis)[self.owned]
+
+    def integrate(self, values: Floats) -> float:
+        """∫ of nodal values by the GLL rule, summed over any leading axis."""
+        return float(self.comm.allreduce(np.sum(values @ self.mass)))
+
+    def evaluate(self, expression: Any) -> Floats:
+        """A scalar UFL expression at every own unknown."""
+        compiled = fem.Expression(expression, self.line.cell_points, comm=self.comm)
+        values = compiled.eval(self.function_space.mesh, self.dolfinx_cells)
+        return np.asarray(values, dtype=float).reshape(self.owned.shape)[self.owned]
+
+    def to_function(self, values: Floats, name: str = "f") -> fem.Function:
+        """Nodal values as a DOLFINx function; it is zero on the walls."""
+        function = fem.Function(self.function_space, name=name)
+        function.x.array[self.dolfinx_dofs] = self.with_ghosts(values)[:-1]
+        return function
+
+    def from_function(self, function: fem.Function) -> Floats:
+        """The nodal values of a DOLFINx function on this space."""
+        function.x.scatter_forward()
+        return np.asarray(function.x.array[self.dolfinx_dofs[: self.size]], dtype=float)
+
+
+def _sharing(index_map: Any) -> Exchange:
+    """Every pair of ranks that holds the same DOLFINx index, owner or not."""
+    if index_map.comm.size == 1:
+        return Exchange(index_map.comm, {})
+    links = index_map.index_to_dest_ranks(SHARING_TAG)
+    counts = np.diff(links.offsets)
+    indices = np.repeat(np.flatnonzero(counts), counts[counts > 0]).astype(np.int32)
+    shared = {}
+    for rank in np.unique(links.array):
+        dofs = indices[links.array == rank]
+        shared[int(rank)] = dofs[np.argsort(index_map.local_to_global(dofs))]
+    return Exchange(index_map.comm, shared)
