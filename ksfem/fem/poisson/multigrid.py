@@ -1,0 +1,82 @@
+"""The Poisson solver for any hexahedral mesh: conjugate gradients with a multigrid cycle.
+
+The potential is u + h. With K the form `forms.kinetic` and M the lumped mass, K u = 2π M charge
+with zero walls, and h is harmonic with the charge's potential on the walls. h is small and seldom
+needs many steps. It is solved apart because the energy's error is u · residual: adding the multiple
+of u that cancels this leaves an error of second order.
+"""
+
+import warnings
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.errors import KsfemWarning
+from ksfem.fem.poisson.cycle import Level, inner
+from ksfem.fem.poisson.stiffness import Stiffness
+from ksfem.fem.poisson.walls import Walls
+from ksfem.fem.space import SpectralSpace
+
+FINEST_TOLERANCE = 1e-13  # rounding allows no better
+MOST_STEPS = 300  # good meshes gain a digit in one or two
+
+
+class MultigridPoisson:
+    """The charge lies round `centres` (n, 3), which are several bohr from the walls."""
+
+    def __init__(self, space: SpectralSpace, centres: Floats) -> None:
+        self.space = space
+        self.steps = 0  # of conjugate gradients in the last solve
+        self._stiffness = Stiffness(space, space.geometry.corners, space.nodes, np.float64)
+        self._walls, self._top = Walls(space, centres), Level(space)
+        self._grounded, self._harmonic = np.zeros((2, space.size))
+
+    def solve(self, charge: Floats, tolerance: float) -> Floats:
+        """The potential, starting from the last one; `tolerance` is relative, in the field's norm."""
+        space, u, h = self.space, self._grounded, self._harmonic
+        load, tolerance = 2 * np.pi * space.mass * charge, max(tolerance, FINEST_TOLERANCE)
+        self.steps = 0
+        if inner(space, load, load) == 0:
+            return np.zeros(space.size)
+        residual = self._improve(u, load, tolerance)
+        energy = inner(space, u, load)
+        residual += self._improve(h, self._walls.load(charge), tolerance, energy)
+        return (1 + inner(space, u, residual) / energy) * u + h
+
+    def approximate(self, charge: Floats) -> Floats:
+        """One cycle, with zero on the walls."""
+        return self._top.cycle(2 * np.pi * self.space.mass * charge).astype(float)
+
+    def _improve(
+        self, x: Floats, load: Floats, tolerance: float, energy: float | None = None
+    ) -> Floats:
+        """Solve K x = load in place until e·K e < tolerance² energy, and return the residual.
+
+        The error e is estimated by the cycle, and `energy` is x·K x unless given.
+        """
+        space = self.space
+        residual = load - self._stiffness @ x
+        reached = inner(space, x, load + residual)  # the solution's x·K x, less e·K e
+        if reached < 0:  # the last solution is a worse start than none
+            x[:], residual, reached = 0, load.copy(), 0.0
+        direction, last = np.zeros_like(x), np.inf
+        for _ in range(MOST_STEPS):
+            error = self._top.cycle(residual).astype(float)
+            size = inner(space, residual, error)
+            if not size > tolerance**2 * (reached if energy is None else energy):
+                return residual
+            direction *= size / last
+            direction += error
+            image = self._stiffness @ direction
+            length, last = size / inner(space, direction, image), size
+            x += length * direction
+            residual -= length * image
+            reached += length * size
+            self.steps += 1
+        warnings.warn(
+            f"The Poisson solver did not converge in {MOST_STEPS} steps. "
+            "Use a mesh whose cells are less flat or skewed.",
+            KsfemWarning,
+            stacklevel=3,
+        )
+        return residual
