@@ -15,7 +15,7 @@ from ksfem.arrays import Floats
 from ksfem.fem.poisson.stiffness import Stiffness
 from ksfem.fem.space import SpectralSpace
 
-SMOOTHING_STEPS = 4  # before and after each coarse correction; the least time per digit
+SMOOTHING_STEPS = 4  # before and after each correction; 3 to 6 take the same time per digit
 LANCZOS_STEPS = 15  # they find the top of the spectrum to about 2%
 SPECTRUM_MARGIN = 1.08  # a mode above the assumed top would be amplified
 LARGEST_DIRECT = 10_000  # vertices; beyond, factorising costs more than a few solves

@@ -32,7 +32,7 @@ class MultigridPoisson:
         self._grounded, self._harmonic = np.zeros((2, space.size))
 
     def solve(self, charge: Floats, tolerance: float) -> Floats:
-        """The potential, starting from the last one; `tolerance` is relative, in the field's norm."""
+        """The potential, from the last one, to a relative `tolerance` in the field -∇φ."""
         space, u, h = self.space, self._grounded, self._harmonic
         load, tolerance = 2 * np.pi * space.mass * charge, max(tolerance, FINEST_TOLERANCE)
         self.steps = 0
@@ -58,8 +58,8 @@ class MultigridPoisson:
         residual = load - self._stiffness @ x
         reached = inner(space, x, load + residual)  # the solution's x·K x, less e·K e
         if reached < 0:  # the last solution is a worse start than none
-            x[:], residual, reached = 0, load.copy(), 0.0
-        direction, last = np.zeros_like(x), np.inf
+            x[:], residual[:], reached = 0, load, 0.0
+        direction, last = np.zeros(len(x)), np.inf
         for _ in range(MOST_STEPS):
             error = self._top.cycle(residual).astype(float)
             size = inner(space, residual, error)
