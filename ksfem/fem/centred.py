@@ -202,7 +202,9 @@ class Integrator:
             return
         points, basis = self._rule(rule)
         radial, polynomial = function.radial, function.polynomial or ONE
-        library = kernel("centred", N=self.space.order + 1, Q=len(points), NODAL=int(rule == "nodal"))
+        library = kernel(
+            "centred", N=self.space.order + 1, Q=len(points), NODAL=int(rule == "nodal")
+        )
         library.integrate(
             *(len(cells), cells, function.centres[centres], targets, lanes),
             *(self.space.geometry.corners, points, basis),

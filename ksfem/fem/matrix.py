@@ -219,7 +219,9 @@ class Matrix:
         groups, place = np.unique(functions // WIDTH, return_inverse=True)
         blocks = np.concatenate([np.arange(*self.pointers[g : g + 2]) for g in groups])
         blocks = blocks[np.isin(self.columns[blocks], groups)]
-        rows, columns = (np.searchsorted(groups, part[blocks]) for part in (self.rows, self.columns))
+        rows, columns = (
+            np.searchsorted(groups, part[blocks]) for part in (self.rows, self.columns)
+        )
         dense = np.zeros((len(groups), WIDTH, len(groups), WIDTH))
         dense[rows, :, columns] = self.data[blocks]
         picks = place * WIDTH + functions % WIDTH

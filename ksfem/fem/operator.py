@@ -19,7 +19,8 @@ from numpy.typing import DTypeLike
 from ksfem.arrays import Floats
 from ksfem.fem.element import line
 from ksfem.fem.native import Library, c_type, kernel
-from ksfem.fem.patch import Patch
+from ksfem.fem.orbitals import Pattern
+from ksfem.fem.patch import Patch, widened
 from ksfem.fem.projectors import Projectors
 from ksfem.fem.space import SpectralSpace
 
@@ -52,6 +53,9 @@ class Operator(Protocol):
     def collective(self) -> bool:
         """Whether every rank must take part in every product."""
 
+    def reach(self, pattern: Pattern) -> Pattern:
+        """The blocks of H Φ, for a Φ with these."""
+
     def accumulate(
         self, patch: Patch, x: Floats, y: Floats, step: Step, source: Floats | None = None
     ) -> None:
@@ -72,6 +76,11 @@ class Hamiltonian:
     def damped(self, damping: Floats) -> Hamiltonian:
         """diag(damping) (H - shift), for a value at each unknown."""
         return replace(self, damping=self.space.with_ghosts(damping))
+
+    def reach(self, pattern: Pattern) -> Pattern:
+        """The blocks of H Φ, for a Φ with these."""
+        near = widened(self.space, pattern)
+        return near + self.projectors.reach(pattern) if self.projectors else near
 
     def accumulate(
         self, patch: Patch, x: Floats, y: Floats, step: Step, source: Floats | None = None

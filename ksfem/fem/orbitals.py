@@ -188,7 +188,9 @@ class Orbitals:
         self.library().load(len(sizes), sizes, old, self.data, offsets, self.data, None, None)
         pointers = np.concatenate([[0], np.cumsum(keep)])[self.pointers]
         data = self.data[: offsets[-1]]
-        return replace(self, pointers=pointers, groups=self.groups[keep], offsets=offsets, data=data)
+        return replace(
+            self, pointers=pointers, groups=self.groups[keep], offsets=offsets, data=data
+        )
 
     def truncated(self, tolerance: float, weights: Floats | None = None) -> Orbitals:
         """Without the blocks on which no function's norm reaches `tolerance`; see `compacted`."""

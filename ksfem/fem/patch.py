@@ -103,6 +103,13 @@ class Patch:
             *(orbitals.data, slots, table, int(add)),
         )
 
+    def own_rows(self) -> list[slice]:
+        """The rows of each slot, without its ghosts."""
+        sizes = (self.where[:, : self.space.n_cells] >= 0) @ self.space.sizes
+        return [
+            slice(end - size, end) for end, size in zip(1 + np.cumsum(sizes), sizes, strict=True)
+        ]
+
     def dofs(self) -> Integers:
         """The local unknown of each row; row 0 has the number of the walls."""
         dofs = np.full(self.n_rows, self.space.n_local, dtype=np.int32)
@@ -178,7 +185,9 @@ class Patches:
         if last and last.ranks == ranks and np.array_equal(last.where >= 0, present):
             return Patch(**{**vars(last), "groups": groups})  # as all dense groups are
         self._last = None
-        self._last = make_patch(space, groups, present, [_column(self.cells, g) for g in groups], ranks)
+        self._last = make_patch(
+            space, groups, present, [_column(self.cells, g) for g in groups], ranks
+        )
         return self._last
 
 

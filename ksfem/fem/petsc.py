@@ -13,8 +13,8 @@ from ksfem.arrays import Floats
 from ksfem.errors import InputError
 from ksfem.fem.matrix import WIDTH, Matrix, group_count, owners
 from ksfem.fem.operator import Operator, Step
-from ksfem.fem.orbitals import Orbitals
-from ksfem.fem.patch import Patch, whole_patch
+from ksfem.fem.orbitals import Orbitals, Pattern
+from ksfem.fem.patch import Patch, whole_patch, widened
 from ksfem.fem.space import SpectralSpace
 
 
@@ -25,6 +25,10 @@ class FormOperator:
     space: SpectralSpace
     matrix: PETSc.Mat
     collective: bool = field(default=True, init=False)
+
+    def reach(self, pattern: Pattern) -> Pattern:
+        """A form couples the unknowns of one cell."""
+        return widened(self.space, pattern)
 
     def accumulate(
         self, patch: Patch, x: Floats, y: Floats, step: Step, source: Floats | None = None

@@ -7,7 +7,7 @@ from ksfem.arrays import Floats
 from ksfem.fem.matrix import WIDTH, Matrix
 from ksfem.fem.operator import Operator, Step
 from ksfem.fem.orbitals import Orbitals, Pattern, make_pattern
-from ksfem.fem.patch import Patches, Workspace, widened
+from ksfem.fem.patch import Patches, Workspace
 
 # HΦ is streamed in parts as large as this many dense groups, or this fraction of Φ if larger.
 # Each part reads Φ once, so smaller parts would trade time for little memory.
@@ -80,7 +80,9 @@ def rotate(orbitals: Orbitals, matrix: Matrix) -> None:
     _multiply(orbitals, matrix, orbitals, None, exact=False)
 
 
-def combined_pattern(orbitals: Orbitals, matrix: Matrix, tolerance: float, weights: Floats | None = None) -> Pattern | None:
+def combined_pattern(
+    orbitals: Orbitals, matrix: Matrix, tolerance: float, weights: Floats | None = None
+) -> Pattern | None:
     """The blocks on which a function of Φ C may reach `tolerance`."""
     if not tolerance:
         return None
@@ -114,12 +116,14 @@ def expectation(operator: Operator, orbitals: Orbitals, exact: bool = True) -> M
     It is always made in double precision: rounding there would shift the energy in first order.
     """
     space = orbitals.space
-    cells, groups = widened(space, orbitals.pattern()).nonzero()
+    cells, groups = operator.reach(orbitals.pattern()).nonzero()
     fill = orbitals.functions_per_cell / (orbitals.n_groups * WIDTH)
     at_once = max(round(STREAMED_GROUPS / fill), orbitals.n_groups // STREAMED_PARTS)
     parts = []
     for first in range(0, orbitals.n_groups, at_once):
         chosen = (groups >= first) & (groups < first + at_once)
         pattern = make_pattern(cells[chosen], groups[chosen], (space.n_cells, orbitals.n_groups))
-        parts.append(gram(orbitals, apply(operator, orbitals, pattern), symmetric=True, exact=exact))
+        parts.append(
+            gram(orbitals, apply(operator, orbitals, pattern), symmetric=True, exact=exact)
+        )
     return mirrored(sum(parts[1:], parts[0]))

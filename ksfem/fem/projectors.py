@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from ksfem.arrays import Floats, Integers
 from ksfem.fem.exchange import Exchange
 from ksfem.fem.matrix import WIDTH
-from ksfem.fem.orbitals import Orbitals, runs
+from ksfem.fem.orbitals import Orbitals, Pattern, make_pattern, runs
 from ksfem.fem.patch import Patch
 from ksfem.fem.space import SpectralSpace
 
@@ -60,6 +60,11 @@ class Projectors:
         values = np.concatenate([self.values, other.values])[rows]
         strengths = np.concatenate([self.strengths, other.strengths])
         return Projectors(self.space, strengths, cells[order], numbers[order], values)
+
+    def reach(self, pattern: Pattern) -> Pattern:
+        """The blocks of every projector that a group overlaps."""
+        pieces = make_pattern(self.cells, self.numbers, (self.space.n_cells, len(self.strengths)))
+        return pieces @ self.space.comm.allreduce(pieces.T @ pattern).tocsr()
 
     def tables(self, dtype: DTypeLike) -> tuple:
         """What the kernels take."""

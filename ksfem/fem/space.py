@@ -50,7 +50,11 @@ class SpectralSpace:
         order = np.lexsort(points.round(9).T[::-1])
         expected = self.line.cell_points
         trilinear = self.function_space.mesh.geometry.dofmaps[0].shape[1] == 8
-        if not trilinear or points.shape != expected.shape or np.ptp(points[order] - expected) > 1e-9:
+        if (
+            not trilinear
+            or points.shape != expected.shape
+            or np.ptp(points[order] - expected) > 1e-9
+        ):
             raise InputError(
                 "the space must have scalar GLL elements on eight-node hexahedra: "
                 "build it with ksfem.forms.spectral_space(mesh, order)"

@@ -84,7 +84,7 @@ def test_sparse_orbitals_projectors_and_damping_match_plain_algebra():
     result = expectation(operator, orbitals).to_dense()
     assert result == pytest.approx(total(dense.T @ plain(dense)), abs=1e-10)
     d = (0.6 + 0.3 * np.sin(space.coordinate(1)))[:, None]
-    image = apply(operator.damped(d[:, 0]), orbitals, widened(space, orbitals.pattern()))
+    image = apply(operator.damped(d[:, 0]), orbitals, operator.reach(orbitals.pattern()))
     result = gram(orbitals, image).to_dense()
     assert result == pytest.approx(total((d * dense).T @ plain(dense)), abs=1e-10)
 

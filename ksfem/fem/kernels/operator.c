@@ -1,6 +1,7 @@
 /* The Hamiltonian by sum factorisation, on the items (cell, group) of a patch.
  * Macros: N nodes per direction, and the 1-D tables WEIGHTS, STIFFNESS, DERIVATIVE, TRANSPOSED. */
 #define N3 (N * N * N)
+#define FETCH(address) __builtin_prefetch(address, 0, 2)
 #define HALF ((N + 1) / 2)
 
 typedef REAL folded[2][HALF][HALF]; /* the even and the odd part of a mirror-symmetric matrix */
@@ -24,19 +25,22 @@ INLINE void line(const folded a, int sign, const vec *in, int stride, vec *out) 
     }
 }
 
-/* What one cell reads and writes. `ahead` is the next cell's data, fetched while this computes. */
+/* What one cell reads and writes. The next cell's rows are fetched while this one computes. */
 typedef struct {
-    const int32_t *rows, *nodes;
-    const REAL *scale, *scale_out, *x, *ahead[3];
+    const int32_t *rows, *nodes, *next_rows;
+    const REAL *scale, *scale_out, *x, *next_source;
     REAL *y;
     vec gain;
 } Cell;
 
-INLINE void prefetch(const Cell *c, int stream, int pass) {
-    const int bytes = ((N - 1) * (N - 1) * (N - 1) * W * sizeof(REAL)) / (N * N) + 1;
-    if (W > 1)
-        ALL(k, (bytes + 63) / 64)
-        __builtin_prefetch((const char *)c->ahead[stream] + pass * bytes + 64 * k, 0, 2);
+/* Called for each of N^2 lines in each of three passes, which spreads the memory traffic. */
+INLINE void prefetch(const Cell *c, int pass, int m) {
+    if (W == 1) return;
+    if (pass == 2) ALL(k, N - 2) FETCH(c->next_source + (m * (N - 2) + k) * W);
+    else ALL(k, N) FETCH((pass ? c->y : c->x) + (int64_t)c->next_rows[m * N + k] * W);
+}
+INLINE void prefetch_span(const void *start, int64_t bytes) {
+    for (int64_t at = 0; at < bytes + 63; at += 64) FETCH((const char *)start + at);
 }
 INLINE vec gather(const Cell *c, int n) {
     return c->scale[c->nodes[n]] * AT(c->x + (int64_t)c->rows[n] * W);
@@ -47,12 +51,12 @@ INLINE void scatter(const Cell *c, int n, vec value) {
 
 /* A box is three 1-D stiffness matrices; `metric` holds one factor per direction. */
 static void box_cell(const Cell cell, const REAL *metric) {
-    vec u[N3], v[N3], in[N], out[N];
+    vec u[N3], v[N3], out[N];
+    EACH(n, N3) u[n] = gather(&cell, n);
     for (int m = 0; m < N * N; m++) {
         const REAL factor = metric[0] * weight[m / N] * weight[m % N];
         prefetch(&cell, 0, m);
-        ALL(i, N) u[i * N * N + m] = in[i] = gather(&cell, i * N * N + m);
-        line(stiffness, 1, in, 1, out);
+        line(stiffness, 1, u + m, N * N, out);
         ALL(i, N) v[i * N * N + m] = factor * out[i];
     }
     for (int i = 0; i < N; i++) {
@@ -75,10 +79,10 @@ static void box_cell(const Cell cell, const REAL *metric) {
 /* Any hexahedron: gradient, the symmetric `metric` (xx xy xz yy yz zz) at each node, and back. */
 static void general_cell(const Cell cell, const REAL *metric) {
     vec u[N3], dx[N3], dy[N * N], in[N], out[N];
+    EACH(n, N3) u[n] = gather(&cell, n);
     for (int m = 0; m < N * N; m++) {
         prefetch(&cell, 0, m);
-        ALL(i, N) u[i * N * N + m] = in[i] = gather(&cell, i * N * N + m);
-        line(derivative, -1, in, 1, out);
+        line(derivative, -1, u + m, N * N, out);
         ALL(i, N) dx[i * N * N + m] = out[i];
     }
     for (int i = 0; i < N; i++) {
@@ -178,14 +182,21 @@ API void accumulate(int64_t n_items, const int32_t *items, const int32_t *rows,
     FLUSH_SUBNORMALS;
     EACH(item, n_items) {
         UNPACK(item);
-        const int64_t next = item + 1 < n_items && items[3 * item + 5] > 0 ? items[3 * item + 5] : 0;
+        const int64_t next = item + (item + 1 < n_items), later = next + (next + 1 < n_items);
+        const int64_t next_first = items[3 * next + 2] > 0 ? items[3 * next + 2] : 0;
+        if (W > 1) {
+            const int64_t dof = starts[items[3 * next]], bytes = (N - 1) * (N - 1) * (N - 1) * sizeof(REAL);
+            prefetch_span(rows + later * N3, N3 * sizeof *rows);
+            prefetch_span(nodes + (int64_t)items[3 * next] * N3, N3 * sizeof *nodes);
+            prefetch_span(scale + dof, bytes), prefetch_span(scale_out + dof, bytes);
+            prefetch_span(potential + dof, bytes), prefetch_span(damping + dof, bytes);
+        }
         for (int lane = 0; lane < W; lane += LANES) {
             const REAL *f = factors + slot * 4 * W + lane;
             const vec gain = AT(f), shift = gain * AT(f + W);
             const vec offset = AT(f + 2 * W), drive = AT(f + 3 * W);
-            const Cell c = {rows + item * N3, nodes + cell * N3, scale, scale_out, x + lane,
-                            {y + next * W, x + next * W, (source ? source : x) + next * W},
-                            y + lane, gain};
+            const Cell c = {rows + item * N3, nodes + cell * N3, rows + next * N3, scale, scale_out,
+                            x + lane, (source ? source : x) + next_first * W + lane, y + lane, gain};
             if (general[cell] < 0) box_cell(c, box_metric + 3 * cell);
             else general_cell(c, general_metric + (int64_t)general[cell] * 6 * N3);
             if (first < 0) continue;

@@ -6,7 +6,7 @@ mesh's width, not its length.
 
 Each 1-D operator continues beyond the walls through a few linear elements with midpoint mass. A
 layer of length L is transparent to the field exp(-2x/L), and the reflections of the layers
-multiply. So the open boundary is exact to about 1e-4 of the image charge's energy, for any
+multiply. So the open boundary is exact to about 1e-5 of the image charge's energy, for any
 charge, and the Coulomb operator stays symmetric.
 """
 
@@ -21,9 +21,9 @@ from ksfem.fem.native import kernel
 from ksfem.fem.space import SpectralSpace
 
 FIRST_LAYER = 2.5  # bohr: fields that decay faster have died out in the vacuum
-LAYER_GROWTH = 2.2  # between two layers' lengths, 3e-5 of a field is reflected
+LAYER_GROWTH = 2.0  # between two layers' lengths, 6e-6 of a field is reflected
 # Beyond the mesh's own size the layers spread out, because an image's energy falls with distance.
-FAR_LAYERS = np.cumprod([2.5, 3, 3.5, 5, 8, 20])
+FAR_LAYERS = np.cumprod([2.2, 2.4, 2.6, 3, 3.5, 4, 5, 8])
 MODES_AT_ONCE = 8  # one register of doubles
 
 

@@ -1,0 +1,62 @@
+"""The physical problem, with no word of meshes or solvers."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ksfem.arrays import Floats, Integers
+from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.xc import Functional
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Atoms and electrons in open space."""
+
+    symbols: tuple[str, ...]
+    positions: Floats  # (n_atoms, 3), bohr, in the frame of the mesh
+    pseudos: Mapping[str, Pseudopotential]
+    functional: Functional
+    smearing: float  # kT
+    charge: float = 0.0
+    spin: bool = False
+    multiplicity: int | None = None  # fixes the moment
+    moments: Floats | None = None  # (n_atoms,), to start from
+    external_potential: Callable[[Any], Any] | None = None  # of the user's coordinate, in UFL
+
+    def species(self) -> Iterator[tuple[Pseudopotential, Integers]]:
+        """Each element's pseudopotential, and its atoms."""
+        symbols = np.array(self.symbols)
+        for symbol in sorted(self.pseudos):
+            yield self.pseudos[symbol], np.flatnonzero(symbols == symbol)
+
+    @property
+    def valences(self) -> Floats:
+        """The charge of each ion."""
+        return np.array([self.pseudos[symbol].valence for symbol in self.symbols], dtype=float)
+
+    @property
+    def electrons(self) -> float:
+        """Valence electrons where there are pseudopotentials."""
+        return float(self.valences.sum() - self.charge)
+
+    @property
+    def n_spins(self) -> int:
+        """Channels: the densities are up and down, or the total alone."""
+        return 2 if self.spin else 1
+
+    @property
+    def degeneracy(self) -> int:
+        """Electrons in one state of a channel."""
+        return 2 // self.n_spins
+
+    @property
+    def fixed_states(self) -> tuple[float, ...] | None:
+        """Occupied states in each channel, unless the moment is free."""
+        if not self.spin:
+            return (self.electrons / 2,)
+        if self.multiplicity is None:
+            return None
+        return tuple((self.electrons + sign * (self.multiplicity - 1)) / 2 for sign in (1, -1))

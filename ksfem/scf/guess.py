@@ -1,0 +1,167 @@
+"""What the atoms alone say: a density, a basis, which shells are core, and sites for orbitals."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from ase.units import Bohr
+from numpy.typing import DTypeLike
+from scipy.spatial import KDTree
+
+from ksfem.arrays import Floats, Integers
+from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
+from ksfem.fem.bisection import compact_order
+from ksfem.fem.centred import Centred, Integrator, shell
+from ksfem.fem.orbitals import Orbitals
+from ksfem.model import Model
+from ksfem.subspace.localize import Sites
+from ksfem.terms.radial import extent, tapered
+from ksfem.tune import T
+
+CORE_BELOW = -1.5  # Ha: no shell this deep takes part in bonds
+BAND_GAP = 0.8  # Ha: more than chemistry can shift one shell against another
+DENSITY_TAIL = 1e-6  # e/bohr³
+ORBITAL_TAIL = T(
+    "AOTAIL", 0.03
+)  # of the largest r R(r): bonded orbitals are tighter than free ones anyway
+CORE_TAIL = 1e-5
+BOND_SLACK = 1.2  # times the sum of covalent radii
+COVALENT_NEIGHBOURS = 4  # an atom with more is in a metal, whose bonds hold no pair each
+DEFAULT_POLARISATION = 0.5  # of Hund's moment, where the user gives no moments
+
+
+@dataclass(frozen=True)
+class Band:
+    """The atomic shells whose energies lie in one range."""
+
+    low: float
+    high: float
+
+    def shells(self, model: Model) -> Iterator[tuple[Pseudopotential, Integers, Orbital]]:
+        """Each such shell, with its element and the atoms that have it."""
+        for pseudo, atoms in model.species():
+            for orbital in pseudo.orbitals:
+                if self.low <= orbital.energy <= self.high:
+                    yield pseudo, atoms, orbital
+
+    def count(self, model: Model) -> int:
+        """How many atomic orbitals it has."""
+        return sum(len(atoms) * (2 * o.angular + 1) for _, atoms, o in self.shells(model))
+
+
+def bands(model: Model) -> list[Band]:
+    """Core bands from the deepest up, and last the valence band.
+
+    Apart, each has a narrow spectrum: the filter does not drown the valence in the core, and the
+    Fermi expansion keeps its degree.
+    """
+    shells = [orbital for pseudo in model.pseudos.values() for orbital in pseudo.orbitals]
+    energies = sorted({orbital.energy for orbital in shells})
+    room = min(model.fixed_states or (model.electrons // 2,))
+    found, low = [], energies[0]
+    for top, above in zip(energies, energies[1:], strict=False):
+        fits = Band(-np.inf, top).count(model) <= room
+        if top < CORE_BELOW and above - top > BAND_GAP and fits:
+            found.append(Band(low, top))
+            low = above
+    return [*found, Band(low, np.inf)]
+
+
+def band_density(model: Model, integrator: Integrator, band: Band) -> Floats:
+    """The free atoms' density of one band, with every shell counted, even an empty one."""
+    return _superposed(model, integrator, band, None, least=1e-3)
+
+
+def atomic_density(
+    model: Model, integrator: Integrator, parts: list[Floats], valence: Band
+) -> Floats:
+    """(n_spins, size): the bands' densities, with the net charge and the moments in the valence."""
+    space, cores = integrator.space, Band(-np.inf, np.nextafter(valence.low, -np.inf))
+    electrons = model.electrons - 2 * cores.count(model)
+    outer = parts[-1] * electrons / space.integrate(parts[-1])
+    inner = sum(parts[:-1], np.zeros(space.size))
+    total = outer + inner * 2 * cores.count(model) / max(space.integrate(inner), 1e-300)
+    if not model.spin:
+        return total[None]
+    difference = np.clip(_superposed(model, integrator, valence, _moments(model)), -outer, outer)
+    return np.array([total + difference, total - difference]) / 2
+
+
+def _moments(model: Model) -> Floats:
+    """The user's moments; else a share of Hund's, which lets a moment appear if it should."""
+    if model.moments is not None and model.moments.any():
+        return model.moments
+    unpaired = {
+        symbol: sum(min(o.occupation, 4 * o.angular + 2 - o.occupation) for o in pseudo.orbitals)
+        for symbol, pseudo in model.pseudos.items()
+    }
+    moments = np.array([max(unpaired[symbol], 0.2) for symbol in model.symbols])
+    if model.multiplicity is not None:
+        return moments * (model.multiplicity - 1) / moments.sum()
+    return DEFAULT_POLARISATION * np.minimum(moments, 1 + 4 * (model.valences > 7))
+
+
+def _superposed(
+    model: Model, integrator: Integrator, band: Band, charges: Floats | None, least: float = 0.0
+) -> Floats:
+    """Σ of the atoms' spherical densities, each scaled to its `charges` if there are any."""
+    functions = []
+    for pseudo, atoms in model.species():
+        shells = [o for p, _, o in band.shells(model) if p is pseudo]
+        if not shells:
+            continue
+        occupations = np.array([max(o.occupation, least) for o in shells])
+        density = occupations @ np.array([o.values**2 for o in shells]) / (4 * np.pi)
+        end = extent(pseudo.r, density, DENSITY_TAIL)
+        scales = np.ones(len(atoms)) if charges is None else charges[atoms] / occupations.sum()
+        radial = tapered(pseudo.r, density, end, end / 4)
+        for scale in np.unique(scales):
+            chosen = atoms[scales == scale]
+            functions.append(
+                Centred(radial, model.positions[chosen], chosen, {(0, 0, 0): scale}, True)
+            )
+    return np.maximum(integrator.nodal(functions), -np.inf if charges is not None else 0.0)
+
+
+def atomic_orbitals(model: Model, integrator: Integrator, band: Band, dtype: DTypeLike) -> Orbitals:
+    """The band's normalised atomic orbitals, numbered so that a group's atoms are neighbours."""
+    sizes = np.zeros(len(model.symbols), dtype=int)
+    for _, atoms, orbital in band.shells(model):
+        sizes[atoms] += 2 * orbital.angular + 1
+    members = np.flatnonzero(sizes)
+    order = members[compact_order(model.positions[members], 1)]
+    labels = np.zeros_like(sizes)
+    labels[order] = np.cumsum(sizes[order]) - sizes[order]
+    functions = []
+    for pseudo, atoms, orbital in band.shells(model):
+        r, reduced = pseudo.r, pseudo.r * orbital.values
+        tail = ORBITAL_TAIL if band.high == np.inf else CORE_TAIL
+        end = extent(r, reduced, tail * np.abs(reduced).max())
+        radial = tapered(r, orbital.values / r**orbital.angular, end, end / 3)
+        functions += shell(radial, orbital.angular, model.positions[atoms], labels[atoms], True)
+        labels[atoms] += 2 * orbital.angular + 1
+    basis = integrator.orbitals(functions, sizes.sum(), dtype)
+    basis.scale(basis.squares() ** -0.5)
+    return basis
+
+
+def sites(model: Model, band: Band) -> Sites:
+    """The middles of covalent bonds, and every atom but a hydrogen that has one such bond."""
+    positions = model.positions
+    numbers = np.array([atomic_numbers[symbol] for symbol in model.symbols])
+    radii = BOND_SLACK * covalent_radii[numbers] / Bohr
+    pairs = KDTree(positions).query_pairs(2 * radii.max(), output_type="ndarray")
+    lengths = np.linalg.norm(positions[pairs[:, 0]] - positions[pairs[:, 1]], axis=1)
+    bonds = pairs[lengths < radii[pairs].sum(axis=1)]
+    neighbours = np.bincount(bonds.ravel(), minlength=len(positions))
+    bonds = bonds[(neighbours[bonds] <= COVALENT_NEIGHBOURS).all(axis=1)]
+    depths = np.zeros(len(positions), dtype=int)
+    for _, atoms, orbital in band.shells(model):
+        depths[atoms] += 2 * orbital.angular + 1
+    orders = np.minimum(depths[bonds].min(axis=1), 3)  # up to a triple bond
+    bonded = np.bincount(bonds.ravel(), minlength=len(positions)) > 0
+    depths[(numbers == 1) & bonded] = 0
+    centres = np.concatenate([positions, positions[bonds].mean(axis=1)])
+    depths = np.concatenate([depths, orders])
+    return Sites(centres[depths > 0], depths[depths > 0])

@@ -1,0 +1,94 @@
+"""Anderson mixing of the density, preconditioned by the screening of a metal.
+
+The residual r is replaced by the x that solves x + A v x = r, where v is the Coulomb operator and
+A u = D u - D ⟨D u⟩ / ⟨D⟩ is the response of a local density of states D at the Fermi level (Herbst
+and Levitt). D vanishes in the vacuum and in insulators, so only metal is screened.
+"""
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.fem.exchange import summed
+from ksfem.fem.poisson import Poisson
+from ksfem.fem.space import SpectralSpace
+from ksfem.tune import T
+
+DEPTH = T("DEPTH", 8)
+STEP = T("STEP", 0.8)
+SCREENING_STEPS = 20
+SCREENING_TOLERANCE = 0.03  # it is only a preconditioner
+RIDGE = T("RIDGE", 1e-6)  # on the normalised differences, which turn parallel near convergence
+
+
+def screened(space: SpectralSpace, poisson: Poisson, states: Floats, residual: Floats) -> Floats:
+    """Conjugate gradients on (v⁻¹ + A) u = r with v as the preconditioner; x = v⁻¹ u."""
+    total = space.integrate(states)
+    x, left = np.zeros_like(residual), residual.copy()
+    direction, charge = np.zeros_like(residual), np.zeros_like(residual)  # charge = v⁻¹ direction
+    first = last = np.inf
+    for _ in range(SCREENING_STEPS):
+        potential = poisson.approximate(left)
+        size = space.integrate(left * potential)
+        first = size if first == np.inf else first
+        if size <= SCREENING_TOLERANCE**2 * first:
+            break
+        direction, charge = potential + size / last * direction, left + size / last * charge
+        image = charge + states * (direction - space.integrate(states * direction) / total)
+        length = size / space.integrate(direction * image)
+        x += length * charge
+        left -= length * image
+        last = size
+    # What is left is mostly short waves, which no metal screens.
+    return x + left
+
+
+class Anderson:
+    """Keeps differences between iterations, whose rounding to single precision does no harm."""
+
+    def __init__(self, space: SpectralSpace, poisson: Poisson, weights: Floats) -> None:
+        self._space, self._poisson = space, poisson
+        self._roots = np.sqrt(space.mass * weights).astype(np.float32)
+        self.forget()
+
+    def forget(self) -> None:
+        """Start anew, after the map from input to output has changed."""
+        self._inputs: list[Floats] = []
+        self._residuals: list[Floats] = []
+        self._last: tuple[Floats, Floats] | None = None
+        self._products = np.zeros((0, 0))
+
+    def mix(self, density: Floats, output: Floats, states: Floats | None) -> Floats:
+        """The next input density. `states` is the local density of states, if there is any."""
+        residual = output - density
+        weighted = (residual * self._roots).astype(np.float32)
+        if self._last is not None:
+            self._remember((density - self._last[0]).astype(np.float32), weighted - self._last[1])
+        self._last = density, weighted
+        best = density.copy()
+        for factor, step, change in zip(
+            self._fit(weighted), self._inputs, self._residuals, strict=True
+        ):
+            best -= np.float32(factor) * step
+            residual -= np.float32(factor) * change / self._roots
+        if states is not None:
+            charge = residual.sum(axis=0)
+            residual += (screened(self._space, self._poisson, states, charge) - charge) / len(
+                residual
+            )
+        return best + STEP * residual
+
+    def _dots(self, vector: Floats) -> Floats:
+        dots = [np.einsum("sn,sn->", vector, other, dtype=float) for other in self._residuals]
+        return summed(self._space.comm, np.array(dots))
+
+    def _remember(self, step: Floats, change: Floats) -> None:
+        self._inputs = [*self._inputs[1 - DEPTH :], step]
+        self._residuals = [*self._residuals[1 - DEPTH :], change]
+        self._products = np.pad(self._products[1 - DEPTH :, 1 - DEPTH :], (0, 1))
+        self._products[-1] = self._products[:, -1] = self._dots(change)
+
+    def _fit(self, residual: Floats) -> Floats:
+        """The combination of past changes that comes nearest to the residual."""
+        scales = np.maximum(np.diag(self._products), 1e-300) ** -0.5
+        matrix = scales[:, None] * self._products * scales + RIDGE * np.eye(len(scales))
+        return scales * np.linalg.solve(matrix, scales * self._dots(residual))

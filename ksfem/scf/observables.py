@@ -1,0 +1,69 @@
+"""What follows from a converged state: forces, the dipole, eigenvalues and the density of states.
+
+Vectors are in the frame of the mesh.
+"""
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.scf.loop import Iteration
+from ksfem.scf.start import State
+from ksfem.scf.system import System
+from ksfem.subspace.levels import Fermi
+from ksfem.subspace.projection_solver import ProjectionSolver
+from ksfem.subspace.ritz import generalised_eigh
+
+DOS_SMEARING = 0.004  # Ha: each level becomes a peak 0.4 eV wide
+DOS_POINTS = 600
+
+
+def forces(system: System, state: State, last: Iteration) -> Floats:
+    """(n_atoms, 3): minus the gradient of the free energy on this mesh.
+
+    The basis does not move with the atoms, so there is no Pulay term.
+    """
+    occupied = [
+        (solver.orbitals, system.model.degeneracy * solver.density_matrix(fermi))
+        for channel, fermi in zip(state.channels, last.fermis, strict=True)
+        for solver in channel.solvers
+    ]
+    total = system.nonlocal_term.forces(occupied)
+    for term in system.terms.values():
+        total += term.forces(last.density)
+    return total
+
+
+def dipole(system: System, last: Iteration) -> Floats:
+    """Σ Z R - ∫ ρ x, about the origin of the mesh; a net charge makes it depend on that."""
+    space, model = system.space, system.model
+    electrons = [space.integrate(last.density * space.coordinate(axis)) for axis in range(3)]
+    return model.valences @ model.positions - np.array(electrons)
+
+
+def magnetization(system: System, last: Iteration) -> float | None:
+    """Up minus down electrons; None without spin."""
+    return system.space.integrate(last.density[0] - last.density[1]) if system.model.spin else None
+
+
+def eigenvalues(state: State) -> list[list[float]] | None:
+    """One ascending list for each spin, cores included; None if the solver has none."""
+    found = []
+    for channel in state.channels:
+        valence = channel.valence.eigenvalues()
+        if valence is None:
+            return None
+        # A core band is not part of the cubic solver, so its small matrix is diagonalised here.
+        bands = [s.projection for s in channel.solvers[:-1] if isinstance(s, ProjectionSolver)]
+        cores = [generalised_eigh(p.expectation.to_dense(), p.overlap.to_dense())[0] for p in bands]
+        found.append(sorted(np.concatenate([*cores, valence]).tolist()))
+    return found
+
+
+def density_of_states(system: System, state: State) -> tuple[Floats, Floats]:
+    """Energies, and (n_spins, n) electrons per Ha, for the valence states that the solver holds."""
+    spectra = [channel.valence.resolved_levels(DOS_SMEARING) for channel in state.channels]
+    low = min(levels.lowest for levels in spectra) - 10 * DOS_SMEARING
+    high = max(levels.highest for levels in spectra) + 10 * DOS_SMEARING
+    energies = np.linspace(low, high, max(DOS_POINTS, int((high - low) / DOS_SMEARING)))
+    values = [[levels.trace(Fermi(e, DOS_SMEARING).slope) for e in energies] for levels in spectra]
+    return energies, system.model.degeneracy * np.array(values)

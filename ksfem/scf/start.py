@@ -1,0 +1,124 @@
+"""The first state of the iteration: from the atoms, or from orbitals that an earlier run left."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.fem.operator import Hamiltonian
+from ksfem.fem.orbitals import Orbitals
+from ksfem.scf import guess
+from ksfem.scf.channel import Channel, lifted
+from ksfem.scf.system import System
+from ksfem.subspace.chfsi import ChebyshevSolver, ChebyshevStart
+from ksfem.subspace.filter import Stiffness
+from ksfem.subspace.levels import Fermi, Levels, fermi_level
+from ksfem.subspace.projection_solver import ProjectionSolver
+from ksfem.subspace.projection_start import ProjectionStart
+from ksfem.subspace.solver import START_SMEARING, Setting, Solver, Start
+from ksfem.timing import Stopwatch
+
+CORE_TRUNCATION = 1e-5  # core functions fall so fast that a tight δ costs few cells
+FIRST_POISSON_TOLERANCE = 1e-4
+# Stands for a Hamiltonian's extra states in the vacuum as well as in the bonds.
+ENVELOPE_POWER = 0.35
+
+
+@dataclass(frozen=True)
+class Method:
+    """How the eigenproblem is solved."""
+
+    solver: str  # "subspace" or "chfsi"
+    truncation: float
+    error_budget: float  # Ha, for the whole system
+    damped: bool = True  # false gives the paper's filter, in double precision
+    single_precision: bool = True
+
+    @property
+    def dtype(self) -> type:
+        """Of the orbitals. An undamped filter's steps are too small for single precision."""
+        return np.float32 if self.single_precision and self.damped else np.float64
+
+
+@dataclass(eq=False)
+class State:
+    """All that the loop changes. A checkpoint holds the density and what `saved` gives."""
+
+    density: Floats  # (n_spins, size): the input of the next iteration
+    channels: list[Channel]
+    envelope: Floats  # where the valence electrons are, for new states to start from
+    residual: float = 1.0
+
+    def saved(self) -> list[list[tuple[Orbitals, dict[str, Any]]]]:
+        """The orbitals and the state of each spin's solvers."""
+        return [[(s.orbitals, s.state()) for s in channel.solvers] for channel in self.channels]
+
+
+def fermi_levels(
+    system: System, spectra: Sequence[Levels], core_states: int, smearing: float
+) -> list[Fermi]:
+    """Each spin's occupations: with one Fermi level, unless the moment is fixed."""
+    model, fixed = system.model, system.model.fixed_states
+    if fixed is None:
+        return [fermi_level(spectra, model.electrons - 2 * core_states, smearing)] * 2
+    pairs = zip(spectra, fixed, strict=True)
+    return [fermi_level([levels], states - core_states, smearing) for levels, states in pairs]
+
+
+def initial_state(
+    system: System,
+    method: Method,
+    stopwatch: Stopwatch,
+    density: Floats | None = None,
+    saved: Sequence[Sequence[tuple[Orbitals, dict[str, Any]]]] | None = None,
+    residual: float = 1.0,
+) -> State:
+    """From the atoms, except for a `density` and the `saved` solvers, if they are given."""
+    model, integrator = system.model, system.integrator
+    bands = guess.bands(model)
+    parts = [guess.band_density(model, integrator, band) for band in bands]
+    if density is None:
+        density = guess.atomic_density(model, integrator, parts, bands[-1])
+    envelope = (parts[-1] ** ENVELOPE_POWER).astype(np.float32)
+    potentials = system.potential(density, FIRST_POISSON_TOLERANCE, Stopwatch())[1]
+
+    # Cores and bounds barely differ between spins, so the mean potential serves both.
+    hamiltonian = Hamiltonian(
+        system.space, potentials.mean(axis=0), system.nonlocal_term.projectors
+    )
+    solvers: list[list[Solver]] = [[] for _ in potentials]
+    for index, band in enumerate(bands):
+        is_core = band is not bands[-1]
+        setting = Setting(
+            stiffness=Stiffness.of(hamiltonian, parts[index] if method.damped else None),
+            smearing=model.smearing,
+            truncation=CORE_TRUNCATION if is_core else method.truncation,
+            error_budget=method.error_budget / 2,  # there are two electrons in each state
+            sites=None if is_core else guess.sites(model, band),
+            stopwatch=stopwatch,
+        )
+        kind = ChebyshevSolver if method.solver == "chfsi" and not is_core else ProjectionSolver
+        new: Sequence[Solver]
+        if saved is not None:
+            new = [kind(spin[index][0], setting, spin[index][1]) for spin in saved]
+        else:
+            basis = guess.atomic_orbitals(model, integrator, band, method.dtype)
+            if is_core:
+                copies = (basis.on(basis.pattern()) for _ in potentials)
+                new = [kind(copy, setting, {"filled": True, "passes": 2}) for copy in copies]
+            else:
+                start = ChebyshevStart if method.solver == "chfsi" else ProjectionStart
+                operators = (
+                    Hamiltonian(system.space, v, hamiltonian.projectors) for v in potentials
+                )
+                starts: list[Start] = [start(operator, basis, setting) for operator in operators]
+                cores = sum(solver.orbitals.count for solver in solvers[0])
+                fermis = fermi_levels(system, [s.levels for s in starts], cores, START_SMEARING)
+                new = [s.solver(fermi, envelope) for s, fermi in zip(starts, fermis, strict=True)]
+        for spin, solver in zip(solvers, new, strict=True):
+            spin.append(solver)
+        if is_core:
+            hamiltonian = lifted(hamiltonian, band, new[0].orbitals)
+    return State(density, [Channel(bands, spin) for spin in solvers], envelope, residual)

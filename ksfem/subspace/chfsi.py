@@ -1,0 +1,133 @@
+"""Chebyshev-filtered subspace iteration, the cubic reference: filter, then diagonalise.
+
+It holds one dense copy of the orbitals, which it filters group by group and rotates in place.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.fem.matrix import WIDTH, Matrix, group_count
+from ksfem.fem.operator import Hamiltonian
+from ksfem.fem.orbitals import Orbitals
+from ksfem.fem.products import combine, expectation, gram, quadratic_form
+from ksfem.subspace.filter import filter_eigenvectors
+from ksfem.subspace.levels import Fermi, Function, Levels
+from ksfem.subspace.outside import appended, lowest_outside, smooth_noise
+from ksfem.subspace.ritz import generalised_eigh, rayleigh_ritz
+from ksfem.subspace.solver import SPARE_STATES, Setting, has_gap, lacks_states, states_without_gap
+from ksfem.tune import T
+
+REACH = T("CREACH", 0.3)  # Ha: the window starts at least this far above the Fermi level
+STRENGTH = T("CSTR", 1.0)  # a state at the Fermi level then gains cosh(2 STRENGTH) on all above
+FIRST_PASSES = T("CPASS", 2)  # the atomic orbitals lack all polarisation
+
+
+class ChebyshevSolver:
+    """Orthonormal eigenvector estimates."""
+
+    def __init__(self, orbitals: Orbitals, setting: Setting, state: dict[str, Any]) -> None:
+        self.orbitals, self._setting = orbitals, setting
+        self._fermi_level: float = state["fermi_level"]
+        self._passes: int = state.get("passes", 1)
+        self._hamiltonian: Hamiltonian | None = None
+
+    def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
+        """Filter with windows set from the new potential, and diagonalise."""
+        stopwatch = self._setting.stopwatch
+        with stopwatch("project"):
+            energies = self._rayleigh_quotients(hamiltonian)
+        for _ in range(self._passes):
+            edge = max(energies.max() + 0.01, self._fermi_level + REACH)
+            window = self._setting.stiffness.window(energies, edge, REACH, STRENGTH)
+            with stopwatch("filter"):
+                filter_eigenvectors(hamiltonian, self._setting.stiffness, self.orbitals, window)
+            with stopwatch("project"):
+                energies = rayleigh_ritz(hamiltonian, self.orbitals, exact=False)
+        self.levels, self._hamiltonian, self._passes = Levels.of(energies), hamiltonian, 1
+
+    def _rayleigh_quotients(self, hamiltonian: Hamiltonian) -> Floats:
+        if self._hamiltonian is None:
+            return rayleigh_ritz(hamiltonian, self.orbitals, exact=False)
+        old = self.levels.energies
+        new = old + self.orbitals.squares(hamiltonian.potential - self._hamiltonian.potential)
+        nearest = np.abs(old - self._fermi_level).argmin()
+        self._fermi_level += new[nearest] - old[nearest]
+        return new
+
+    def density_matrix(self, function: Function) -> Matrix:
+        """diag g(ε)."""
+        values = function(self.levels.energies)
+        return Matrix.from_diagonal(self.orbitals.space.comm, values).pruned(1e-14)
+
+    def density(self, function: Function) -> Floats:
+        """Σ g(ε) ψ²."""
+        return quadratic_form(self.orbitals, self.density_matrix(function))
+
+    def survey(self, envelope: Floats) -> None:
+        """The subspace holds its own empty states."""
+
+    def review(self, fermi: Fermi, envelope: Floats, settled: bool) -> str | None:
+        """Add a group of states if the top one is occupied."""
+        assert self._hamiltonian is not None
+        energies = self.levels.energies
+        self._fermi_level = float(energies[max(np.searchsorted(energies, fermi.level) - 1, 0)])
+        if not lacks_states(self.levels, fermi):
+            return None
+        identity = Matrix.from_diagonal(self.orbitals.space.comm, np.ones(len(energies)))
+        _, extra = lowest_outside(
+            self._hamiltonian,
+            self._setting.stiffness,
+            self.orbitals,
+            identity,
+            envelope,
+            energies[-1],
+        )
+        self.orbitals, self._hamiltonian = appended(self.orbitals, extra), None
+        return f"the top state is occupied: now {self.orbitals.count} states"
+
+    def eigenvalues(self) -> Floats:
+        """The top few are the least converged."""
+        return self.levels.energies
+
+    def resolved_levels(self, smearing: float) -> Levels:
+        """Eigenvalues serve every smearing."""
+        return self.levels
+
+    def diagnostics(self) -> dict[str, float]:
+        """Nothing is truncated."""
+        return {}
+
+    def state(self) -> dict[str, Any]:
+        """The rest follows from the orbitals."""
+        return {"fermi_level": float(self._fermi_level)}
+
+
+class ChebyshevStart:
+    """The dense eigenproblem in the basis of atomic orbitals."""
+
+    def __init__(self, hamiltonian: Hamiltonian, basis: Orbitals, setting: Setting) -> None:
+        self._basis, self._setting = basis, setting
+        comm = basis.space.comm
+        matrices = (
+            expectation(hamiltonian, basis, False).to_dense(),
+            gram(basis, exact=False).to_dense(),
+        )
+        energies, self._vectors = comm.bcast(None if comm.rank else generalised_eigh(*matrices))
+        self.levels = Levels.of(energies)
+
+    def solver(self, fermi: Fermi, envelope: Floats) -> ChebyshevSolver:
+        """The lowest eigenvectors, and noise where the basis has too few."""
+        occupied = self.levels.count(fermi)
+        count = states_without_gap(occupied)
+        if has_gap(self.levels, fermi):
+            count = group_count(round(occupied) + SPARE_STATES) * WIDTH
+        vectors = Matrix.from_dense(self._basis.space.comm, self._vectors[:, :count])
+        orbitals = combine(self._basis, vectors, None)
+        if orbitals.count < count:
+            orbitals = appended(orbitals, smooth_noise(orbitals, envelope, count - orbitals.count))
+        top = self.levels.energies[min(int(occupied - 0.1), self._basis.count - 1)]
+        return ChebyshevSolver(
+            orbitals, self._setting, {"fermi_level": top, "passes": FIRST_PASSES}
+        )

@@ -1,0 +1,91 @@
+"""Energy levels with weights: enough for the Fermi level, band energy, entropy and DOS.
+
+Eigenvalues have weight one. The stored traces of a Fermi-operator expansion are the same thing on
+the Chebyshev nodes, so tr g(H) = Σ weights g(energies) for both solvers.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from ksfem.arrays import Floats
+
+Function = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Fermi:
+    """f(ε) = 1 / (1 + exp((ε - level) / smearing))."""
+
+    level: float
+    smearing: float
+
+    def __call__(self, energies: Floats) -> Floats:
+        return expit((self.level - energies) / self.smearing)
+
+    def slope(self, energies: Floats) -> Floats:
+        """-f'(ε)."""
+        occupations = self(energies)
+        return occupations * (1 - occupations) / self.smearing
+
+    def entropy(self, energies: Floats) -> Floats:
+        """-f ln f - (1 - f) ln(1 - f)."""
+        x = np.abs(energies - self.level) / self.smearing
+        return np.log1p(np.exp(-x)) + x * expit(-x)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The spectrum of one subspace. If it is `filled`, every state is occupied: f = 1."""
+
+    energies: Floats
+    weights: Floats
+    lowest: float
+    highest: float
+    filled: bool = False
+    empty: float | None = None  # the lowest level outside a filled subspace, once it is known
+
+    @staticmethod
+    def of(eigenvalues: Floats) -> "Levels":
+        """From ascending eigenvalues."""
+        return Levels(eigenvalues, np.ones(len(eigenvalues)), eigenvalues[0], eigenvalues[-1])
+
+    def trace(self, function: Function) -> float:
+        """tr g(H)."""
+        return float(self.weights @ function(self.energies))
+
+    def count(self, fermi: Fermi) -> float:
+        """tr f(H)."""
+        return float(self.weights.sum()) if self.filled else self.trace(fermi)
+
+    def band_energy(self, fermi: Fermi) -> float:
+        """tr f(H) H."""
+        return self.trace(lambda e: e if self.filled else e * fermi(e))
+
+    def entropy(self, fermi: Fermi) -> float:
+        """In units of k."""
+        return 0.0 if self.filled else self.trace(fermi.entropy)
+
+
+def fermi_level(spectra: Sequence[Levels], states: float, smearing: float) -> Fermi:
+    """The occupations with Σ tr f = `states`. Within a gap, the level goes to the middle."""
+    if all(levels.filled for levels in spectra):
+        top = max(levels.highest for levels in spectra)
+        empty = [levels.empty for levels in spectra if levels.empty is not None]
+        return Fermi((top + min(empty, default=top)) / 2, smearing)
+    # Within a gap the count is flat to rounding, so find where it passes just under and over.
+    slack = 1e-7 * max(states, 1.0)
+    low = min(levels.lowest for levels in spectra) - 40 * smearing
+    high = max(levels.highest for levels in spectra) + 40 * smearing
+
+    def crossing(target: float) -> float:
+        below, above = low, high
+        while above - below > 1e-14 * max(1.0, abs(above)):
+            middle = (below + above) / 2
+            count = sum(levels.count(Fermi(middle, smearing)) for levels in spectra)
+            below, above = (middle, above) if count < target else (below, middle)
+        return below
+
+    return Fermi((crossing(states - slack) + crossing(states + slack)) / 2, smearing)

@@ -1,0 +1,161 @@
+"""Localization: a basis of the subspace whose functions have the least spread.
+
+About a site b, the spread ∫ |x - b|² φ² is αᵀ W α with W = R² - 2 b·X + |b|² S, a sum of five
+moment matrices, so the functions of least spread solve W α = λ S α. Each site offers its lowest
+few, from the functions that reach it, and the best-conditioned N of all those become the basis.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.spatial import KDTree
+
+from ksfem.arrays import Floats, Integers
+from ksfem.fem.bisection import compact_order
+from ksfem.fem.exchange import summed
+from ksfem.fem.matrix import WIDTH, Matrix
+from ksfem.fem.orbitals import Orbitals
+from ksfem.fem.products import combine, combined_pattern, gram
+from ksfem.subspace.select import independent_columns
+from ksfem.tune import T
+
+REACH = T("REACH", 9.0)  # bohr: a function takes part at sites within this and twice its own radius
+SITES_AT_ONCE = 8  # neighbouring sites share one orthonormal basis
+# Combinations with less squared norm than this share of the largest are left out: their moments
+# are noise, and the truncation error of their parts would be magnified.
+NEGLIGIBLE = T("NEGL", 1e-4)
+COUPLING = 1e-4  # blocks of the candidates' overlap below this do not affect the choice
+# Single-precision moments are good to 1e-7 of r², so only within this distance of the origin.
+SINGLE_PRECISION_RADIUS = 60.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Where functions may be centred, and how many at most."""
+
+    positions: Floats  # (n_sites, 3)
+    depths: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """∫ w φ_i φ_j for w = 1, x, y, z and r², with x measured from `origin`."""
+
+    matrices: list[Matrix]
+    origin: Floats
+
+    @staticmethod
+    def of(orbitals: Orbitals, sites: Sites) -> Moments:
+        """By the nodes' quadrature, in which the five forms of `forms.moments` are diagonal."""
+        origin = sites.positions.mean(axis=0)
+        exact = np.abs(sites.positions - origin).max() > SINGLE_PRECISION_RADIUS
+        matrices, squares = [gram(orbitals, exact=exact)], np.zeros(orbitals.space.size)
+        for axis in range(3):
+            x = orbitals.space.coordinate(axis) - origin[axis]
+            matrices.append(gram(orbitals, weights=x, exact=exact))
+            squares += x**2
+        return Moments([*matrices, gram(orbitals, weights=squares, exact=exact)], origin)
+
+    def mapped(self, function: Callable[[Matrix], Matrix]) -> Moments:
+        """With each matrix transformed."""
+        return Moments([function(matrix) for matrix in self.matrices], self.origin)
+
+
+def localize(
+    orbitals: Orbitals, sites: Sites, tolerance: float, weights: Floats | None = None
+) -> Orbitals:
+    """Normalised functions of least spread with the same span, truncated at `tolerance`."""
+    mixing = least_spread(Moments.of(orbitals, sites), sites, orbitals.count)
+    return combine_truncated(orbitals, mixing, tolerance, weights)
+
+
+def combine_truncated(
+    orbitals: Orbitals, mixing: Matrix, tolerance: float, weights: Floats | None = None
+) -> Orbitals:
+    """Φ C, without the blocks below `tolerance`."""
+    pattern = combined_pattern(orbitals, mixing, tolerance, weights)
+    return combine(orbitals, mixing, pattern).truncated(tolerance, weights)
+
+
+def least_spread(
+    moments: Moments, sites: Sites, count: int, negligible: float = NEGLIGIBLE
+) -> Matrix:
+    """C such that Φ C are `count` independent localized functions, with neighbours in one group."""
+    overlap = moments.matrices[0]
+    norms, *firsts, seconds = (matrix.diagonal() for matrix in moments.matrices)
+    norms = np.maximum(norms, 1e-300)
+    centroids = np.column_stack(firsts) / norms[:, None]
+    own_spreads = np.maximum(seconds / norms - np.sum(centroids**2, axis=1), 1e-6)
+
+    order = compact_order(sites.positions, SITES_AT_ONCE)
+    local = Sites(sites.positions[order] - moments.origin, sites.depths[order])
+    offered, spreads = _candidates(
+        moments, local, centroids, REACH + 2 * np.sqrt(own_spreads), negligible
+    )
+    # The present functions stand too, so that the choice always has the full rank.
+    usable = norms > negligible * norms.max()
+    scales = np.where(usable, norms**-0.5, 0) * (overlap.comm.rank == 0)
+    candidates = Matrix.from_sparse(
+        overlap.comm, scipy.sparse.hstack([offered, scipy.sparse.diags_array(scales)])
+    )
+    centres = np.concatenate([np.repeat(local.positions, local.depths, axis=0), centroids])
+    # Halving their preference keeps last time's truncation from being passed on unchanged.
+    preference = np.concatenate([spreads**-2.0, 0.5 * own_spreads**-2.0]) ** T("PREF", 1.0)
+
+    coupling = (candidates.transposed() @ (overlap @ candidates).pruned(COUPLING)).pruned(COUPLING)
+    chosen = independent_columns(coupling, count, preference)
+    chosen = chosen[compact_order(centres[chosen], WIDTH)]
+    picks = np.full(count, float(overlap.comm.rank == 0)), (chosen, np.arange(count))
+    selection = scipy.sparse.coo_array(picks, shape=(candidates.shape[1], count))
+    return (candidates @ Matrix.from_sparse(overlap.comm, selection)).pruned(0.0)
+
+
+def _candidates(
+    moments: Moments, sites: Sites, centroids: Floats, radii: Floats, negligible: float
+) -> tuple[scipy.sparse.coo_array, Floats]:
+    """This rank's share of the columns α, and every candidate's spread."""
+    comm = moments.matrices[0].comm
+    found = KDTree(sites.positions).query_ball_point(centroids, radii)
+    functions = np.repeat(np.arange(len(found)), [len(near) for near in found])
+    regions = np.concatenate([[], *found]).astype(int) // SITES_AT_ONCE
+    n_regions = -(-len(sites.depths) // SITES_AT_ONCE)
+    reach = scipy.sparse.csr_array(
+        (np.ones(len(regions)), (regions, functions)), shape=(n_regions, len(found))
+    )
+    mine = np.array_split(np.arange(n_regions), comm.size)[comm.rank]
+    rows = [matrix.fetch(reach[mine].indices // WIDTH) for matrix in moments.matrices]
+    firsts = np.concatenate([[0], np.cumsum(sites.depths)])
+    spreads, entries = np.zeros(firsts[-1]), [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for region in mine:
+        near = reach.indices[reach.indptr[region] : reach.indptr[region + 1]]
+        if not len(near):
+            continue
+        basis, small = _orthonormal(np.array([matrix.among(near) for matrix in rows]), negligible)
+        for site in range(region * SITES_AT_ONCE, len(sites.depths))[:SITES_AT_ONCE]:
+            b, depth = sites.positions[site], min(sites.depths[site], basis.shape[1])
+            spread = small[3] - 2 * np.tensordot(b, small[:3], 1)
+            values, vectors = scipy.linalg.eigh(
+                spread, subset_by_index=(0, depth - 1), check_finite=False
+            )
+            columns = firsts[site] + np.arange(depth)
+            spreads[columns] = values + b @ b
+            entries.append(
+                ((basis @ vectors).ravel(), np.repeat(near, depth), np.tile(columns, len(near)))
+            )
+    values, *places = (np.concatenate(part) for part in zip(*entries, strict=True))
+    spreads = summed(comm, spreads)
+    columns = scipy.sparse.coo_array((values, tuple(places)), shape=(len(found), firsts[-1]))
+    return columns, np.where(spreads > 0, spreads, np.inf)
+
+
+def _orthonormal(moments: Floats, negligible: float) -> tuple[Floats, Floats]:
+    """An S-orthonormal basis of these functions, and the other four moments in it."""
+    values, vectors = scipy.linalg.eigh(moments[0], driver="evd")
+    keep = values > negligible * values[-1]
+    basis = vectors[:, keep] / np.sqrt(values[keep])
+    return basis, basis.T @ moments[1:] @ basis

@@ -1,0 +1,210 @@
+"""The paper's method: filter, localize, truncate, project, and expand the Fermi operator.
+
+H^φ is never diagonalised. With a gap, the subspace holds just the occupied states, and f = 1.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.fem.matrix import Matrix
+from ksfem.fem.operator import Hamiltonian
+from ksfem.fem.orbitals import Orbitals
+from ksfem.fem.patch import widened
+from ksfem.fem.products import combine, gram, quadratic_form
+from ksfem.subspace.bounds import spectrum_ends
+from ksfem.subspace.fermi import Expansion
+from ksfem.subspace.filter import Window, remaining_energy, residual_filter
+from ksfem.subspace.levels import Fermi, Function, Levels
+from ksfem.subspace.localize import localize
+from ksfem.subspace.outside import appended, lowest_outside
+from ksfem.subspace.project import Projection, project
+from ksfem.subspace.solver import EMPTY, Setting, lacks_states
+from ksfem.subspace.truncation import Truncation, grown
+from ksfem.tune import T
+
+# The filter's shift lies this far up the spectrum of H^φ. Higher would speed the top states,
+# but from about one half the correction of the lowest ones overshoots.
+SHIFT_HEIGHT = T("THETA", 0.4)
+WINDOW_GAP = T("WGAP", 0.2)  # Ha, from the top level to the window
+STRENGTH = T("SSTR", 1.0)  # modes in the window keep 1 / cosh(2 STRENGTH) of their error
+EXPANSION_ACCURACY = 1e-8
+PLOT_ACCURACY = 1e-4
+CONDITION_GROWTH = 10.0  # localize again when cond(S) has grown by this factor
+PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
+
+
+class ProjectionSolver:
+    """Localized, truncated, non-orthogonal functions."""
+
+    def __init__(self, orbitals: Orbitals, setting: Setting, state: dict[str, Any]) -> None:
+        self.orbitals, self._setting = orbitals, setting
+        self._filled: bool = state["filled"]
+        self._passes: int = state.get("passes", 1)
+        self._truncation = Truncation(**state.get("truncation", {"floor": setting.truncation}))
+        damping = setting.stiffness.damping
+        # A cut costs more where the mesh is stiff, as round a nucleus; so norms count more there.
+        self._weights = None if damping is None or not T("WEIGHTS", 1) else 1 / damping
+        self._hamiltonian: Hamiltonian | None = None
+        self._probes: Orbitals | None = None
+        self._best_condition = self._condition = self._error = np.inf
+
+    def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
+        """Advance the subspace once for this Hamiltonian."""
+        stopwatch, sites = self._setting.stopwatch, self._setting.sites
+        with stopwatch("project"):
+            projected = self._under(hamiltonian)
+        for _ in range(self._passes):
+            if self._condition > CONDITION_GROWTH * self._best_condition:
+                self._truncation = self._truncation.thawed()
+            self._truncation = truncation = self._truncation.advanced(residual)
+            with stopwatch("filter"):
+                self._filter(hamiltonian, projected)
+            with stopwatch("localize"):
+                if sites is not None and not truncation.frozen:
+                    self.orbitals = localize(
+                        self.orbitals, sites, truncation.tolerance, self._weights
+                    )
+                    self._best_condition = np.inf
+                elif not truncation.frozen:
+                    self.orbitals = self.orbitals.truncated(truncation.tolerance, self._weights)
+            with stopwatch("project"):
+                projected = self._project(hamiltonian).hamiltonian
+        with stopwatch("expansion"):
+            self._expand(projected)
+        self._passes, self._probes = 1, None
+
+    def _under(self, hamiltonian: Hamiltonian) -> Matrix:
+        """H^φ of the present functions in the new potential, which the window must follow."""
+        if self._hamiltonian is None:
+            projected = self._project(hamiltonian).hamiltonian
+            self._ends = spectrum_ends(projected)
+            return projected
+        change = hamiltonian.potential - self._hamiltonian.potential
+        projected = self.projection.perturbed(gram(self.orbitals, weights=change, exact=False))
+        moves = projected.diagonal() - self.projection.hamiltonian.diagonal()
+        self._ends = self._ends[0] + moves.min(), self._ends[1] + moves.max()
+        return projected
+
+    def _window(self) -> Window:
+        lowest, highest = self._ends
+        shift, edge = lowest + SHIFT_HEIGHT * (highest - lowest), highest + WINDOW_GAP
+        if self._setting.sites is None:  # a core band lies far below all else
+            edge = highest + max(WINDOW_GAP, -highest / 4)
+        shifts = np.full(self.orbitals.count, shift)
+        return self._setting.stiffness.window(shifts, edge, edge - shift, STRENGTH)
+
+    def _filter(self, hamiltonian: Hamiltonian, projected: Matrix) -> None:
+        if not self._truncation.frozen:
+            self.orbitals = grown(self.orbitals, self._truncation.tolerance, self._weights)
+        rotated = combine(self.orbitals, projected, self.orbitals.pattern())
+        residual_filter(
+            hamiltonian, self._setting.stiffness, self.orbitals, self._window(), rotated
+        )
+
+    def _project(self, hamiltonian: Hamiltonian) -> Projection:
+        tolerance = self._truncation.matrix_tolerance
+        self.projection = project(hamiltonian, self.orbitals, tolerance, self._condition)
+        self._hamiltonian, self._condition = hamiltonian, self.projection.condition
+        self._best_condition = min(self._best_condition, self._condition)
+        return self.projection
+
+    def _expand(self, projected: Matrix) -> None:
+        if self._filled:
+            self._ends, count = spectrum_ends(projected), self.orbitals.count
+            mean = self.projection.inverse.row_products(self.projection.expectation).mean()
+            self.levels = Levels(np.array([mean]), np.array([count]), *self._ends, filled=True)
+            return
+        self._expansion = None  # frees the stored matrices before new ones are made
+        self._expansion = self.expansion(self._setting.smearing, EXPANSION_ACCURACY)
+        self.levels = self._expansion.levels
+        self._ends = self.levels.lowest, self.levels.highest
+
+    def expansion(self, smearing: float, accuracy: float) -> Expansion:
+        """The Chebyshev series of H^φ, for functions of this sharpness."""
+        tolerance = min(self.projection.tolerance, accuracy)
+        return Expansion(self.projection.hamiltonian, smearing, accuracy, tolerance)
+
+    def density_matrix(self, function: Function) -> Matrix:
+        """g(H^φ) S⁻¹. In a filled subspace, g is constant."""
+        if self._filled:
+            return float(function(np.array([-np.inf]))[0]) * self.projection.inverse
+        assert self._expansion is not None
+        return (self._expansion.matrix(function) @ self.projection.inverse).symmetrized()
+
+    def density(self, function: Function) -> Floats:
+        """φ(x)ᵀ g(H^φ) S⁻¹ φ(x)."""
+        with self._setting.stopwatch("expansion"):
+            matrix = self.density_matrix(function)
+        return quadratic_form(self.orbitals, matrix, self._condition > PLAIN_DENSITY_CONDITION)
+
+    def _outside(self, envelope: Floats) -> tuple[Floats, Orbitals]:
+        assert self._hamiltonian is not None
+        return lowest_outside(
+            *(self._hamiltonian, self._setting.stiffness, self.orbitals),
+            *(self.projection.inverse, envelope, self.levels.highest),
+        )
+
+    def survey(self, envelope: Floats) -> None:
+        """Confirm the gap of a filled subspace by a search outside it."""
+        if self._filled:
+            energies, self._probes = self._outside(envelope)
+            self.levels = replace(self.levels, empty=float(energies[0]))
+
+    def review(self, fermi: Fermi, envelope: Floats, settled: bool) -> str | None:
+        """Add states if the gap has closed or the top one is occupied; tighten δ if it costs."""
+        margin, probes, self._probes = EMPTY * fermi.smearing, self._probes, None
+        if probes is not None and self.levels.empty is not None:
+            if not self.levels.highest + margin < fermi.level < self.levels.empty - margin:
+                return self._add(probes, "the gap has closed")
+        elif not self._filled and lacks_states(self.levels, fermi):
+            return self._add(self._outside(envelope)[1], "the top state is occupied")
+        del probes
+        if not settled or not self._truncation.floor:
+            return None
+        self._error = self._truncation_error(fermi)
+        if self._error < self._setting.error_budget:
+            return None
+        self._truncation = self._truncation.tightened(self._error / self._setting.error_budget)
+        return f"truncation costs {self._error:.1e} Ha: δ is now {self._truncation.floor:.1e}"
+
+    def _add(self, extra: Orbitals, reason: str) -> str:
+        self.orbitals, self._filled = appended(self.orbitals, extra), False
+        self._hamiltonian, self._condition = None, np.inf
+        self._truncation = self._truncation.thawed()
+        return f"{reason}: now {self.orbitals.count} states"
+
+    def _truncation_error(self, fermi: Fermi) -> float:
+        """What the occupied states would gain from one more layer of cells, to second order."""
+        assert self._hamiltonian is not None
+        pattern = widened(self.orbitals.space, self.orbitals.pattern())
+        rotated = combine(self.orbitals, self.projection.hamiltonian, pattern)
+        gains = remaining_energy(
+            self._hamiltonian, self._setting.stiffness, self.orbitals, self._window(), rotated
+        )
+        return float(gains @ np.abs(self.density_matrix(fermi).diagonal()))
+
+    def eigenvalues(self) -> None:
+        """There are none."""
+
+    def resolved_levels(self, smearing: float) -> Levels:
+        """The stored traces, if they are sharp enough; otherwise new ones."""
+        if not self._filled and smearing >= self._setting.smearing:
+            return self.levels
+        return self.expansion(smearing, PLOT_ACCURACY).levels
+
+    def diagnostics(self) -> dict[str, float]:
+        """The fill of the matrices, cond(S), δ, and the last estimate of its cost per electron."""
+        figures = {
+            "overlap_condition": self._condition,
+            "truncation": self._truncation.tolerance,
+            "inverse_nonzeros_per_row": self.projection.inverse.nonzeros_per_row(),
+            "hamiltonian_nonzeros_per_row": self.projection.hamiltonian.nonzeros_per_row(),
+        }
+        return figures | ({"truncation_error_ha": self._error} if self._error < np.inf else {})
+
+    def state(self) -> dict[str, Any]:
+        """The rest follows from the orbitals."""
+        return {"filled": self._filled, "truncation": vars(self._truncation)}

@@ -1,0 +1,59 @@
+"""The first localized functions, from atomic orbitals, with no dense matrix.
+
+A Fermi expansion in the atomic orbitals χ gives the functions f(H) χ. They span the occupied
+space many times over, and localization picks a basis among them.
+"""
+
+from ksfem.arrays import Floats
+from ksfem.fem.operator import Hamiltonian
+from ksfem.fem.orbitals import Orbitals
+from ksfem.fem.products import expectation
+from ksfem.subspace.fermi import Expansion
+from ksfem.subspace.levels import Fermi, fermi_level
+from ksfem.subspace.localize import Moments, combine_truncated, least_spread
+from ksfem.subspace.outside import appended, smooth_noise
+from ksfem.subspace.project import newton_schulz
+from ksfem.subspace.projection_solver import ProjectionSolver
+from ksfem.subspace.solver import EMPTY, START_SMEARING, Setting, has_gap, states_without_gap
+from ksfem.subspace.truncation import Truncation
+from ksfem.tune import T
+
+MATRIX_TOLERANCE = 1e-6
+COUNT_ACCURACY = 1e-2  # states: the traces must tell a whole number from a fraction
+UNOCCUPIED = 0.01  # combinations of f(H) χ with less squared norm are mostly the Fermi tail
+FIRST_PASSES = T("SPASS", 2)  # the atomic orbitals lack all polarisation
+
+
+class ProjectionStart:
+    """The Chebyshev series of the Hamiltonian in the basis of atomic orbitals."""
+
+    def __init__(self, hamiltonian: Hamiltonian, basis: Orbitals, setting: Setting) -> None:
+        assert setting.sites is not None
+        self._basis, self._setting = basis, setting
+        self._moments = Moments.of(basis, setting.sites)
+        inverse, _ = newton_schulz(self._moments.matrices[0], MATRIX_TOLERANCE)
+        projected = (inverse @ expectation(hamiltonian, basis, False)).pruned(MATRIX_TOLERANCE)
+        accuracy = min(COUNT_ACCURACY / basis.count, 1e-4)
+        self._expansion = Expansion(projected, START_SMEARING, accuracy, MATRIX_TOLERANCE)
+        self.levels = self._expansion.levels
+
+    def solver(self, fermi: Fermi, envelope: Floats) -> ProjectionSolver:
+        """Exactly the occupied states below a gap; otherwise some more."""
+        assert self._setting.sites is not None
+        occupied, available = self.levels.count(fermi), self._basis.count
+        # A high temperature asks more of the gap than the start's own smearing does.
+        warm = Fermi(fermi.level, max(fermi.smearing, self._setting.smearing * EMPTY / 4))
+        filled = has_gap(self.levels, fermi) and has_gap(self.levels, warm)
+        wanted = round(occupied) if filled else states_without_gap(occupied)
+        count = min(wanted, available)
+        if not filled or count == available:
+            fermi = fermi_level([self.levels], count, START_SMEARING)
+        occupy = self._expansion.matrix(fermi).pruned(10 * MATRIX_TOLERANCE)
+        adjoint = occupy.transposed()
+        moments = self._moments.mapped(lambda matrix: adjoint @ (matrix @ occupy))
+        mixing = occupy @ least_spread(moments, self._setting.sites, count, UNOCCUPIED)
+        tolerance = Truncation(self._setting.truncation).tolerance
+        orbitals = combine_truncated(self._basis, mixing, tolerance)
+        if count < wanted:
+            orbitals = appended(orbitals, smooth_noise(orbitals, envelope, wanted - count))
+        return ProjectionSolver(orbitals, self._setting, {"filled": filled, "passes": FIRST_PASSES})

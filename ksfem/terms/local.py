@@ -1,0 +1,47 @@
+"""The short-range part of the ions' local potential.
+
+    E = ∫ ρ Σ_I v_I,    v_I(r) = V_local(r) + Z_I erf(r/σ) / r
+
+The rest of V_local is the potential of a Gaussian charge, and belongs to the electrostatic term.
+"""
+
+from scipy.special import erf
+
+from ksfem.arrays import Floats
+from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.fem.centred import Centred, Integrator, Radial
+from ksfem.model import Model
+from ksfem.terms.electrostatic import GAUSSIAN_WIDTH
+from ksfem.terms.radial import TAPER, extent, tapered
+
+NEGLIGIBLE_POTENTIAL = 1e-6  # Ha; what lies below moves an atom's energy by under 1e-6 Ha
+LONGEST_RANGE = 10.0  # bohr; beyond it, what files hold is noise
+
+
+class LocalPotential:
+    """Integrated against the basis, which keeps the operator diagonal without aliasing."""
+
+    def __init__(self, model: Model, integrator: Integrator) -> None:
+        self._integrator, self._n_atoms = integrator, len(model.symbols)
+        self._functions = [
+            Centred(_short_range(pseudo), model.positions[atoms], atoms)
+            for pseudo, atoms in model.species()
+        ]
+        self._potential = integrator.nodal(self._functions)
+
+    def evaluate(self, density: Floats, tolerance: float = 0.0) -> tuple[float, Floats]:
+        """The energy and the potential."""
+        return self._integrator.space.integrate(density * self._potential), self._potential
+
+    def forces(self, density: Floats) -> Floats:
+        """(n_atoms, 3)."""
+        return -self._integrator.gradients(self._functions, density.sum(axis=0), self._n_atoms)
+
+
+def _short_range(pseudo: Pseudopotential) -> Radial:
+    r = pseudo.r
+    values = pseudo.local + pseudo.valence * erf(r / GAUSSIAN_WIDTH) / r
+    end = min(extent(r, values, NEGLIGIBLE_POTENTIAL) + TAPER, LONGEST_RANGE, r[-1])
+    if pseudo.all_electron:
+        return tapered(r, r * values, end, over_r=True)
+    return tapered(r, values, end)

@@ -1,0 +1,60 @@
+"""Exchange and correlation, by the nodes' quadrature.
+
+    E = Σ_i m_i e(n_i, |G n|²_i),    n = ρ + ρ_core
+
+G is the discrete gradient, so the potential ∂e/∂n + G*(2 ∂e/∂σ G n) is exact for this energy.
+"""
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.fem.centred import Centred, Integrator
+from ksfem.fem.gradient import gradient, gradient_adjoint
+from ksfem.model import Model
+from ksfem.terms.radial import TAPER, extent, tapered
+from ksfem.tune import T
+
+NEGLIGIBLE_CORE = 1e-8  # e/bohr³
+
+
+class ExchangeCorrelation:
+    """LDA or GGA, with or without spin, and with the core correction of the pseudopotentials."""
+
+    def __init__(self, model: Model, integrator: Integrator) -> None:
+        self._model, self._integrator = model, integrator
+        self._functions = []
+        for pseudo, atoms in model.species():
+            if pseudo.core_density is not None:
+                end = extent(pseudo.r, pseudo.core_density, NEGLIGIBLE_CORE) + TAPER
+                radial = tapered(pseudo.r, pseudo.core_density, end)
+                self._functions.append(
+                    Centred(radial, model.positions[atoms], atoms, sampled=bool(T("CORE", 1)))
+                )
+        self._core = integrator.nodal(self._functions) / model.n_spins if self._functions else 0.0
+
+    def evaluate(self, density: Floats, tolerance: float = 0.0) -> tuple[float, Floats]:
+        """The energy and each spin's potential."""
+        space, functional = self._integrator.space, self._model.functional
+        total = np.maximum(density + self._core, 0.0)  # mixing may overshoot in the vacuum
+        if not functional.is_gga:
+            energy, potential, _ = functional.evaluate(total, None)
+            return space.integrate(energy), potential
+        slopes = [gradient(space, spin) for spin in total]
+        pairs = [(0, 0), (0, 1), (1, 1)][: 2 * len(total) - 1]
+        sigma = np.array([np.einsum("dn,dn->n", slopes[a], slopes[b]) for a, b in pairs])
+        energy, potential, by_sigma = functional.evaluate(total, sigma)
+        assert by_sigma is not None
+        for spin, slope in enumerate(slopes):
+            flux = 2 * by_sigma[2 * spin] * slope
+            if len(slopes) == 2:
+                flux += by_sigma[1] * slopes[1 - spin]
+            potential[spin] += gradient_adjoint(space, flux)
+        return space.integrate(energy), potential
+
+    def forces(self, density: Floats) -> Floats:
+        """(n_atoms, 3): the core densities move with their atoms."""
+        n_atoms = len(self._model.symbols)
+        if not self._functions:
+            return np.zeros((n_atoms, 3))
+        potential = self.evaluate(density)[1].mean(axis=0)
+        return -self._integrator.gradients(self._functions, potential, n_atoms)
