@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from ksfem.arrays import Floats, Integers
+from ksfem.arrays import Floats, Integers, Mask
 from ksfem.fem.element import Line
 
 CORNERS = np.array([[c & 1, c >> 1 & 1, c >> 2] for c in range(8)])
@@ -77,12 +77,17 @@ class Geometry:
         return diagonal
 
 
+def are_boxes(corners: Floats) -> Mask:
+    """Which of these (n, 8, 3) cells are boxes with their reference axes along x, y and z."""
+    edges = corners[:, 7] - corners[:, 0]
+    misfit = np.abs(corners - corners[:, :1] - CORNERS * edges[:, None]).max(axis=(1, 2))
+    return (misfit <= BOX_TOLERANCE * np.abs(corners).max(axis=(1, 2))) & (edges > 0).all(axis=1)
+
+
 def cell_geometry(mesh: Mesh, cells: Integers, line: Line) -> Geometry:
     """The factors of these DOLFINx cells; UFL's Jacobian gives those that are not boxes."""
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-    edges = corners[:, 7] - corners[:, 0]
-    misfit = np.abs(corners - corners[:, :1] - CORNERS * edges[:, None]).max(axis=(1, 2))
-    is_box = (misfit <= BOX_TOLERANCE * np.abs(corners).max(axis=(1, 2))) & (edges > 0).all(axis=1)
+    is_box = are_boxes(corners)
     general = np.where(is_box, -1, np.cumsum(~is_box) - 1).astype(np.int32)
     jacobians = np.empty((0, len(line.cell_points), 3, 3))
     if mesh.comm.allreduce(not is_box.all(), MPI.LOR):

@@ -15,7 +15,7 @@ from ksfem.fem.bisection import compact_order
 from ksfem.fem.centred import Centred, Integrator, shell
 from ksfem.fem.orbitals import Orbitals
 from ksfem.model import Model
-from ksfem.subspace.localize import Sites
+from ksfem.subspace.localization import Sites
 from ksfem.terms.radial import extent, tapered
 from ksfem.tune import T
 
@@ -45,9 +45,16 @@ class Band:
                 if self.low <= orbital.energy <= self.high:
                     yield pseudo, atoms, orbital
 
+    def sizes(self, model: Model) -> Integers:
+        """How many of its atomic orbitals each atom has."""
+        sizes = np.zeros(len(model.symbols), dtype=int)
+        for _, atoms, orbital in self.shells(model):
+            sizes[atoms] += 2 * orbital.angular + 1
+        return sizes
+
     def count(self, model: Model) -> int:
         """How many atomic orbitals it has."""
-        return sum(len(atoms) * (2 * o.angular + 1) for _, atoms, o in self.shells(model))
+        return int(self.sizes(model).sum())
 
 
 def bands(model: Model) -> list[Band]:
@@ -126,9 +133,7 @@ def _superposed(
 
 def atomic_orbitals(model: Model, integrator: Integrator, band: Band, dtype: DTypeLike) -> Orbitals:
     """The band's normalised atomic orbitals, numbered so that a group's atoms are neighbours."""
-    sizes = np.zeros(len(model.symbols), dtype=int)
-    for _, atoms, orbital in band.shells(model):
-        sizes[atoms] += 2 * orbital.angular + 1
+    sizes = band.sizes(model)
     members = np.flatnonzero(sizes)
     order = members[compact_order(model.positions[members], 1)]
     labels = np.zeros_like(sizes)
@@ -156,9 +161,7 @@ def sites(model: Model, band: Band) -> Sites:
     bonds = pairs[lengths < radii[pairs].sum(axis=1)]
     neighbours = np.bincount(bonds.ravel(), minlength=len(positions))
     bonds = bonds[(neighbours[bonds] <= COVALENT_NEIGHBOURS).all(axis=1)]
-    depths = np.zeros(len(positions), dtype=int)
-    for _, atoms, orbital in band.shells(model):
-        depths[atoms] += 2 * orbital.angular + 1
+    depths = band.sizes(model)
     orders = np.minimum(depths[bonds].min(axis=1), 3)  # up to a triple bond
     bonded = np.bincount(bonds.ravel(), minlength=len(positions)) > 0
     depths[(numbers == 1) & bonded] = 0

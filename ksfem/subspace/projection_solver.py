@@ -18,9 +18,9 @@ from ksfem.subspace.bounds import spectrum_ends
 from ksfem.subspace.fermi import Expansion
 from ksfem.subspace.filter import Window, remaining_energy, residual_filter
 from ksfem.subspace.levels import Fermi, Function, Levels
-from ksfem.subspace.localize import localize
+from ksfem.subspace.localization import localize
 from ksfem.subspace.outside import appended, lowest_outside
-from ksfem.subspace.project import Projection, project
+from ksfem.subspace.projection import Projection, project
 from ksfem.subspace.solver import EMPTY, Setting, lacks_states
 from ksfem.subspace.truncation import Truncation, grown
 from ksfem.tune import T

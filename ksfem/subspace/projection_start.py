@@ -10,9 +10,9 @@ from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.products import expectation
 from ksfem.subspace.fermi import Expansion
 from ksfem.subspace.levels import Fermi, fermi_level
-from ksfem.subspace.localize import Moments, combine_truncated, least_spread
+from ksfem.subspace.localization import Moments, combine_truncated, least_spread
 from ksfem.subspace.outside import appended, smooth_noise
-from ksfem.subspace.project import newton_schulz
+from ksfem.subspace.projection import newton_schulz
 from ksfem.subspace.projection_solver import ProjectionSolver
 from ksfem.subspace.solver import EMPTY, START_SMEARING, Setting, has_gap, states_without_gap
 from ksfem.subspace.truncation import Truncation

@@ -8,7 +8,7 @@ import numpy as np
 from ksfem.arrays import Floats, Integers
 from ksfem.fem.matrix import WIDTH, Matrix, group_count, in_groups, owners
 from ksfem.fem.native import kernel
-from ksfem.subspace.project import SingularOverlapError
+from ksfem.subspace.projection import SingularOverlapError
 
 INDEPENDENT = 1e-7  # a candidate with less of its squared norm left is rounding error
 

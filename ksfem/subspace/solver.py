@@ -11,7 +11,7 @@ from ksfem.fem.operator import Hamiltonian
 from ksfem.fem.orbitals import Orbitals
 from ksfem.subspace.filter import Stiffness
 from ksfem.subspace.levels import Fermi, Function, Levels
-from ksfem.subspace.localize import Sites
+from ksfem.subspace.localization import Sites
 from ksfem.timing import Stopwatch
 from ksfem.tune import T
 

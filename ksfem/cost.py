@@ -1,0 +1,129 @@
+"""What a run will hold in memory, and which solver will be faster, from the atoms and mesh alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.data import atomic_numbers
+from scipy.spatial import KDTree
+
+from ksfem.arrays import Floats, Integers
+from ksfem.fem.bisection import compact_order
+from ksfem.fem.geometry import are_boxes
+from ksfem.fem.matrix import WIDTH, group_count
+from ksfem.fem.products import STREAMED_PARTS
+from ksfem.mesh.hexmesh import HexMesh
+from ksfem.mesh.topology import boundary_faces
+from ksfem.model import Model
+from ksfem.scf import guess
+from ksfem.scf.start import Method
+from ksfem.subspace.solver import SPARE_STATES, states_without_gap
+
+NONMETALS = frozenset([1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86])
+# A localized function reaches log(1/δ) decay lengths from its atom, in bohr.
+DECAY_WITH_GAP = 0.95
+DECAY_IN_METAL = 3.5
+BASIS_RADIUS = 7.0  # bohr, of an atomic orbital
+CORE_RADIUS = 12.0  # over √(2|ε|), of a core function
+BREAK_EVEN_FILL = 0.6  # of the dense values: what localization and projection cost in time
+
+# Measured constants of the memory model; benchmarks/scaling.py prints both sides.
+RANK_MB = 260.0  # the libraries
+FIELD_BYTES = 130.0  # for each unknown: numbering, geometry, potentials, Poisson
+SPIN_BYTES = 110.0  # and for each spin: densities and their history
+GGA_BYTES = 60.0
+GENERAL_CELL_BYTES = 190.0  # for each node of a cell that is no box: its metric, and multigrid
+DENSE_MATRICES = 8  # N×N matrices that the dense eigenproblem holds on each rank
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Memory is summed over ranks."""
+
+    n_dofs: int
+    n_states: int
+    memory_mb: float
+
+
+def count_unknowns(mesh: HexMesh, order: int) -> int:
+    """Nodes off the walls, by Euler's formula for a mesh without holes."""
+    cells, walls = len(mesh.cells), len(boundary_faces(mesh.cells))
+    faces, vertices = 3 * cells - walls // 2, len(mesh.points) - walls - 2
+    edges = vertices + faces - cells + 1
+    return vertices + (order - 1) * edges + (order - 1) ** 2 * faces + (order - 1) ** 3 * cells
+
+
+def is_metal(model: Model) -> bool:
+    """A guess from the elements; the solvers judge the gap for themselves."""
+    metals = [atomic_numbers[symbol] not in NONMETALS for symbol in model.symbols]
+    return bool(np.mean(metals) > 0.5)
+
+
+def _valence_states(model: Model) -> float:
+    cores = sum(band.count(model) for band in guess.bands(model)[:-1])
+    return max(model.fixed_states or (model.electrons / 2,)) - cores
+
+
+def _dense_states(model: Model) -> int:
+    occupied = _valence_states(model)
+    if is_metal(model):
+        return states_without_gap(occupied)
+    return group_count(round(occupied) + SPARE_STATES) * WIDTH
+
+
+def _fill(model: Model, mesh: HexMesh, shares: Floats | Integers, count: int, radius: float) -> float:
+    """Stored values per unknown of `count` functions that the atoms have in these shares."""
+    corners = mesh.points[mesh.cells]
+    middles, halves = corners.mean(axis=1), np.ptp(corners, axis=1) / 2
+    order = compact_order(model.positions, 1)
+    places = np.cumsum(shares[order]) / shares.sum() * count
+    atoms = order[np.searchsorted(places, np.arange(count) + 0.5)]
+    tree, longest, blocks = KDTree(middles), np.linalg.norm(halves, axis=1).max(), 0
+    for first in range(0, count, WIDTH):
+        centres = model.positions[np.unique(atoms[first : first + WIDTH])]
+        span = np.linalg.norm(centres - centres[0], axis=1).max()
+        near = tree.query_ball_point(centres[0], span + radius + longest)
+        gaps = np.maximum(np.abs(middles[near, None] - centres) - halves[near, None], 0)
+        blocks += np.count_nonzero(np.linalg.norm(gaps, axis=2).min(axis=1) < radius)
+    return blocks * WIDTH / len(middles)
+
+
+def _localized_fill(model: Model, mesh: HexMesh, truncation: float) -> float:
+    metal = is_metal(model)
+    count = _dense_states(model) if metal else max(round(_valence_states(model)), 1)
+    if not truncation:
+        return group_count(count) * WIDTH
+    radius = (DECAY_IN_METAL if metal else DECAY_WITH_GAP) * np.log(1 / min(truncation, 0.1))
+    return _fill(model, mesh, model.valences, count, radius)
+
+
+def choose_solver(model: Model, mesh: HexMesh, order: int, truncation: float) -> str:
+    """`subspace` where truncation will save more than localization costs."""
+    sparse = _localized_fill(model, mesh, truncation) < BREAK_EVEN_FILL * _dense_states(model)
+    return "subspace" if sparse else "chfsi"
+
+
+def estimate(model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: int) -> Estimate:
+    """The sizes of a run, and its peak memory."""
+    n_dofs, bands = count_unknowns(mesh, order), guess.bands(model)
+    basis = _fill(model, mesh, bands[-1].sizes(model), bands[-1].count(model), BASIS_RADIUS)
+    cores = sum(
+        _fill(model, mesh, b.sizes(model), b.count(model), CORE_RADIUS / (-2 * b.high) ** 0.5)
+        for b in bands[:-1]
+    )
+    # Values per unknown at the peak: the orbitals of each spin, and what one step holds besides.
+    if method.solver == "chfsi":
+        states = stored = _dense_states(model)
+        besides = max(basis, 3.3 * WIDTH, states / STREAMED_PARTS + 5.4 * WIDTH)
+        matrices = DENSE_MATRICES * 8 * (states**2 * n_ranks + bands[-1].count(model) ** 2)
+    else:
+        states = _dense_states(model) if is_metal(model) else round(_valence_states(model))
+        stored = _localized_fill(model, mesh, method.truncation)
+        besides = max(1.5 * stored, 6.4 * WIDTH)
+        matrices = 8 * states * stored * (3 * DENSE_MATRICES + 70 * is_metal(model))
+    values = model.n_spins * (stored + cores) + besides
+    fields = FIELD_BYTES + model.n_spins * (SPIN_BYTES + GGA_BYTES * model.functional.is_gga)
+    boxes = are_boxes(mesh.points[mesh.cells])
+    general = GENERAL_CELL_BYTES * np.count_nonzero(~boxes) * (order + 1) ** 3
+    total = n_dofs * (fields + np.dtype(method.dtype).itemsize * values) + general + matrices
+    core_states = sum(band.count(model) for band in bands[:-1])
+    return Estimate(n_dofs, states + core_states, RANK_MB * n_ranks + float(total) / 2**20)
