@@ -16,9 +16,9 @@ from ksfem.fem.poisson.stiffness import Stiffness
 from ksfem.fem.space import SpectralSpace
 
 SMOOTHING_STEPS = 4  # before and after each correction; 3 to 6 take the same time per digit
-LANCZOS_STEPS = 15  # they find the top of the spectrum to about 2%
+LANCZOS_STEPS = 15  # they find the top of the spectrum to about 1%
 SPECTRUM_MARGIN = 1.08  # a mode above the assumed top would be amplified
-LARGEST_DIRECT = 10_000  # vertices; beyond, factorising costs more than a few solves
+LARGEST_DIRECT = 50_000  # vertices: factors save a sixth of the steps, but cost n² to make
 
 
 def inner(space: SpectralSpace, first: Floats, second: Floats) -> float:
