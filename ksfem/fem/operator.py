@@ -33,6 +33,7 @@ class Step:
     shift: Floats | float = 0.0
     offset: Floats | float = 0.0
     drive: Floats | float = 0.0
+    backwards: bool = False  # a sweep that starts where the last one ended finds its data in cache
 
     def table(self, patch: Patch, like: Floats) -> Floats:
         """(n_slots, 4, width)."""
@@ -99,7 +100,7 @@ class Hamiltonian:
         library.accumulate(
             *(len(patch.items), patch.items, patch.rows, space.starts, space.nodes),
             *(space.geometry.general, *self._in_precision(x.dtype), *pieces, overlaps),
-            *(step.table(patch, x), source, x, y),
+            *(step.table(patch, x), int(step.backwards), source, x, y),
         )
         y[0] = 0
         patch.exchange.add(y)

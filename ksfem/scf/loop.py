@@ -11,12 +11,12 @@ from ksfem.scf.mixing import Anderson
 from ksfem.scf.start import State, fermi_levels
 from ksfem.scf.system import System
 from ksfem.subspace.levels import Fermi
+from ksfem.subspace.solver import START_SMEARING
 from ksfem.timing import Stopwatch
-from ksfem.tune import T
 
 POISSON_SHARE = 1e-3  # of the density residual
-SCREENING_SMEARING = T("LDOS", 0.015)  # Ha: the local density of states is this smooth
-METALLIC = 2.0  # states per Ha: with fewer, nothing is screened
+SCREENING_SMEARING = 0.04  # Ha: the local density of states is this smooth
+METALLIC = 0.3  # states at the Fermi level per Ha and occupied state; aluminium has 3.5
 # With a gap that has closed unnoticed the iteration stalls, so a slow run is surveyed early.
 SURVEY_EVERY = 15
 VALENCE_DENSITY = 1.0  # e/bohr³: the mixing's norm counts changes above this relatively
@@ -129,6 +129,7 @@ def _local_states(system: System, state: State, fermis: list[Fermi]) -> Floats |
     for channel, fermi in zip(state.channels, fermis, strict=True):
         smooth = Fermi(fermi.level, max(SCREENING_SMEARING, fermi.smearing))
         levels = channel.valence.levels
-        if not levels.filled and levels.trace(smooth.slope) > METALLIC:
+        sharp = Fermi(fermi.level, max(START_SMEARING, fermi.smearing))
+        if not levels.filled and levels.trace(sharp.slope) > METALLIC * max(levels.count(fermi), 1):
             total += system.model.degeneracy * np.maximum(channel.valence.density(smooth.slope), 0)
     return total if system.space.integrate(total) > 0 else None

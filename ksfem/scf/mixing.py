@@ -11,13 +11,12 @@ from ksfem.arrays import Floats
 from ksfem.fem.exchange import summed
 from ksfem.fem.poisson import Poisson
 from ksfem.fem.space import SpectralSpace
-from ksfem.tune import T
 
-DEPTH = T("DEPTH", 8)
-STEP = T("STEP", 0.8)
+DEPTH = 8
+STEP = 0.7  # of the residual; a screened one is taken whole
 SCREENING_STEPS = 20
 SCREENING_TOLERANCE = 0.03  # it is only a preconditioner
-RIDGE = T("RIDGE", 1e-6)  # on the normalised differences, which turn parallel near convergence
+RIDGE = 1e-6  # on the normalised differences, which turn parallel near convergence
 
 
 def screened(space: SpectralSpace, poisson: Poisson, states: Floats, residual: Floats) -> Floats:
@@ -75,7 +74,7 @@ class Anderson:
             residual += (screened(self._space, self._poisson, states, charge) - charge) / len(
                 residual
             )
-        return best + STEP * residual
+        return best + (STEP if states is None else 1.0) * residual
 
     def _dots(self, vector: Floats) -> Floats:
         dots = [np.einsum("sn,sn->", vector, other, dtype=float) for other in self._residuals]

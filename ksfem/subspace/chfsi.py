@@ -17,11 +17,11 @@ from ksfem.subspace.levels import Fermi, Function, Levels
 from ksfem.subspace.outside import appended, lowest_outside, smooth_noise
 from ksfem.subspace.ritz import generalised_eigh, rayleigh_ritz
 from ksfem.subspace.solver import SPARE_STATES, Setting, has_gap, lacks_states, states_without_gap
-from ksfem.tune import T
 
-REACH = T("CREACH", 0.3)  # Ha: the window starts at least this far above the Fermi level
-STRENGTH = T("CSTR", 1.0)  # a state at the Fermi level then gains cosh(2 STRENGTH) on all above
-FIRST_PASSES = T("CPASS", 2)  # the atomic orbitals lack all polarisation
+# The window starts this far above the top occupied level, in Ha. With a gap it may start higher,
+# which takes fewer steps; in a metal the levels just above the subspace must be damped too.
+LEAST_REACH, MOST_REACH, REACH_PER_GAP = 0.27, 0.6, 1.5
+STRENGTH = 0.8  # the top occupied state gains cosh(2 STRENGTH) on all in the window
 
 
 class ChebyshevSolver:
@@ -29,8 +29,7 @@ class ChebyshevSolver:
 
     def __init__(self, orbitals: Orbitals, setting: Setting, state: dict[str, Any]) -> None:
         self.orbitals, self._setting = orbitals, setting
-        self._fermi_level: float = state["fermi_level"]
-        self._passes: int = state.get("passes", 1)
+        self._occupied: int = state["occupied"]  # states below the Fermi level, at least one
         self._hamiltonian: Hamiltonian | None = None
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
@@ -38,23 +37,22 @@ class ChebyshevSolver:
         stopwatch = self._setting.stopwatch
         with stopwatch("project"):
             energies = self._rayleigh_quotients(hamiltonian)
-        for _ in range(self._passes):
-            edge = max(energies.max() + 0.01, self._fermi_level + REACH)
-            window = self._setting.stiffness.window(energies, edge, REACH, STRENGTH)
-            with stopwatch("filter"):
-                filter_eigenvectors(hamiltonian, self._setting.stiffness, self.orbitals, window)
-            with stopwatch("project"):
-                energies = rayleigh_ritz(hamiltonian, self.orbitals, exact=False)
-        self.levels, self._hamiltonian, self._passes = Levels.of(energies), hamiltonian, 1
+        top = energies[: self._occupied].max()
+        gap = max(energies[self._occupied :].min(initial=top + 1) - top, 0.0)
+        reach = min(LEAST_REACH + REACH_PER_GAP * gap, MOST_REACH)
+        edge = max(energies.max() + 0.01, top + reach)
+        window = self._setting.stiffness.window(energies, edge, reach, STRENGTH)
+        with stopwatch("filter"):
+            filter_eigenvectors(hamiltonian, self._setting.stiffness, self.orbitals, window)
+        with stopwatch("project"):
+            self.levels = Levels.of(rayleigh_ritz(hamiltonian, self.orbitals, exact=False))
+        self._hamiltonian = hamiltonian
 
     def _rayleigh_quotients(self, hamiltonian: Hamiltonian) -> Floats:
         if self._hamiltonian is None:
             return rayleigh_ritz(hamiltonian, self.orbitals, exact=False)
-        old = self.levels.energies
-        new = old + self.orbitals.squares(hamiltonian.potential - self._hamiltonian.potential)
-        nearest = np.abs(old - self._fermi_level).argmin()
-        self._fermi_level += new[nearest] - old[nearest]
-        return new
+        change = hamiltonian.potential - self._hamiltonian.potential
+        return self.levels.energies + self.orbitals.squares(change)
 
     def density_matrix(self, function: Function) -> Matrix:
         """diag g(ε)."""
@@ -72,7 +70,7 @@ class ChebyshevSolver:
         """Add a group of states if the top one is occupied."""
         assert self._hamiltonian is not None
         energies = self.levels.energies
-        self._fermi_level = float(energies[max(np.searchsorted(energies, fermi.level) - 1, 0)])
+        self._occupied = max(int(np.searchsorted(energies, fermi.level)), 1)
         if not lacks_states(self.levels, fermi):
             return None
         identity = Matrix.from_diagonal(self.orbitals.space.comm, np.ones(len(energies)))
@@ -101,7 +99,7 @@ class ChebyshevSolver:
 
     def state(self) -> dict[str, Any]:
         """The rest follows from the orbitals."""
-        return {"fermi_level": float(self._fermi_level)}
+        return {"occupied": self._occupied}
 
 
 class ChebyshevStart:
@@ -127,7 +125,4 @@ class ChebyshevStart:
         orbitals = combine(self._basis, vectors, None)
         if orbitals.count < count:
             orbitals = appended(orbitals, smooth_noise(orbitals, envelope, count - orbitals.count))
-        top = self.levels.energies[min(int(occupied - 0.1), self._basis.count - 1)]
-        return ChebyshevSolver(
-            orbitals, self._setting, {"fermi_level": top, "passes": FIRST_PASSES}
-        )
+        return ChebyshevSolver(orbitals, self._setting, {"occupied": max(round(occupied), 1)})

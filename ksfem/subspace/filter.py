@@ -21,11 +21,10 @@ from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.patch import Patch, Patches, Workspace
 from ksfem.fem.space import SpectralSpace
 from ksfem.subspace.bounds import upper_bound
-from ksfem.tune import T
 
 # The mean mass that damping adds where the orbitals are. More would slow the wanted modes as
 # much as it lowers the top of the spectrum.
-ADDED_MASS = T("MASS", 0.3)
+ADDED_MASS = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,7 @@ def _recur(
     for k in range(1, window.degree):
         sign, next_sign = (-1) ** (k // 2), (-1) ** ((k + 1) // 2)
         gain = 2 * sign * next_sign / half
-        step = Step(gain, shifts, -gain * centre, 2 * next_sign * chebyshev[1])
+        step = Step(gain, shifts, -gain * centre, 2 * next_sign * chebyshev[1], k % 2 == 1)
         operator.accumulate(patch, newer, older, step, source)
         older, newer = newer, older
         chebyshev = [chebyshev[1], -2 * centre / half * chebyshev[1] - chebyshev[0]]

@@ -12,8 +12,8 @@ from ksfem.subspace.filter import Stiffness, filter_eigenvectors
 from ksfem.subspace.ritz import rayleigh_ritz
 
 WAVE_NUMBER = 0.7  # 1/bohr per axis: about the Fermi wave number of valence electrons
-PROBE_PASSES = 3
-PROBE_REACH = 0.25  # Ha above the top level: a state at that level gains 4× a pass on the others
+PROBE_PASSES = 2
+PROBE_REACH = 0.4  # Ha above the top level: a state at that level gains 4× a pass on the others
 
 
 def smooth_noise(like: Orbitals, envelope: Floats, count: int) -> Orbitals:
@@ -55,7 +55,7 @@ def lowest_outside(
     for done in range(PROBE_PASSES + 1):
         if done:
             edge = max(highest + PROBE_REACH, energies[-1] + 0.02)
-            window = stiffness.window(energies, edge, PROBE_REACH, 1.2)
+            window = stiffness.window(energies, edge, PROBE_REACH, 1.1)
             filter_eigenvectors(hamiltonian, stiffness, probes, window)
         remove_span(probes, orbitals, inverse)
         energies = rayleigh_ritz(hamiltonian, probes, exact=False)

@@ -21,7 +21,7 @@ from ksfem.tune import T
 MATRIX_TOLERANCE = 1e-6
 COUNT_ACCURACY = 1e-2  # states: the traces must tell a whole number from a fraction
 UNOCCUPIED = 0.01  # combinations of f(H) χ with less squared norm are mostly the Fermi tail
-FIRST_PASSES = T("SPASS", 2)  # the atomic orbitals lack all polarisation
+FIRST_PASSES = T("SPASS", 1)  # the atomic orbitals lack all polarisation
 
 
 class ProjectionStart:

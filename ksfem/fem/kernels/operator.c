@@ -161,7 +161,7 @@ API void overlap(int64_t n_items, const int32_t *items, const int64_t *starts,
                  int64_t n_projectors, const int64_t *piece_ptr, const int32_t *piece_ids,
                  const int64_t *piece_start, const REAL *pieces, const REAL *x, REAL *overlaps) {
     FLUSH_SUBNORMALS;
-    for (int64_t item = n_items - 1; item >= 0; item--) { /* backwards: the last are in cache */
+    EACH(item, n_items) {
         UNPACK(item);
         if (first < 0) continue;
         for (int lane = 0; lane < W; lane += LANES)
@@ -178,11 +178,15 @@ API void accumulate(int64_t n_items, const int32_t *items, const int32_t *rows,
                     const REAL *scale_out, const REAL *potential, const REAL *damping,
                     int64_t n_projectors, const int64_t *piece_ptr, const int32_t *piece_ids,
                     const int64_t *piece_start, const REAL *pieces, REAL *overlaps,
-                    const REAL *factors, const REAL *source, const REAL *x, REAL *y) {
+                    const REAL *factors, int64_t backwards, const REAL *source, const REAL *x,
+                    REAL *y) {
     FLUSH_SUBNORMALS;
-    EACH(item, n_items) {
+    const int64_t onward = backwards ? -1 : 1;
+    EACH(done, n_items) {
+        const int64_t item = backwards ? n_items - 1 - done : done;
         UNPACK(item);
-        const int64_t next = item + (item + 1 < n_items), later = next + (next + 1 < n_items);
+        const int64_t next = item + onward * (done + 1 < n_items);
+        const int64_t later = next + onward * (done + 2 < n_items);
         const int64_t next_first = items[3 * next + 2] > 0 ? items[3 * next + 2] : 0;
         if (W > 1) {
             const int64_t dof = starts[items[3 * next]], bytes = (N - 1) * (N - 1) * (N - 1) * sizeof(REAL);
