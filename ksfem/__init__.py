@@ -1,3 +1,43 @@
+"""Kohn-Sham density functional theory on FEniCSx spectral elements.
+
+Each public name loads at its first use, so that `ksfem --help` starts neither MPI nor a solver.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from ksfem import runtime
+from ksfem.errors import ConvergenceError, InputError, KsfemWarning
+
+if TYPE_CHECKING:
+    from ksfem import forms, subspace
+    from ksfem.api import ground_state
+    from ksfem.calculator import KSFEM
+    from ksfem.result import Result
+
+__all__ = [
+    "KSFEM",
+    "ConvergenceError",
+    "InputError",
+    "KsfemWarning",
+    "Result",
+    "forms",
+    "ground_state",
+    "subspace",
+]
+
+_HOMES = {"KSFEM": "calculator", "Result": "result", "ground_state": "api"}
 
 runtime.prepare_on_import()
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"ksfem.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"ksfem.{name}")
+    raise AttributeError(f"module 'ksfem' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,6 +1,5 @@
 """A function on a uniform grid, as a Gaussian cube file in bohr."""
 
-from collections.abc import Callable
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -20,46 +19,41 @@ _POINTS_AT_A_TIME = 2**18
 _PER_LINE = 6  # fixed by the format
 
 
-def write_cube(
-    path: Path | str,
-    function: fem.Function,
-    numbers: Integers,
-    positions_user: Floats,
-    to_user: Callable[[Floats], Floats],
-    from_user: Callable[[Floats], Floats],
-    spacing: float,
-) -> None:
-    """Sample `function` every `spacing` bohr along the user's axes, round the atoms. Collective.
-
-    `to_user` and `from_user` map points (n, 3) between the mesh's frame and the user's.
-    """
+def check_grid(positions: Floats, spacing: float) -> None:
+    """Refuse a grid round these atoms that cannot be written."""
     if not (np.isfinite(spacing) and spacing > 0):
-        raise InputError(f"{path}: the grid spacing must be a positive length, not {spacing} bohr.")
-    sampler = Sampler(function)
-    low, high = _bounds(function, np.asarray(positions_user), to_user)
-    shape = tuple(int(n) + 1 for n in np.ceil((high - low) / spacing))
-    if prod(shape) > MAX_POINTS:
+        raise InputError(f"the cube file's spacing must be a positive length, not {spacing} bohr.")
+    points = np.prod((np.ptp(positions, axis=0) + 2 * MARGIN_BOHR) / spacing + 1)
+    if points > MAX_POINTS:
         raise InputError(
-            f"{path}: a spacing of {spacing} bohr gives {prod(shape):,} points, and the limit is "
-            f"{MAX_POINTS:,}. Choose a wider spacing, or lay a long system along x, y or z."
+            f"a spacing of {spacing} bohr gives the cube file {points:.1e} points, and the limit "
+            f"is {MAX_POINTS:.0e}. Widen --cube-spacing, or lay a long system along x, y or z."
         )
+
+
+def write_cube(
+    path: Path | str, function: fem.Function, numbers: Integers, positions: Floats, spacing: float
+) -> None:
+    """Sample `function` every `spacing` bohr along x, y and z, round the atoms. Collective."""
+    check_grid(positions, spacing)
+    sampler = Sampler(function)
+    low, high = _bounds(function, np.asarray(positions))
+    shape = tuple(int(n) + 1 for n in np.ceil((high - low) / spacing))
     origin = (low + high - spacing * (np.array(shape) - 1)) / 2
-    header = _header(numbers, positions_user, origin, shape, spacing)
+    header = _header(numbers, positions, origin, shape, spacing)
     on_root(sampler.comm, lambda: Path(path).write_text(header))
 
     step = max(1, _POINTS_AT_A_TIME // shape[2]) * shape[2]  # whole rows along z
     for start in range(0, prod(shape), step):
         indices = np.unravel_index(np.arange(start, min(start + step, prod(shape))), shape)
-        values = sampler(from_user(origin + spacing * np.column_stack(indices)))
+        values = sampler(origin + spacing * np.column_stack(indices))
         on_root(sampler.comm, partial(_append_rows, path, values.reshape(-1, shape[2])))
 
 
-def _bounds(
-    function: fem.Function, positions: Floats, to_user: Callable[[Floats], Floats]
-) -> tuple[Floats, Floats]:
+def _bounds(function: fem.Function, positions: Floats) -> tuple[Floats, Floats]:
     """The corners of the box round the atoms, cut to the box round the mesh."""
     mesh = function.function_space.mesh
-    vertices = to_user(mesh.geometry.x)
+    vertices = mesh.geometry.x
     lows = mesh.comm.allgather(vertices.min(axis=0, initial=np.inf))
     highs = mesh.comm.allgather(vertices.max(axis=0, initial=-np.inf))
     return (

@@ -5,7 +5,7 @@ evaluated there, so the file holds the same function. VTK integrates and draws l
 nodes, which is also far more accurate on equal steps than on the GLL points.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -24,13 +24,10 @@ _INTEGRAL_TOLERANCE = 0.007  # leaves room under 1% for the way in which VTK spl
 _MAX_ORDER = 8  # Basix takes seconds to build higher elements
 
 
-def write_fields(
-    path: Path | str, functions: dict[str, fem.Function], to_user: Callable[[Floats], Floats]
-) -> None:
+def write_fields(path: Path | str, functions: dict[str, fem.Function]) -> None:
     """Write functions of one spectral space as the point fields of one .vtu file. Collective.
 
-    `to_user` is the rigid map of points (n, 3) from the mesh's frame to that of the file. The
-    file's order is raised above the space's where VTK would integrate the first function badly.
+    The file's order is raised above the space's where VTK would integrate the first function badly.
     """
     for function in functions.values():
         function.x.scatter_forward()
@@ -43,7 +40,7 @@ def write_fields(
     index_map = space.dofmap.index_map
     n_points, n_local = index_map.size_local, index_map.size_local + index_map.num_ghosts
     steps = np.linspace(0, 1, target.order + 1)
-    corners = to_user(source.corners.reshape(-1, 3)).reshape(source.corners.shape)
+    corners = source.corners
 
     def points() -> Iterator[Floats]:
         basis = lagrange_basis(_ENDS, steps)

@@ -1,6 +1,6 @@
 """Pictures of a run: its convergence, its density on the mid-plane, and its density of states."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,10 +31,7 @@ _DPI = 110
 
 @dataclass(frozen=True)
 class _Plane:
-    """The points origin + u axes[0] + v axes[1] of the mesh's frame.
-
-    u and v are the user's coordinates along two directions, which `labels` name.
-    """
+    """The points origin + u axes[0] + v axes[1], along two directions that `labels` name."""
 
     origin: Floats  # (3,)
     axes: Floats  # (2, 3)
@@ -64,16 +61,16 @@ def write_summary(
     density: fem.Function,
     numbers: Integers,
     positions: Floats,
-    to_user: Callable[[Floats], Floats],
+    axes: Floats,
     title: str,
 ) -> None:
     """Draw the convergence, and contours of the density on the mid-plane. Collective.
 
-    `history` holds `energy_ha` and `density_residual` for each iteration. `positions` are in the
-    mesh's frame, and `to_user` maps points (n, 3) from there to the user's.
+    `history` holds `energy_ha` and `density_residual` for each iteration. The plane lies along two
+    rows of `axes`, which are the directions of the box round the atoms.
     """
     sampler = Sampler(density)
-    plane = _mid_plane(positions, to_user)
+    plane = _mid_plane(positions, axes)
     sites = plane.coordinates(positions)
     views = _views(sampler, plane, sites.min(0) - _MARGIN_BOHR, sites.max(0) + _MARGIN_BOHR)
     near = plane.distances(positions) < _IN_PLANE_BOHR
@@ -115,17 +112,17 @@ def write_dos_plot(
     figure.savefig(path)
 
 
-def _mid_plane(positions: Floats, to_user: Callable[[Floats], Floats]) -> _Plane:
+def _mid_plane(positions: Floats, axes: Floats) -> _Plane:
     """The plane through the middle of the atoms, along the two axes where they reach farthest."""
-    centre = (positions.min(axis=0) + positions.max(axis=0)) / 2
-    extents = np.round(np.ptp(positions, axis=0) / _SAME_EXTENT_BOHR)
-    axes = np.eye(3)[np.argsort(-extents, kind="stable")[:2]]
-    centre_user = to_user(centre[None])[0]
-    directions = to_user(centre + axes) - centre_user
-    signs = np.sign(directions[[0, 1], np.abs(directions).argmax(axis=1)])[:, None]
-    axes, directions = signs * axes, signs * directions
-    origin = centre - (directions @ centre_user) @ axes
-    return _Plane(origin, axes, (_axis_label(directions[0]), _axis_label(directions[1])))
+    along = positions @ axes.T
+    extents = np.round(np.ptp(along, axis=0) / _SAME_EXTENT_BOHR)
+    *widest, normal = np.argsort(-extents, kind="stable")
+    directions = axes[widest]
+    directions = (
+        directions * np.sign(directions[[0, 1], np.abs(directions).argmax(axis=1)])[:, None]
+    )
+    origin = (along[:, normal].min() + along[:, normal].max()) / 2 * axes[normal]
+    return _Plane(origin, directions, (_axis_label(directions[0]), _axis_label(directions[1])))
 
 
 def _axis_label(direction: Floats) -> str:

@@ -1,0 +1,33 @@
+"""What each level of `--accuracy` promises, and the tolerances that keep the promise."""
+
+from dataclasses import dataclass
+from types import MappingProxyType
+
+MEV = 3.6749322e-5  # Ha
+TRUNCATION_SHARE = 0.2  # of the promise; the mesh takes most of the rest
+
+
+@dataclass(frozen=True)
+class Level:
+    """Energies are in Ha per atom, and residuals are ∫ |ρ_out - ρ_in| per electron."""
+
+    pseudo_promise: float
+    all_electron_promise: float
+    truncation: float  # the final δ
+    residual: float
+    residual_with_forces: float  # a force's error is of first order in it
+    energy_change: float
+
+    def error_budget(self, n_pseudo: int, n_all_electron: int) -> float:
+        """What truncation may cost a system of so many atoms, in Ha."""
+        promise = n_pseudo * self.pseudo_promise + n_all_electron * self.all_electron_promise
+        return TRUNCATION_SHARE * promise
+
+
+LEVELS = MappingProxyType(
+    {
+        "draft": Level(50 * MEV, 3e-2, 1.2e-3, 2e-3, 3e-4, 3e-5),
+        "normal": Level(5 * MEV, 3e-3, 4e-4, 3e-4, 5e-5, 3e-6),
+        "fine": Level(1 * MEV, 3e-4, 1.5e-4, 1e-4, 2e-5, 5e-7),
+    }
+)

@@ -1,0 +1,202 @@
+"""Every option of a run, declared once for the command line and for Python's keywords."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+from ksfem.accuracy import LEVELS
+from ksfem.errors import InputError
+
+FRONTIER = re.compile(r"homo(-\d+)?|lumo(\+\d+)?")
+SPAN = re.compile(r"(\d{1,6})(?:-(\d{1,6}))?")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The values that an option takes."""
+
+    wanted: str  # completes "it must be ..."
+    convert: Callable[[Any], Any]  # raises ValueError or TypeError
+    parser: Mapping[str, Any]  # for argparse's `add_argument`
+
+
+def _require[T](value: T, holds: bool) -> T:
+    if not holds:
+        raise ValueError(value)
+    return value
+
+
+def _number(
+    kind: type, unit: str, wanted: str, holds: Callable[[float], bool] = math.isfinite
+) -> Kind:
+    def convert(value: Any) -> Any:
+        is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+        return kind(_require(value, is_number and kind(value) == value and holds(value)))
+
+    return Kind(wanted, convert, {"type": kind, "metavar": unit})
+
+
+def positive(unit: str) -> Kind:
+    """A number above zero."""
+    return _number(float, unit, "a number above 0", lambda value: value > 0)
+
+
+def counting(unit: str) -> Kind:
+    """1, 2, 3 and so on."""
+    return _number(int, unit, "a whole number, at least 1", lambda value: value >= 1)
+
+
+def _choice(*names: str) -> Kind:
+    return Kind(
+        f"{', '.join(names[:-1])} or {names[-1]}",
+        lambda value: _require(str(value).lower(), str(value).lower() in names),
+        {"metavar": "|".join(names)},
+    )
+
+
+def _path(unit: str) -> Kind:
+    def convert(value: Any) -> str:
+        return os.path.expanduser(_require(os.fsdecode(value), value != ""))
+
+    return Kind("a path", convert, {"metavar": unit})
+
+
+def _specs(value: Any) -> tuple[str, ...]:
+    from ksfem.atoms.library import normalise_specs
+
+    return normalise_specs(value)
+
+
+def _orbitals(value: Any) -> tuple[str, ...]:
+    """Each as a number, `homo-k`, `lumo+k` or `all`."""
+    items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    names: list[str] = []
+    for word in (word.strip().lower() for item in items for word in str(item).split(",")):
+        if span := SPAN.fullmatch(word):
+            numbers = range(int(span[1]), int(span[2] or span[1]) + 1)
+            names += map(str, _require(numbers, len(numbers) > 0))
+        else:
+            names.append(_require(word, word == "all" or bool(FRONTIER.fullmatch(word))))
+    return tuple(dict.fromkeys(names))
+
+
+_FLAG = Kind("True or False", lambda x: bool(_require(x, x in (0, 1))), {"action": "store_true"})
+_SWITCH = Kind(_FLAG.wanted, _FLAG.convert, {"action": "switch"})  # has a --no- form as well
+_NAME = Kind("a name", lambda x: _require(x, isinstance(x, str)), {"metavar": "NAME"})
+_SPECS = Kind(
+    "tm, gth, none, a folder or El=FILE, or a list or a dict of them",
+    _specs,
+    {"action": "append", "metavar": "SPEC"},
+)
+_ORBITALS = Kind("a list such as 0,3-5,homo-1,lumo or all", _orbitals, {"metavar": "LIST"})
+_FUNCTION = Kind("a function such as lambda x: 0.01 * x[2]", lambda x: _require(x, callable(x)), {})
+_ORDER = _number(int, "P", "a whole number from 2 to 8", lambda value: 2 <= value <= 8)
+_DELTA = _number(float, "DELTA", "from 0 to 0.1", lambda value: 0 <= value <= 0.1)
+
+
+def _option(default: Any, kind: Kind, purpose: str) -> Any:
+    return field(default=default, metadata={"kind": kind, "purpose": purpose})
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked for; None leaves the choice to ksfem. Make one with `Options.of`."""
+
+    output: str | None = _option(
+        None, _path("DIR"), "folder for results (default: the file's name)"
+    )
+    pseudo: tuple[str, ...] = _option(
+        (), _SPECS, "tm, gth, none, a folder or El=FILE; may be repeated (default: tm, then gth)"
+    )
+    xc: str | None = _option(
+        None, _NAME, "lda, pw92, vwn, pbe or libxc names (default: as the files say, else lda)"
+    )
+    solver: str = _option("auto", _choice("auto", "subspace", "chfsi"), "eigensolver")
+    accuracy: str = _option("normal", _choice(*LEVELS), "sets mesh, truncation and stop criteria")
+    order: int | None = _option(None, _ORDER, "order of the elements")
+    cell_size: float | None = _option(None, positive("BOHR"), "edge of the cells round the atoms")
+    vacuum: float | None = _option(None, positive("BOHR"), "space between atoms and walls")
+    mesh: str | None = _option(None, _path("FILE"), "your own hexahedral .msh or .geo, in bohr")
+    truncation: float | None = _option(None, _DELTA, "final truncation tolerance; 0 for none")
+    temperature: float = _option(500.0, positive("K"), "Fermi smearing, in kelvin")
+    charge: float = _option(0.0, _number(float, "Q", "a finite number"), "net charge, in e")
+    spin: bool = _option(False, _FLAG, "collinear spin with a free moment")
+    multiplicity: int | None = _option(None, counting("M"), "collinear spin with 2S + 1 fixed")
+    forces: bool = _option(False, _FLAG, "compute forces")
+    length_unit: str = _option(
+        "angstrom", _choice("angstrom", "bohr"), "for formats that do not say"
+    )
+    frame: int | None = _option(
+        None, _number(int, "N", "a whole number"), "frame of a trajectory, from 0 (default: last)"
+    )
+    cluster: bool = _option(False, _FLAG, "treat the atoms of a periodic cell as a cluster")
+    max_iterations: int = _option(100, counting("N"), "of the self-consistent loop")
+    restart: bool = _option(False, _FLAG, "continue from the checkpoint in the output folder")
+    dry_run: bool = _option(False, _FLAG, "check everything, estimate the memory, and stop")
+    checkpoint: bool = _option(True, _SWITCH, "write checkpoints")
+    max_memory: float | None = _option(
+        None, positive("MB"), "refuse a run that needs more (default: what is free)"
+    )
+    orbitals: tuple[str, ...] = _option((), _ORBITALS, "for ParaView: 0,3-5,homo-1,lumo or all")
+    cube: bool = _option(False, _FLAG, "write the density as a cube file too")
+    cube_spacing: float = _option(0.2, positive("BOHR"), "of the cube file's grid")
+    dos: bool | None = _option(
+        None, _SWITCH, "write the density of states (default: where it costs little)"
+    )
+    filter: str = _option("damped", _choice("damped", "plain"), "plain is the paper's filter")
+    precision: str | None = _option(
+        None, _choice("single", "double"), "of the orbitals (default: single if damped)"
+    )
+    quiet: bool = _option(False, _FLAG, "print no progress")
+    external_potential: Callable[[Any], Any] | None = _option(None, _FUNCTION, "")
+
+    @staticmethod
+    def of(**keywords: Any) -> "Options":
+        """Checked options. A keyword that is None takes its default."""
+        kinds = {option.name: option.metadata["kind"] for option in fields(Options)}
+        for name in sorted(keywords.keys() - kinds.keys()):
+            nearest = get_close_matches(name, kinds, 1, cutoff=0)[0]
+            raise InputError(f"there is no option {name!r}. Did you mean {nearest!r}?")
+        given = {k: checked(k, kinds[k], v) for k, v in keywords.items() if v is not None}
+        if "multiplicity" in given:
+            given["spin"] = True
+        options = Options(**given)
+        options._check_together()
+        return options
+
+    def _check_together(self) -> None:
+        if self.mesh and (self.cell_size or self.vacuum):
+            raise InputError("--cell-size and --vacuum do not apply to --mesh. Leave them out.")
+        if self.restart and self.output is None:
+            raise InputError("restart needs the folder with the checkpoint. Give it as output.")
+        if self.filter == "plain" and self.precision == "single":
+            raise InputError("--filter plain needs double precision. Leave out --precision.")
+        if self.solver == "subspace" and self.needs_eigenvectors:
+            raise InputError(
+                "--orbitals: the localized orbitals of --solver subspace have no homo or lumo. "
+                "Give numbers, or use --solver chfsi."
+            )
+
+    @property
+    def needs_eigenvectors(self) -> bool:
+        """Whether an orbital is asked for by its place in the spectrum."""
+        return any(map(FRONTIER.fullmatch, self.orbitals))
+
+
+def flag(name: str) -> str:
+    """The command line's name for a keyword."""
+    return "--" + name.replace("_", "-")
+
+
+def checked(name: str, kind: Kind, value: Any) -> Any:
+    """The value in its plain form, or an InputError that says what it must be."""
+    try:
+        return kind.convert(value)
+    except (TypeError, ValueError, OverflowError):
+        label = flag(name) if kind.parser else name
+        raise InputError(f"{label} must be {kind.wanted}, not {value!r}.") from None

@@ -1,0 +1,174 @@
+"""What a run found: in hartree and bohr, and in the user's own frame."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ksfem.arrays import Floats
+from ksfem.errors import InputError, KsfemWarning
+from ksfem.fem.operator import Hamiltonian
+from ksfem.fem.petsc import shell_matrix
+from ksfem.fem.space import SpectralSpace
+from ksfem.io import output, report
+from ksfem.options import Options
+from ksfem.problem import Problem
+from ksfem.scf import observables
+from ksfem.scf.loop import Iteration
+from ksfem.scf.start import State
+from ksfem.scf.system import System
+
+PLOT_POISSON_TOLERANCE = 1e-6  # the files hold single precision
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What a dry run finds."""
+
+    solver: str
+    n_dofs: int
+    n_states: int
+    memory_estimate_mb: float
+    problem: Problem = field(repr=False)
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write result.json. Collective."""
+        output.write_forecast(self.problem, Path(folder))
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The numbers are the same on every rank. Methods, and fields on the mesh, are collective."""
+
+    energy: float  # without the entropy term
+    free_energy: float  # of which the forces are the gradient
+    converged: bool
+    advice: str | None  # what to try, if it has not converged
+    solver: str
+    n_dofs: int
+    n_states: int  # of one spin
+    fermi_levels: list[float]  # for each spin; they differ only if the moment is fixed
+    magnetization: float | None
+    dipole: Floats  # (3,), about the origin
+    functions_per_cell: float
+    overlap_condition: float | None
+    truncation_error: float | None  # an estimate, for the whole system
+    peak_memory_mb: float
+    eigenvalues: list[list[float]] | None = field(repr=False)
+    forces: Floats | None = field(repr=False)  # (n_atoms, 3)
+    timings: dict[str, float] = field(repr=False)
+    steps: dict[str, float] = field(repr=False)  # seconds in each step of the stopwatch
+    history: list[dict[str, Any]] = field(repr=False)
+    log: Sequence[str] = field(repr=False)
+    problem: Problem = field(repr=False)
+    system: System = field(repr=False)
+    last: Iteration = field(repr=False)
+    _state: State = field(repr=False)
+
+    @property
+    def iterations(self) -> int:
+        """Of this run alone."""
+        return len(self.history)
+
+    @property
+    def fermi_level(self) -> float:
+        """The higher one, if the spins have one each. Vacuum is zero."""
+        return max(self.fermi_levels)
+
+    @property
+    def space(self) -> SpectralSpace:
+        """The unknowns that `hamiltonian` acts on."""
+        return self.system.space
+
+    @property
+    def state(self) -> State:
+        """The solvers and their orbitals."""
+        if not self._state.channels:
+            raise InputError(
+                "the calculator has taken this result's orbitals on to a later geometry. "
+                "Use or write a result before the atoms move."
+            )
+        return self._state
+
+    @cached_property
+    def density(self) -> fem.Function:
+        """Of both spins, in e/bohr³."""
+        return self.space.to_function(self.last.density.sum(axis=0), "density")
+
+    @cached_property
+    def spin_density(self) -> fem.Function | None:
+        """Up minus down; None without spin."""
+        if not self.problem.model.spin:
+            return None
+        return self.space.to_function(self.last.density[0] - self.last.density[1], "spin_density")
+
+    def effective_potentials(self) -> list[fem.Function]:
+        """The local part of each spin's Kohn-Sham potential."""
+        pairs = zip(self.last.potential, self._suffixes, strict=True)
+        return [self.space.to_function(v, f"effective_potential{suffix}") for v, suffix in pairs]
+
+    def electrostatic_potential(self) -> fem.Function:
+        """An electron's energy in the field of the density and of the ions' local potentials."""
+        terms = (self.system.terms[name] for name in ("poisson", "local"))
+        parts = (term.evaluate(self.last.density, PLOT_POISSON_TOLERANCE)[1] for term in terms)
+        return self.space.to_function(np.sum(list(parts), axis=0), "electrostatic_potential")
+
+    def hamiltonian(self, spin: int = 0) -> PETSc.Mat:
+        """A shell matrix on the Löwdin coefficients of `space`, for SLEPc."""
+        projectors = self.system.nonlocal_term.projectors
+        return shell_matrix(Hamiltonian(self.space, self.last.potential[spin], projectors))
+
+    def density_of_states(self) -> tuple[Floats, Floats]:
+        """Energies, and (n_spins, n) states per Ha, of the valence states that the solver holds."""
+        return observables.density_of_states(self.system, self.state)
+
+    def orbitals(self, which: str | int | Iterable[str | int] = "all") -> list[fem.Function]:
+        """Chosen as by `--orbitals`, for each spin: canonical from chfsi, else localized."""
+        functions = []
+        for spin, suffix in enumerate(self._suffixes):
+            solvers = self.state.channels[spin].solvers
+            held = [(s.orbitals, k) for s in solvers for k in range(s.orbitals.count)]
+            for name, number in self._numbered(
+                Options.of(orbitals=which).orbitals, spin, len(held)
+            ):
+                values = held[number][0].nodal_values(held[number][1])
+                values /= np.sqrt(self.space.integrate(values**2))
+                functions.append(self.space.to_function(values, f"orbital_{name}{suffix}"))
+        return functions
+
+    def _numbered(self, names: Sequence[str], spin: int, count: int) -> Iterator[tuple[str, int]]:
+        for name in map(str, range(count)) if "all" in names else ():
+            yield name, int(name)
+        for name in (name for name in names if name != "all"):
+            number = int(name) if name.isdigit() else self._frontier(name, spin)
+            if 0 <= number < count:
+                yield name, number
+            elif self.space.comm.rank == 0:
+                message = f"the run holds orbitals 0 to {count - 1}, so {name} is left out."
+                warnings.warn(message, KsfemWarning, stacklevel=3)
+
+    def _frontier(self, name: str, spin: int) -> int:
+        """The number of `homo-k` or `lumo+k`; a state with half an electron counts as occupied."""
+        if self.eigenvalues is None:
+            raise InputError(f"localized orbitals have no {name}. Use the solver chfsi.")
+        states = self.space.integrate(self.last.density[spin]) / self.problem.model.degeneracy
+        return int(states + 0.75) - name.startswith("homo") + int(name[4:] or 0)
+
+    @property
+    def _suffixes(self) -> list[str]:
+        return ["_up", "_down"] if self.problem.model.spin else [""]
+
+    def as_dict(self) -> dict[str, Any]:
+        """The content of result.json, without `files`."""
+        return dict(report.plain(report.outcome(self)))
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write the output folder, with a log and a checkpoint."""
+        output.write_result(self, Path(folder))
