@@ -70,7 +70,9 @@ def _dense_states(model: Model) -> int:
     return group_count(round(occupied) + SPARE_STATES) * WIDTH
 
 
-def _fill(model: Model, mesh: HexMesh, shares: Floats | Integers, count: int, radius: float) -> float:
+def _fill(
+    model: Model, mesh: HexMesh, shares: Floats | Integers, count: int, radius: float
+) -> float:
     """Stored values per unknown of `count` functions that the atoms have in these shares."""
     corners = mesh.points[mesh.cells]
     middles, halves = corners.mean(axis=1), np.ptp(corners, axis=1) / 2

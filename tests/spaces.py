@@ -38,7 +38,9 @@ def waves(space, count, seed=0, dtype=np.float64):
 def patchy(orbitals, fraction=0.4):
     """Without a pseudo-random choice of blocks."""
     ids = orbitals.space.cell_ids[orbitals.cells]
-    return orbitals.compacted((np.sin(ids * 12.9898 + orbitals.groups * 78.233) * 437.5) % 1 < fraction)
+    return orbitals.compacted(
+        (np.sin(ids * 12.9898 + orbitals.groups * 78.233) * 437.5) % 1 < fraction
+    )
 
 
 def total(values):

@@ -17,14 +17,11 @@ from ksfem.fem.orbitals import Orbitals
 from ksfem.model import Model
 from ksfem.subspace.localization import Sites
 from ksfem.terms.radial import extent, tapered
-from ksfem.tune import T
 
 CORE_BELOW = -1.5  # Ha: no shell this deep takes part in bonds
 BAND_GAP = 0.8  # Ha: more than chemistry can shift one shell against another
 DENSITY_TAIL = 1e-6  # e/bohr³
-ORBITAL_TAIL = T(
-    "AOTAIL", 0.03
-)  # of the largest r R(r): bonded orbitals are tighter than free ones anyway
+ORBITAL_TAIL = 0.03  # of the largest r R(r): bonded orbitals are tighter than free ones anyway
 CORE_TAIL = 1e-5
 BOND_SLACK = 1.2  # times the sum of covalent radii
 COVALENT_NEIGHBOURS = 4  # an atom with more is in a metal, whose bonds hold no pair each

@@ -1,7 +1,7 @@
 """The first state of the iteration: from the atoms, or from orbitals that an earlier run left."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,18 @@ def fermi_levels(
     return [fermi_level([levels], states - core_states, smearing) for levels, states in pairs]
 
 
+def _valence_solvers(
+    system: System, starts: Sequence[Start], cores: int, available: int, envelope: Floats
+) -> list[Solver]:
+    """Each spin's solver, with the electrons shared out as the start's levels say."""
+    fermis = fermi_levels(system, [start.levels for start in starts], cores, START_SMEARING)
+    # A free moment needs nothing of either spin, unless the atomic orbitals cannot hold an anion.
+    half = system.model.electrons / 2
+    least = system.model.fixed_states or [half if half - cores > available else cores] * 2
+    triples = zip(starts, fermis, least, strict=True)
+    return [start.solver(fermi, states - cores, envelope) for start, fermi, states in triples]
+
+
 def initial_state(
     system: System,
     method: Method,
@@ -107,16 +119,15 @@ def initial_state(
             basis = guess.atomic_orbitals(model, integrator, band, method.dtype)
             if is_core:
                 copies = (basis.on(basis.pattern()) for _ in potentials)
-                new = [kind(copy, setting, {"filled": True, "passes": 2}) for copy in copies]
+                new = [kind(copy, setting, {"filled": True}) for copy in copies]
             else:
-                start = ChebyshevStart if method.solver == "chfsi" else ProjectionStart
-                operators = (
-                    Hamiltonian(system.space, v, hamiltonian.projectors) for v in potentials
-                )
-                starts: list[Start] = [start(operator, basis, setting) for operator in operators]
                 cores = sum(solver.orbitals.count for solver in solvers[0])
-                fermis = fermi_levels(system, [s.levels for s in starts], cores, START_SMEARING)
-                new = [s.solver(fermi, envelope) for s, fermi in zip(starts, fermis, strict=True)]
+                kind_of_start = ChebyshevStart if method.solver == "chfsi" else ProjectionStart
+                starts = [
+                    kind_of_start(replace(hamiltonian, potential=potential), basis, setting)
+                    for potential in potentials
+                ]
+                new = _valence_solvers(system, starts, cores, basis.count, envelope)
         for spin, solver in zip(solvers, new, strict=True):
             spin.append(solver)
         if is_core:

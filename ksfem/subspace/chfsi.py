@@ -115,9 +115,9 @@ class ChebyshevStart:
         energies, self._vectors = comm.bcast(None if comm.rank else generalised_eigh(*matrices))
         self.levels = Levels.of(energies)
 
-    def solver(self, fermi: Fermi, envelope: Floats) -> ChebyshevSolver:
+    def solver(self, fermi: Fermi, states: float, envelope: Floats) -> ChebyshevSolver:
         """The lowest eigenvectors, and noise where the basis has too few."""
-        occupied = self.levels.count(fermi)
+        occupied = max(self.levels.count(fermi), states)
         count = states_without_gap(occupied)
         if has_gap(self.levels, fermi):
             count = group_count(round(occupied) + SPARE_STATES) * WIDTH

@@ -173,7 +173,7 @@ def remaining_energy(
     window: Window,
     rotated: Orbitals,
 ) -> Floats:
-    """Rᵀ (H - shift)⁻¹ R for each function: what it would gain on the blocks of `rotated`."""
+    """Rᵀ (H - shift)⁻¹ R for each function, summed on the blocks that `rotated` has and X lacks."""
     space = orbitals.space
     mass = np.ones(space.size) if stiffness.damping is None else 1 / stiffness.damping
     gains = np.zeros((orbitals.n_groups, WIDTH))
@@ -182,6 +182,8 @@ def remaining_energy(
     ):
         dofs = patch.dofs()
         for slot, rows in enumerate(patch.own_rows()):
-            weights = mass[dofs[rows]].astype(change.dtype)
+            held = np.zeros(space.n_blocks, dtype=bool)
+            held[orbitals.cells[orbitals.blocks_of(patch.groups[slot])]] = True
+            weights = (mass[dofs[rows]] * ~held[space.block_of[dofs[rows]]]).astype(change.dtype)
             gains[patch.groups[slot]] = factors[slot] * (weights @ (residual[rows] * change[rows]))
     return summed(space.comm, gains).ravel()[: orbitals.count]

@@ -22,13 +22,12 @@ from ksfem.fem.matrix import WIDTH, Matrix
 from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.products import combine, combined_pattern, gram
 from ksfem.subspace.select import independent_columns
-from ksfem.tune import T
 
-REACH = T("REACH", 9.0)  # bohr: a function takes part at sites within this and twice its own radius
+REACH = 9.0  # bohr: a function takes part at sites within this and twice its own radius
 SITES_AT_ONCE = 8  # neighbouring sites share one orthonormal basis
 # Combinations with less squared norm than this share of the largest are left out: their moments
 # are noise, and the truncation error of their parts would be magnified.
-NEGLIGIBLE = T("NEGL", 1e-4)
+NEGLIGIBLE = 1e-4
 COUPLING = 1e-4  # blocks of the candidates' overlap below this do not affect the choice
 # Single-precision moments are good to 1e-7 of r², so only within this distance of the origin.
 SINGLE_PRECISION_RADIUS = 60.0
@@ -105,7 +104,7 @@ def least_spread(
     )
     centres = np.concatenate([np.repeat(local.positions, local.depths, axis=0), centroids])
     # Halving their preference keeps last time's truncation from being passed on unchanged.
-    preference = np.concatenate([spreads**-2.0, 0.5 * own_spreads**-2.0]) ** T("PREF", 1.0)
+    preference = np.concatenate([spreads**-2.0, 0.5 * own_spreads**-2.0])
 
     coupling = (candidates.transposed() @ (overlap @ candidates).pruned(COUPLING)).pruned(COUPLING)
     chosen = independent_columns(coupling, count, preference)

@@ -23,15 +23,17 @@ from ksfem.subspace.outside import appended, lowest_outside
 from ksfem.subspace.projection import Projection, project
 from ksfem.subspace.solver import EMPTY, Setting, lacks_states
 from ksfem.subspace.truncation import Truncation, grown
-from ksfem.tune import T
 
 # The filter's shift lies this far up the spectrum of H^φ. Higher would speed the top states,
 # but from about one half the correction of the lowest ones overshoots.
-SHIFT_HEIGHT = T("THETA", 0.4)
-WINDOW_GAP = T("WGAP", 0.2)  # Ha, from the top level to the window
-STRENGTH = T("SSTR", 1.0)  # modes in the window keep 1 / cosh(2 STRENGTH) of their error
+SHIFT_HEIGHT = 0.4
+WINDOW_GAP = 0.2  # Ha, from the top level to the window
+ABOVE_FERMI = 0.08  # Ha: levels higher than this need not converge
+STRENGTH = 0.9  # modes in the window keep 1 / cosh(2 STRENGTH) of their error
 EXPANSION_ACCURACY = 1e-8
 PLOT_ACCURACY = 1e-4
+# One short filter on one more layer recovers about half of the difference from ChFSI.
+ESTIMATE_FACTOR = 2.0
 CONDITION_GROWTH = 10.0  # localize again when cond(S) has grown by this factor
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
 
@@ -42,39 +44,48 @@ class ProjectionSolver:
     def __init__(self, orbitals: Orbitals, setting: Setting, state: dict[str, Any]) -> None:
         self.orbitals, self._setting = orbitals, setting
         self._filled: bool = state["filled"]
-        self._passes: int = state.get("passes", 1)
         self._truncation = Truncation(**state.get("truncation", {"floor": setting.truncation}))
         damping = setting.stiffness.damping
         # A cut costs more where the mesh is stiff, as round a nucleus; so norms count more there.
-        self._weights = None if damping is None or not T("WEIGHTS", 1) else 1 / damping
+        self._weights = None if damping is None else 1 / damping
         self._hamiltonian: Hamiltonian | None = None
         self._probes: Orbitals | None = None
+        self._has_localized = False
+        self._spare = 0.0  # the top of the spectrum that is too far above the Fermi level to matter
         self._best_condition = self._condition = self._error = np.inf
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
         """Advance the subspace once for this Hamiltonian."""
-        stopwatch, sites = self._setting.stopwatch, self._setting.sites
+        stopwatch = self._setting.stopwatch
         with stopwatch("project"):
             projected = self._under(hamiltonian)
-        for _ in range(self._passes):
-            if self._condition > CONDITION_GROWTH * self._best_condition:
-                self._truncation = self._truncation.thawed()
-            self._truncation = truncation = self._truncation.advanced(residual)
-            with stopwatch("filter"):
-                self._filter(hamiltonian, projected)
+        truncation = self._next_truncation(residual)
+        with stopwatch("filter"):
+            self._filter(hamiltonian, projected)
+        if not truncation.frozen:
             with stopwatch("localize"):
-                if sites is not None and not truncation.frozen:
-                    self.orbitals = localize(
-                        self.orbitals, sites, truncation.tolerance, self._weights
-                    )
-                    self._best_condition = np.inf
-                elif not truncation.frozen:
-                    self.orbitals = self.orbitals.truncated(truncation.tolerance, self._weights)
-            with stopwatch("project"):
-                projected = self._project(hamiltonian).hamiltonian
+                self._localize(truncation.tolerance)
+        with stopwatch("project"):
+            projected = self._project(hamiltonian).hamiltonian
         with stopwatch("expansion"):
             self._expand(projected)
-        self._passes, self._probes = 1, None
+        self._probes = None
+
+    def _next_truncation(self, residual: float) -> Truncation:
+        truncation = self._truncation
+        if self._condition > CONDITION_GROWTH * self._best_condition:
+            truncation = truncation.thawed()
+        if self._setting.error_budget < np.inf and self._has_localized:
+            truncation = truncation.conditioned(self._setting.truncation, self._best_condition)
+        self._truncation = truncation.advanced(residual)
+        return self._truncation
+
+    def _localize(self, tolerance: float) -> None:
+        if self._setting.sites is None:
+            self.orbitals = self.orbitals.truncated(tolerance, self._weights)
+        else:
+            self.orbitals = localize(self.orbitals, self._setting.sites, tolerance, self._weights)
+        self._best_condition, self._has_localized = np.inf, True
 
     def _under(self, hamiltonian: Hamiltonian) -> Matrix:
         """H^φ of the present functions in the new potential, which the window must follow."""
@@ -90,6 +101,7 @@ class ProjectionSolver:
 
     def _window(self) -> Window:
         lowest, highest = self._ends
+        highest = max(lowest, highest - self._spare)
         shift, edge = lowest + SHIFT_HEIGHT * (highest - lowest), highest + WINDOW_GAP
         if self._setting.sites is None:  # a core band lies far below all else
             edge = highest + max(WINDOW_GAP, -highest / 4)
@@ -155,6 +167,7 @@ class ProjectionSolver:
 
     def review(self, fermi: Fermi, envelope: Floats, settled: bool) -> str | None:
         """Add states if the gap has closed or the top one is occupied; tighten δ if it costs."""
+        self._spare = max(self.levels.highest - fermi.level - ABOVE_FERMI, 0.0)
         margin, probes, self._probes = EMPTY * fermi.smearing, self._probes, None
         if probes is not None and self.levels.empty is not None:
             if not self.levels.highest + margin < fermi.level < self.levels.empty - margin:
@@ -184,7 +197,7 @@ class ProjectionSolver:
         gains = remaining_energy(
             self._hamiltonian, self._setting.stiffness, self.orbitals, self._window(), rotated
         )
-        return float(gains @ np.abs(self.density_matrix(fermi).diagonal()))
+        return ESTIMATE_FACTOR * float(gains @ np.abs(self.density_matrix(fermi).diagonal()))
 
     def eigenvalues(self) -> None:
         """There are none."""

@@ -4,6 +4,8 @@ A Fermi expansion in the atomic orbitals χ gives the functions f(H) χ. They sp
 space many times over, and localization picks a basis among them.
 """
 
+import math
+
 from ksfem.arrays import Floats
 from ksfem.fem.operator import Hamiltonian
 from ksfem.fem.orbitals import Orbitals
@@ -16,12 +18,10 @@ from ksfem.subspace.projection import newton_schulz
 from ksfem.subspace.projection_solver import ProjectionSolver
 from ksfem.subspace.solver import EMPTY, START_SMEARING, Setting, has_gap, states_without_gap
 from ksfem.subspace.truncation import Truncation
-from ksfem.tune import T
 
 MATRIX_TOLERANCE = 1e-6
 COUNT_ACCURACY = 1e-2  # states: the traces must tell a whole number from a fraction
 UNOCCUPIED = 0.01  # combinations of f(H) χ with less squared norm are mostly the Fermi tail
-FIRST_PASSES = T("SPASS", 1)  # the atomic orbitals lack all polarisation
 
 
 class ProjectionStart:
@@ -37,15 +37,15 @@ class ProjectionStart:
         self._expansion = Expansion(projected, START_SMEARING, accuracy, MATRIX_TOLERANCE)
         self.levels = self._expansion.levels
 
-    def solver(self, fermi: Fermi, envelope: Floats) -> ProjectionSolver:
-        """Exactly the occupied states below a gap; otherwise some more."""
+    def solver(self, fermi: Fermi, states: float, envelope: Floats) -> ProjectionSolver:
+        """Exactly the occupied states below a gap; otherwise some more, as far as the basis goes."""
         assert self._setting.sites is not None
         occupied, available = self.levels.count(fermi), self._basis.count
         # A high temperature asks more of the gap than the start's own smearing does.
         warm = Fermi(fermi.level, max(fermi.smearing, self._setting.smearing * EMPTY / 4))
-        filled = has_gap(self.levels, fermi) and has_gap(self.levels, warm)
+        filled = has_gap(self.levels, fermi) and has_gap(self.levels, warm) and states <= available
         wanted = round(occupied) if filled else states_without_gap(occupied)
-        count = min(wanted, available)
+        count, missing = min(wanted, available), math.ceil(states - available)
         if not filled or count == available:
             fermi = fermi_level([self.levels], count, START_SMEARING)
         occupy = self._expansion.matrix(fermi).pruned(10 * MATRIX_TOLERANCE)
@@ -54,6 +54,6 @@ class ProjectionStart:
         mixing = occupy @ least_spread(moments, self._setting.sites, count, UNOCCUPIED)
         tolerance = Truncation(self._setting.truncation).tolerance
         orbitals = combine_truncated(self._basis, mixing, tolerance)
-        if count < wanted:
-            orbitals = appended(orbitals, smooth_noise(orbitals, envelope, wanted - count))
-        return ProjectionSolver(orbitals, self._setting, {"filled": filled, "passes": FIRST_PASSES})
+        if missing > 0:
+            orbitals = appended(orbitals, smooth_noise(orbitals, envelope, missing))
+        return ProjectionSolver(orbitals, self._setting, {"filled": filled})

@@ -13,12 +13,11 @@ from ksfem.subspace.filter import Stiffness
 from ksfem.subspace.levels import Fermi, Function, Levels
 from ksfem.subspace.localization import Sites
 from ksfem.timing import Stopwatch
-from ksfem.tune import T
 
 EMPTY = 12.0  # a level this many kT from the Fermi level is empty, or full, to 6e-6
 START_SMEARING = 0.01  # Ha: as sharp as the levels of the atomic-orbital start deserve
 # Without a gap, the subspace holds this share more states than are occupied, and a few besides.
-SPARE_SHARE = T("SPARE", 0.12)
+SPARE_SHARE = 0.12
 SPARE_STATES = 4
 
 
@@ -73,8 +72,8 @@ class Start(Protocol):
 
     levels: Levels
 
-    def solver(self, fermi: Fermi, envelope: Floats) -> Solver:
-        """A solver for the states that `fermi` occupies."""
+    def solver(self, fermi: Fermi, states: float, envelope: Floats) -> Solver:
+        """A solver for the states that `fermi` occupies, and for at least `states`."""
 
 
 def has_gap(levels: Levels, fermi: Fermi) -> bool:

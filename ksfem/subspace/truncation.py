@@ -14,14 +14,12 @@ import numpy as np
 from ksfem.arrays import Floats
 from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.patch import widened
-from ksfem.tune import T
 
-LOOSEST = T("LOOSE", 3.0)  # times the floor
-FREEZE_RESIDUAL = T("FREEZE", 0.02)  # δ reaches its floor at this density residual
-GROWTH_NORM = T("GROW", 5.0)  # times δ: about what a function loses from one cell to the next
-MATRIX_SHARE = T(
-    "MSHARE", 1e-3
-)  # of δ, for blocks of N×N matrices: these cost little, and err in first order
+LOOSEST = 3.0  # times the floor
+FREEZE_RESIDUAL = 0.02  # δ reaches its floor at this density residual
+GROWTH_NORM = 5.0  # times δ: about what a function loses from one cell to the next
+MATRIX_SHARE = 1e-3  # of δ, for blocks of N×N matrices: these cost little, and err in first order
+CONDITION_ALLOWED = 400.0  # the error goes as δ² cond(S), so beyond this δ gives way
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,12 @@ class Truncation:
         return replace(
             self, looseness=float(np.clip(residual / FREEZE_RESIDUAL, 1, self.looseness))
         )
+
+    def conditioned(self, floor: float, condition: float) -> Truncation:
+        """With a floor that costs no more in this basis than `floor` does in a good one."""
+        if self.looseness == 1 or not np.isfinite(condition):
+            return self
+        return replace(self, floor=min(self.floor, floor * (CONDITION_ALLOWED / condition) ** 0.5))
 
     def thawed(self) -> Truncation:
         """With the supports free for at least one more step."""

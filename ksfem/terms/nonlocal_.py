@@ -6,7 +6,6 @@ E = Σ_p strength_p ⟨β_p| Φ K Φᵀ |β_p⟩,    K the density matrix in the
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ksfem.arrays import Floats
 from ksfem.atoms.pseudopotential import Projector
@@ -17,7 +16,7 @@ from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.products import gram
 from ksfem.fem.projectors import Projectors
 from ksfem.model import Model
-from ksfem.terms.radial import extent
+from ksfem.terms.radial import extent, tapered
 
 NEGLIGIBLE_TAIL = 1e-5  # of a projector's largest value
 NEGLIGIBLE_PIECE = 1e-6  # of its norm
@@ -73,4 +72,4 @@ class NonlocalPotential:
 
 def _radial(r: Floats, projector: Projector) -> Radial:
     end = extent(r, projector.values, NEGLIGIBLE_TAIL * np.abs(projector.values).max())
-    return Radial(CubicSpline(r, projector.values / r**projector.angular), end)
+    return tapered(r, projector.values / r**projector.angular, end + 0.05, 0.05)

@@ -37,7 +37,9 @@ def test_gradients_match_finite_differences(space, sampled):
     def functions(where):
         return shell(GAUSSIAN, 2, where, np.array([0]), sampled)
 
-    ends = [space.integrate(field * integrator.nodal(functions(centre + s * move))) for s in (1, -1)]
+    ends = [
+        space.integrate(field * integrator.nodal(functions(centre + s * move))) for s in (1, -1)
+    ]
     slope = integrator.gradients(functions(centre), field, 5).sum(axis=0)
     assert slope @ move == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-6)
 

@@ -119,6 +119,8 @@ def test_harmonic_ground_state_converges_as_h_to_twice_the_order(order, cells):
 def test_hydrogen_atom_on_graded_cells():
     half = np.array([0.4, 1.5, 4, 10])
     space = box_space([np.concatenate([-half[::-1], [0], half])] * 3, 4)
-    nucleus = Centred(Radial(lambda r: 0 * r - 1, 20.0, over_r=True), np.zeros((1, 3)), np.zeros(1, int))
+    nucleus = Centred(
+        Radial(lambda r: 0 * r - 1, 20.0, over_r=True), np.zeros((1, 3)), np.zeros(1, int)
+    )
     level = lowest(Hamiltonian(space, Integrator(space).nodal([nucleus])), 1)[0]
     assert level == pytest.approx(-0.5, abs=1e-4)

@@ -12,7 +12,9 @@ WIDTH = 1.3
 
 def chain(kind, length):
     along = np.arange(length) * 2.5
-    centres = np.column_stack([0.3 + 0 * along, along - along.mean(), 0.8 * (-1) ** np.arange(length)])
+    centres = np.column_stack(
+        [0.3 + 0 * along, along - along.mean(), 0.8 * (-1) ** np.arange(length)]
+    )
     return centres, np.ones(length) if kind == "charged" else (-1.0) ** np.arange(length)
 
 

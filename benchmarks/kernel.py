@@ -1,0 +1,139 @@
+"""One step of the filter against the usual ways to apply the Hamiltonian, and against a roofline.
+
+    ./run python benchmarks/kernel.py
+
+The step is the whole of it: kinetic energy, potential, projectors, recurrence and ghost update,
+on one group of orbitals of the 14-atom aluminium cluster at order 6. The baselines apply only the
+local Hamiltonian. Run it on one rank of an idle machine.
+"""
+
+import time
+
+import numpy as np
+
+import ksfem  # noqa: F401
+
+# isort: split
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from mpi4py import MPI
+from petsc4py import PETSc
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from ksfem import forms
+from ksfem.atoms.library import load
+from ksfem.fem.centred import Integrator
+from ksfem.fem.domain import distribute
+from ksfem.fem.matrix import WIDTH
+from ksfem.fem.operator import Hamiltonian, Step
+from ksfem.fem.patch import Workspace, whole_patch
+from ksfem.fem.space import SpectralSpace
+from ksfem.mesh.graded import box_mesh, graded_planes
+from ksfem.model import Model
+from ksfem.examples import aluminum_cluster
+from ksfem.terms.nonlocal_ import NonlocalPotential
+
+ORDER = 6
+BOHR = 0.529177210903
+
+
+def best_seconds(function, repeats=12):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def space_on(planes):
+    return SpectralSpace(forms.spectral_space(distribute(box_mesh(planes), MPI.COMM_SELF), ORDER))
+
+
+def cluster_hamiltonian():
+    atoms = aluminum_cluster(1)
+    positions = atoms.positions / BOHR
+    space = space_on(graded_planes(positions.min(0) - 2.5, positions.max(0) + 2.5, 2.6, 9.0))
+    model = Model(("Al",) * len(atoms), positions, *load(["Al"], (), None), smearing=1e-3)
+    projectors = NonlocalPotential(model, Integrator(space)).projectors
+    return Hamiltonian(space, np.cos(space.coordinate(0)), projectors)
+
+
+def filter_step(hamiltonian, dtype):
+    """Seconds per unknown and vector."""
+    patch = whole_patch(hamiltonian.space)
+    x, y, source = Workspace(dtype).zeros(patch, 3)
+    x[1:] = y[1:] = source[1:] = np.random.default_rng(0).normal(size=x[1:].shape)
+
+    def two_steps():
+        hamiltonian.accumulate(patch, x, y, Step(1e-3, 0.1, -0.1, 0.1), source)
+        hamiltonian.accumulate(patch, y, x, Step(-1e-3, 0.1, 0.1, 0.1, backwards=True), source)
+
+    return best_seconds(two_steps) / (2 * x.size)
+
+
+def assembled_step():
+    """The faster of one vector at a time and a block; on few cells, as it takes 1.4 MB for each."""
+    space = space_on([np.linspace(0, 10, 5)] * 3).function_space
+    matrix = assemble_matrix(fem.form(forms.hamiltonian(space, 1.0)))
+    matrix.assemble()
+    x, y = matrix.createVecs()
+    x.setRandom()
+    block = PETSc.Mat().createDense((x.size, WIDTH), array=np.ones((x.size, WIDTH), order="F"))
+    image = matrix.matMult(block)
+    single = best_seconds(lambda: matrix.mult(x, y))
+    return min(single, best_seconds(lambda: matrix.matMult(block, image), 3) / WIDTH) / x.size
+
+
+def dense_cell_step(space, vectors=64):
+    """One GEMM for each cell, by one shared matrix, with gather and scatter left out."""
+    nodes = space.nodes.shape[1]
+    matrix, x, y = np.ones((nodes, nodes)), np.ones((nodes, vectors)), np.empty((nodes, vectors))
+    seconds = best_seconds(lambda: np.matmul(matrix, x, out=y), 100)
+    return seconds * space.n_cells / (space.size * vectors)
+
+
+def roofline(hamiltonian, dtype):
+    """Seconds per unknown and vector that arithmetic, and that memory, would take alone."""
+    space, size, n = hamiltonian.space, np.dtype(dtype).itemsize, ORDER + 1
+    square = np.ones((1500, 1500), dtype)
+    rate = 2 * 1500**3 / best_seconds(lambda: square @ square, 4)
+    a, b = np.ones((2, 2**28 // size), dtype)
+    bandwidth = 3 * a.nbytes / best_seconds(lambda: np.add(a, b, out=a), 4)
+    # A folded line has 2 (⌈n/2⌉² + ⌊n/2⌋²) flops, and 4n more to fold, unfold and add.
+    line = 2 * ((n - n // 2) ** 2 + (n // 2) ** 2) + 4 * n
+    pieces = len(hamiltonian.projectors.values) / space.size
+    flops = space.n_cells * (3 * n**2 * line + 4 * n**3) / space.size + 8 + 4 * pieces
+    # x and the source are read, and y is read and written; the tables are shared by the group.
+    tables = 8 * space.nodes.size / space.size + size * (4 + 2 * pieces)
+    traffic = 4 * size + tables / WIDTH
+    print(
+        f"{np.dtype(dtype).name}: GEMM {rate / 1e9:.0f} Gflop/s, memory {bandwidth / 1e9:.0f} GB/s;",
+        end=" ",
+    )
+    print(f"a step has {flops:.0f} flops and {traffic:.1f} bytes per value")
+    return flops / rate, traffic / bandwidth
+
+
+def main():
+    threadpool_limits(1)
+    print("BLAS kernels:", {library.get("architecture") for library in threadpool_info()} - {None})
+    hamiltonian = cluster_hamiltonian()
+    steps = {dtype: filter_step(hamiltonian, dtype) for dtype in (np.float32, np.float64)}
+    baselines = {
+        "assembled PETSc matrix": assembled_step(),
+        "dense cell matrices": dense_cell_step(hamiltonian.space),
+    }
+    for dtype, seconds in steps.items():
+        arithmetic, memory = roofline(hamiltonian, dtype)
+        bound = "memory" if memory > arithmetic else "arithmetic"
+        print(
+            f"  {seconds * 1e9:.2f} ns: {max(arithmetic, memory) / seconds:.0%} of the {bound} bound"
+        )
+        for name, baseline in baselines.items():
+            print(f"  {baseline / seconds:.1f}× faster than the {name} ({baseline * 1e9:.1f} ns)")
+    print(f"float32 is {steps[np.float64] / steps[np.float32]:.2f}× faster than float64")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,25 @@
+"""The tests that hold on any number of ranks, on two and on three."""
+
+from pathlib import Path
+
+import pytest
+
+TESTS = Path(__file__).parent
+KERNELS = [
+    "fem/test_blocks.py",
+    "fem/test_centred.py",
+    "fem/test_operator.py",
+    "fem/test_poisson.py",
+]
+
+
+@pytest.mark.parametrize(
+    ("ranks", "files"),
+    [
+        (2, ["subspace/test_steps.py", "subspace/test_algebra.py", "fem/test_multigrid.py"]),
+        (3, [*KERNELS, "-k", "not hydrogen and not harmonic"]),
+    ],
+)
+def test_on_several_ranks(mpirun, ranks, files):
+    done = mpirun(ranks, "-m", "pytest", "-qx", "-p", "no:cacheprovider", *files, cwd=TESTS)
+    assert done.stdout.count(" passed") == ranks
