@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from ksfem import forms
 from ksfem.atoms.library import load
+from ksfem.examples import aluminum_cluster
 from ksfem.fem.centred import Integrator
 from ksfem.fem.domain import distribute
 from ksfem.fem.matrix import WIDTH
@@ -30,7 +31,6 @@ from ksfem.fem.patch import Workspace, whole_patch
 from ksfem.fem.space import SpectralSpace
 from ksfem.mesh.graded import box_mesh, graded_planes
 from ksfem.model import Model
-from ksfem.examples import aluminum_cluster
 from ksfem.terms.nonlocal_ import NonlocalPotential
 
 ORDER = 6
@@ -108,7 +108,7 @@ def roofline(hamiltonian, dtype):
     tables = 8 * space.nodes.size / space.size + size * (4 + 2 * pieces)
     traffic = 4 * size + tables / WIDTH
     print(
-        f"{np.dtype(dtype).name}: GEMM {rate / 1e9:.0f} Gflop/s, memory {bandwidth / 1e9:.0f} GB/s;",
+        f"{np.dtype(dtype)}: GEMM {rate / 1e9:.0f} Gflop/s, memory {bandwidth / 1e9:.0f} GB/s;",
         end=" ",
     )
     print(f"a step has {flops:.0f} flops and {traffic:.1f} bytes per value")
@@ -127,9 +127,8 @@ def main():
     for dtype, seconds in steps.items():
         arithmetic, memory = roofline(hamiltonian, dtype)
         bound = "memory" if memory > arithmetic else "arithmetic"
-        print(
-            f"  {seconds * 1e9:.2f} ns: {max(arithmetic, memory) / seconds:.0%} of the {bound} bound"
-        )
+        share = max(arithmetic, memory) / seconds
+        print(f"  {seconds * 1e9:.2f} ns: {share:.0%} of the {bound} bound")
         for name, baseline in baselines.items():
             print(f"  {baseline / seconds:.1f}× faster than the {name} ({baseline * 1e9:.1f} ns)")
     print(f"float32 is {steps[np.float64] / steps[np.float32]:.2f}× faster than float64")

@@ -26,8 +26,8 @@ class Level:
 
 LEVELS = MappingProxyType(
     {
-        "draft": Level(50 * MEV, 3e-2, 1.2e-3, 2e-3, 3e-4, 3e-5),
-        "normal": Level(5 * MEV, 3e-3, 4e-4, 3e-4, 5e-5, 3e-6),
-        "fine": Level(1 * MEV, 3e-4, 1.5e-4, 1e-4, 2e-5, 5e-7),
+        "draft": Level(50 * MEV, 3e-2, 1e-3, 2e-3, 3e-4, 3e-5),
+        "normal": Level(5 * MEV, 3e-3, 3e-4, 3e-4, 5e-5, 3e-6),
+        "fine": Level(1 * MEV, 3e-4, 1.2e-4, 1e-4, 2e-5, 5e-7),
     }
 )

@@ -1,4 +1,4 @@
-"""What a run will hold in memory, and which solver will be faster, from the atoms and mesh alone."""
+"""The memory of a run, and the faster solver for it, from the atoms and the mesh alone."""
 
 from dataclasses import dataclass
 
@@ -85,7 +85,7 @@ def _fill(
         span = np.linalg.norm(centres - centres[0], axis=1).max()
         near = tree.query_ball_point(centres[0], span + radius + longest)
         gaps = np.maximum(np.abs(middles[near, None] - centres) - halves[near, None], 0)
-        blocks += np.count_nonzero(np.linalg.norm(gaps, axis=2).min(axis=1) < radius)
+        blocks += int(np.sum(np.linalg.norm(gaps, axis=2).min(axis=1) < radius))
     return blocks * WIDTH / len(middles)
 
 
@@ -113,6 +113,7 @@ def estimate(model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: i
         for b in bands[:-1]
     )
     # Values per unknown at the peak: the orbitals of each spin, and what one step holds besides.
+    stored: float
     if method.solver == "chfsi":
         states = stored = _dense_states(model)
         besides = max(basis, 3.3 * WIDTH, states / STREAMED_PARTS + 5.4 * WIDTH)

@@ -19,7 +19,7 @@ from ksfem.fem.matrix import WIDTH, group_count, in_groups
 from ksfem.fem.native import Library, c_type, kernel
 from ksfem.fem.space import SpectralSpace
 
-Pattern = scipy.sparse.csr_array  # (n_cells, n_groups) of bool: the present blocks
+type Pattern = scipy.sparse.csr_array  # (n_cells, n_groups) of bool: the present blocks
 
 
 def aligned_zeros(rows: int, dtype: DTypeLike, width: int = WIDTH) -> Floats:
@@ -66,7 +66,9 @@ class Orbitals:
         return Orbitals(space, count, pointers, pattern.indices.astype(np.int32), offsets, data)
 
     @staticmethod
-    def from_array(space: SpectralSpace, values: Floats, dtype: DTypeLike = None) -> Orbitals:
+    def from_array(
+        space: SpectralSpace, values: Floats, dtype: DTypeLike | None = None
+    ) -> Orbitals:
         """From (space.size, count) Löwdin coefficients."""
         orbitals = Orbitals.zeros(space, values.shape[1], None, dtype or values.dtype)
         for group in range(orbitals.n_groups):
@@ -125,7 +127,7 @@ class Orbitals:
         """What the kernels take."""
         return self.pointers, self.groups, self.offsets, self.data
 
-    def library(self, arithmetic: DTypeLike = None) -> Library:
+    def library(self, arithmetic: DTypeLike | None = None) -> Library:
         """The block kernels for this storage."""
         stored = self.data.dtype
         return kernel("blocks", REAL=c_type(stored), ACC=c_type(arithmetic or stored), W=WIDTH)
@@ -167,11 +169,13 @@ class Orbitals:
         slots = self.groups.astype(np.int64)
         self.library().store(len(slots), self.sizes, *copy, *copy, slots, table, 0)
 
-    def on(self, pattern: Pattern | None, count: int = 0, dtype: DTypeLike = None) -> Orbitals:
+    def on(
+        self, pattern: Pattern | None, count: int = 0, dtype: DTypeLike | None = None
+    ) -> Orbitals:
         """A copy on another pattern, perhaps with room for more functions."""
         other = Orbitals.zeros(self.space, count or self.count, pattern, dtype or self.data.dtype)
-        keys = [part.cells * other.n_groups + part.groups for part in (self, other)]
-        _, here, there = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+        old, new = (part.cells * other.n_groups + part.groups for part in (self, other))
+        _, here, there = np.intersect1d(old, new, assume_unique=True, return_indices=True)
         self.library(other.data.dtype).load(
             *(len(here), self.sizes[here], self.offsets[here], self.data),
             *(other.offsets[there], other.data, None, None),

@@ -94,7 +94,7 @@ class Patch:
     def store(
         self, work: Floats, orbitals: Orbitals, factors: Floats | float = 1.0, add: bool = False
     ) -> None:
-        """Write or `add` `work` to the blocks that `orbitals` has, times (n_slots, WIDTH) factors."""
+        """Write or `add` `work`, times (n_slots, WIDTH) factors, to the blocks of `orbitals`."""
         blocks, slots, first = self._runs(orbitals)
         table = np.empty((len(self.groups), WIDTH), dtype=work.dtype)
         table[:] = factors
@@ -167,7 +167,7 @@ class Patches:
         yield from ([int(group)] for group in np.flatnonzero(spread == 1))
         batch: list[int] = []
         for group in np.flatnonzero(spread > 1):
-            if batch and self.loads[:, [*batch, group]].sum(axis=1).max() > BATCH_FILL:
+            if batch and self.loads[:, [*batch, int(group)]].sum(axis=1).max() > BATCH_FILL:
                 yield batch
                 batch = []
             batch.append(int(group))

@@ -65,7 +65,7 @@ class _Shell:
         self.operator.accumulate(self.patch, x, y, Step())
         result.array_w[:] = y[1 : space.size + 1, 0]
 
-    multTranspose = mult  # noqa: N815
+    multTranspose = mult
 
 
 def shell_matrix(operator: Operator) -> PETSc.Mat:

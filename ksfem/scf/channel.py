@@ -7,7 +7,6 @@ leaves the eigenvectors as they are, and the solvers need know nothing of cores.
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-
 from ksfem.arrays import Floats
 from ksfem.fem.operator import Hamiltonian
 from ksfem.fem.orbitals import Orbitals
@@ -46,7 +45,7 @@ class Channel:
         return sum(solver.orbitals.count for solver in self.solvers[:-1])
 
     def hamiltonians(self, system: System, potential: Floats) -> Iterator[Hamiltonian]:
-        """Each band's operator, from the orbitals that the bands below have when it is asked for."""
+        """Each band's operator, from the orbitals that the bands below have at that moment."""
         hamiltonian = Hamiltonian(system.space, potential, system.nonlocal_term.projectors)
         for band, solver in zip(self.bands[:-1], self.solvers, strict=False):
             yield hamiltonian

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
@@ -64,7 +65,7 @@ def bands(model: Model) -> list[Band]:
     energies = sorted({orbital.energy for orbital in shells})
     room = min(model.fixed_states or (model.electrons // 2,))
     found, low = [], energies[0]
-    for top, above in zip(energies, energies[1:], strict=False):
+    for top, above in pairwise(energies):
         fits = Band(-np.inf, top).count(model) <= room
         if top < CORE_BELOW and above - top > BAND_GAP and fits:
             found.append(Band(low, top))
@@ -143,7 +144,7 @@ def atomic_orbitals(model: Model, integrator: Integrator, band: Band, dtype: DTy
         radial = tapered(r, orbital.values / r**orbital.angular, end, end / 3)
         functions += shell(radial, orbital.angular, model.positions[atoms], labels[atoms], True)
         labels[atoms] += 2 * orbital.angular + 1
-    basis = integrator.orbitals(functions, sizes.sum(), dtype)
+    basis = integrator.orbitals(functions, int(sizes.sum()), dtype)
     basis.scale(basis.squares() ** -0.5)
     return basis
 

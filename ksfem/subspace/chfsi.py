@@ -37,10 +37,10 @@ class ChebyshevSolver:
         stopwatch = self._setting.stopwatch
         with stopwatch("project"):
             energies = self._rayleigh_quotients(hamiltonian)
-        top = energies[: self._occupied].max()
-        gap = max(energies[self._occupied :].min(initial=top + 1) - top, 0.0)
+        top = float(energies[: self._occupied].max())
+        gap = max(float(energies[self._occupied :].min(initial=top + 1)) - top, 0.0)
         reach = min(LEAST_REACH + REACH_PER_GAP * gap, MOST_REACH)
-        edge = max(energies.max() + 0.01, top + reach)
+        edge = max(float(energies.max()) + 0.01, top + reach)
         window = self._setting.stiffness.window(energies, edge, reach, STRENGTH)
         with stopwatch("filter"):
             filter_eigenvectors(hamiltonian, self._setting.stiffness, self.orbitals, window)

@@ -61,7 +61,7 @@ class Stiffness:
     def window(self, shifts: Floats, edge: float, reach: float, strength: float) -> Window:
         """Damp all above `edge`; a mode `reach` below it gains cosh(2 strength) on those."""
         slowed = 1.0 if self.damping is None else 1 + ADDED_MASS
-        top = self.bound - min(shifts.min(), 0.0)
+        top = self.bound - min(float(shifts.min()), 0.0)
         gaps = np.minimum((edge - shifts) / slowed, top / 2)
         degree = int(np.ceil(strength * np.sqrt(top * slowed / reach)))
         return Window(shifts, gaps, top, max(degree, 2))

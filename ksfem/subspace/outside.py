@@ -51,7 +51,7 @@ def lowest_outside(
 ) -> tuple[Floats, Orbitals]:
     """One group of states just above `highest`, by filtered iteration in the complement."""
     probes = smooth_noise(orbitals, envelope, WIDTH)
-    energies = np.zeros(0)
+    energies: Floats = np.zeros(0)
     for done in range(PROBE_PASSES + 1):
         if done:
             edge = max(highest + PROBE_REACH, energies[-1] + 0.02)

@@ -38,7 +38,7 @@ class ProjectionStart:
         self.levels = self._expansion.levels
 
     def solver(self, fermi: Fermi, states: float, envelope: Floats) -> ProjectionSolver:
-        """Exactly the occupied states below a gap; otherwise some more, as far as the basis goes."""
+        """Exactly the occupied states below a gap; otherwise more, if the basis has them."""
         assert self._setting.sites is not None
         occupied, available = self.levels.count(fermi), self._basis.count
         # A high temperature asks more of the gap than the start's own smearing does.

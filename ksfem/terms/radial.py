@@ -11,7 +11,9 @@ TAPER = 0.3  # bohr
 
 def extent(r: Floats, values: Floats, threshold: float) -> float:
     """The radius beyond which |values| stays below `threshold`."""
-    return float(r[min(np.flatnonzero(np.abs(values) > threshold).max(initial=0) + 1, len(r) - 1)])
+    return float(
+        r[min(int(np.flatnonzero(np.abs(values) > threshold).max(initial=0)) + 1, len(r) - 1)]
+    )
 
 
 def tapered(

@@ -46,7 +46,7 @@ class SeparablePoisson:
     def __init__(self, space: SpectralSpace, planes: list[Floats]) -> None:
         self.space, comm = space, space.comm
         axes = np.argsort([-len(values) for values in planes], kind="stable")
-        layers = _outer_layers(max(np.ptp(values) for values in planes))
+        layers = _outer_layers(max(float(np.ptp(values)) for values in planes))
         self._outside = len(layers) - 1  # nodes beyond each wall
         operators = [_open_line(space.line, planes[axis], layers) for axis in axes]
         self._bands = [_lower_band(matrix, space.order) for matrix in operators[0]]
