@@ -140,7 +140,7 @@ class Matrix:
         kernel("blocks", REAL="double", ACC="double", W=WIDTH).multiply(
             *(n_rows, np.full(n_rows, WIDTH), self.pointers, self.columns),
             *(np.arange(len(self.rows) + 1) * WIDTH, self.data, *right.by_columns()),
-            *(pointers, columns, np.arange(len(columns) + 1) * WIDTH, data, None),
+            *(pointers, columns, np.arange(len(columns) + 1) * WIDTH, data, 0, None),
         )
         rows = np.repeat(np.arange(n_rows), np.diff(pointers))
         return Matrix(self.comm, (self.shape[0], other.shape[1]), rows, columns, data)

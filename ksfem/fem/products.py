@@ -57,27 +57,37 @@ def _doubled(matrix: Matrix) -> Matrix:
 
 
 def _multiply(
-    orbitals: Orbitals, matrix: Matrix, out: Orbitals, diagonal: Floats | None, exact: bool
+    orbitals: Orbitals,
+    matrix: Matrix,
+    out: Orbitals,
+    add: bool = False,
+    diagonal: Floats | None = None,
+    exact: bool = False,
 ) -> None:
     arithmetic = np.float64 if exact else orbitals.data.dtype
     pointers, rows, blocks = matrix.fetch(orbitals.groups).by_columns()
     space = orbitals.space
     orbitals.library(arithmetic).multiply(
         *(space.n_cells, space.sizes, *orbitals.layout),
-        *(pointers, rows, blocks.astype(arithmetic), *out.layout, diagonal),
+        *(pointers, rows, blocks.astype(arithmetic), *out.layout, int(add), diagonal),
     )
 
 
 def combine(orbitals: Orbitals, matrix: Matrix, pattern: Pattern | None) -> Orbitals:
     """Φ C on `pattern`, or on every block."""
     out = Orbitals.zeros(orbitals.space, matrix.shape[1], pattern, orbitals.data.dtype)
-    _multiply(orbitals, matrix, out, None, exact=False)
+    _multiply(orbitals, matrix, out)
     return out
 
 
 def rotate(orbitals: Orbitals, matrix: Matrix) -> None:
     """Φ ← Φ C in place, on the blocks that Φ has."""
-    _multiply(orbitals, matrix, orbitals, None, exact=False)
+    _multiply(orbitals, matrix, orbitals)
+
+
+def add_combination(target: Orbitals, orbitals: Orbitals, matrix: Matrix) -> None:
+    """target += Φ C, on the blocks that `target` has."""
+    _multiply(orbitals, matrix, target, add=True)
 
 
 def combined_pattern(
@@ -95,7 +105,7 @@ def combined_pattern(
 def quadratic_form(orbitals: Orbitals, matrix: Matrix, exact: bool = False) -> Floats:
     """Σ_ij φ_i(x) K_ij φ_j(x) at every unknown, for a symmetric K."""
     values = np.zeros(orbitals.space.size)
-    _multiply(orbitals, _doubled(matrix), orbitals, values, exact)
+    _multiply(orbitals, _doubled(matrix), orbitals, diagonal=values, exact=exact)
     return values / orbitals.space.mass
 
 

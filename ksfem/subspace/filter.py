@@ -15,10 +15,11 @@ import numpy as np
 
 from ksfem.arrays import Floats
 from ksfem.fem.exchange import summed
-from ksfem.fem.matrix import WIDTH, in_groups
+from ksfem.fem.matrix import WIDTH, Matrix, in_groups
 from ksfem.fem.operator import Hamiltonian, Operator, Step
 from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.patch import Patch, Patches, Workspace
+from ksfem.fem.products import add_combination
 from ksfem.fem.space import SpectralSpace
 from ksfem.subspace.bounds import upper_bound
 
@@ -145,15 +146,22 @@ def residual_filter(
     orbitals: Orbitals,
     window: Window,
     rotated: Orbitals | None = None,
+    weighting: Matrix | None = None,
 ) -> None:
     """Correct X in place, with H restricted to the blocks that X has.
 
     `rotated` is XΛ on those blocks. Without it, Λ is the diagonal matrix of the window's shifts.
+    With a `weighting`, the corrections are multiplied by it, and `rotated` is overwritten.
     """
     for patch, _, change, factors in _corrections(
         hamiltonian, stiffness, orbitals, window, rotated
     ):
-        patch.store(change, orbitals, factors, add=True)
+        if rotated is None or weighting is None:
+            patch.store(change, orbitals, factors, add=True)
+        else:
+            patch.store(change, rotated, factors)  # this patch's part of XΛ is no longer needed
+    if rotated is not None and weighting is not None:
+        add_combination(orbitals, rotated, weighting)
 
 
 def filter_eigenvectors(

@@ -7,7 +7,7 @@ from ksfem.arrays import Floats
 from ksfem.fem.matrix import WIDTH, Matrix, group_count
 from ksfem.fem.operator import Hamiltonian
 from ksfem.fem.orbitals import Orbitals, make_pattern
-from ksfem.fem.products import combine, gram
+from ksfem.fem.products import add_combination, combine, gram
 from ksfem.subspace.filter import Stiffness, filter_eigenvectors
 from ksfem.subspace.ritz import rayleigh_ritz
 
@@ -38,7 +38,7 @@ def smooth_noise(like: Orbitals, envelope: Floats, count: int) -> Orbitals:
 def remove_span(extra: Orbitals, orbitals: Orbitals, inverse: Matrix) -> None:
     """extra ← (1 - Φ S⁻¹ Φᵀ) extra, for dense `extra`."""
     overlaps = gram(orbitals, extra, exact=False)
-    np.subtract(extra.data, combine(orbitals, inverse @ overlaps, None).data, out=extra.data)
+    add_combination(extra, orbitals, -1.0 * (inverse @ overlaps))
 
 
 def lowest_outside(

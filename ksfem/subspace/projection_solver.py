@@ -14,9 +14,10 @@ from ksfem.fem.operator import Hamiltonian
 from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.patch import widened
 from ksfem.fem.products import combine, gram, quadratic_form
+from ksfem.subspace.aim import Aim
 from ksfem.subspace.bounds import spectrum_ends
 from ksfem.subspace.fermi import Expansion
-from ksfem.subspace.filter import Window, remaining_energy, residual_filter
+from ksfem.subspace.filter import remaining_energy, residual_filter
 from ksfem.subspace.levels import Fermi, Function, Levels
 from ksfem.subspace.localization import localize
 from ksfem.subspace.outside import appended, lowest_outside
@@ -24,12 +25,6 @@ from ksfem.subspace.projection import Projection, project
 from ksfem.subspace.solver import EMPTY, Setting, lacks_states
 from ksfem.subspace.truncation import Truncation, grown
 
-# The filter's shift lies this far up the spectrum of H^φ. Higher would speed the top states,
-# but from about one half the correction of the lowest ones overshoots.
-SHIFT_HEIGHT = 0.4
-WINDOW_GAP = 0.2  # Ha, from the top level to the window
-ABOVE_FERMI = 0.08  # Ha: levels higher than this need not converge
-STRENGTH = 0.9  # modes in the window keep 1 / cosh(2 STRENGTH) of their error
 EXPANSION_ACCURACY = 1e-8
 PLOT_ACCURACY = 1e-4
 # One short filter on one more layer recovers about half of the difference from ChFSI.
@@ -51,7 +46,7 @@ class ProjectionSolver:
         self._hamiltonian: Hamiltonian | None = None
         self._probes: Orbitals | None = None
         self._has_localized = False
-        self._spare = 0.0  # the top of the spectrum that is too far above the Fermi level to matter
+        self._depth: float = state.get("depth", 0.0)  # from the lowest level to the Fermi level
         self._best_condition = self._condition = self._error = np.inf
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
@@ -76,7 +71,7 @@ class ProjectionSolver:
         if self._condition > CONDITION_GROWTH * self._best_condition:
             truncation = truncation.thawed()
         if self._setting.error_budget < np.inf and self._has_localized:
-            truncation = truncation.conditioned(self._setting.truncation, self._best_condition)
+            truncation = truncation.conditioned(self._best_condition)
         self._truncation = truncation.advanced(residual)
         return self._truncation
 
@@ -97,24 +92,20 @@ class ProjectionSolver:
         projected = self.projection.perturbed(gram(self.orbitals, weights=change, exact=False))
         moves = projected.diagonal() - self.projection.hamiltonian.diagonal()
         self._ends = self._ends[0] + moves.min(), self._ends[1] + moves.max()
+        self._depth += moves.mean() - moves.min()
         return projected
 
-    def _window(self) -> Window:
+    def _aim(self) -> Aim:
         lowest, highest = self._ends
-        highest = max(lowest, highest - self._spare)
-        shift, edge = lowest + SHIFT_HEIGHT * (highest - lowest), highest + WINDOW_GAP
-        if self._setting.sites is None:  # a core band lies far below all else
-            edge = highest + max(WINDOW_GAP, -highest / 4)
-        shifts = np.full(self.orbitals.count, shift)
-        return self._setting.stiffness.window(shifts, edge, edge - shift, STRENGTH)
+        return Aim(lowest, highest, None if self._filled else lowest + self._depth)
 
     def _filter(self, hamiltonian: Hamiltonian, projected: Matrix) -> None:
         if not self._truncation.frozen:
             self.orbitals = grown(self.orbitals, self._truncation.tolerance, self._weights)
+        aim, stiffness = self._aim(), self._setting.stiffness
+        window, weighting = aim.window(stiffness, self.orbitals.count), aim.weighting(projected)
         rotated = combine(self.orbitals, projected, self.orbitals.pattern())
-        residual_filter(
-            hamiltonian, self._setting.stiffness, self.orbitals, self._window(), rotated
-        )
+        residual_filter(hamiltonian, stiffness, self.orbitals, window, rotated, weighting)
 
     def _project(self, hamiltonian: Hamiltonian) -> Projection:
         tolerance = self._truncation.matrix_tolerance
@@ -167,7 +158,7 @@ class ProjectionSolver:
 
     def review(self, fermi: Fermi, envelope: Floats, settled: bool) -> str | None:
         """Add states if the gap has closed or the top one is occupied; tighten δ if it costs."""
-        self._spare = max(self.levels.highest - fermi.level - ABOVE_FERMI, 0.0)
+        self._depth = fermi.level - self.levels.lowest
         margin, probes, self._probes = EMPTY * fermi.smearing, self._probes, None
         if probes is not None and self.levels.empty is not None:
             if not self.levels.highest + margin < fermi.level < self.levels.empty - margin:
@@ -181,7 +172,7 @@ class ProjectionSolver:
         if self._error < self._setting.error_budget:
             return None
         self._truncation = self._truncation.tightened(self._error / self._setting.error_budget)
-        return f"truncation costs {self._error:.1e} Ha: δ is now {self._truncation.floor:.1e}"
+        return f"truncation costs {self._error:.1e} Ha: δ is now {self._truncation.tolerance:.1e}"
 
     def _add(self, extra: Orbitals, reason: str) -> str:
         self.orbitals, self._filled = appended(self.orbitals, extra), False
@@ -194,9 +185,9 @@ class ProjectionSolver:
         assert self._hamiltonian is not None
         pattern = widened(self.orbitals.space, self.orbitals.pattern())
         rotated = combine(self.orbitals, self.projection.hamiltonian, pattern)
-        gains = remaining_energy(
-            self._hamiltonian, self._setting.stiffness, self.orbitals, self._window(), rotated
-        )
+        stiffness = self._setting.stiffness
+        window = self._aim().window(stiffness, self.orbitals.count)
+        gains = remaining_energy(self._hamiltonian, stiffness, self.orbitals, window, rotated)
         return ESTIMATE_FACTOR * float(gains @ np.abs(self.density_matrix(fermi).diagonal()))
 
     def eigenvalues(self) -> None:
@@ -220,4 +211,8 @@ class ProjectionSolver:
 
     def state(self) -> dict[str, Any]:
         """The rest follows from the orbitals."""
-        return {"filled": self._filled, "truncation": vars(self._truncation)}
+        return {
+            "filled": self._filled,
+            "depth": float(self._depth),
+            "truncation": vars(self._truncation),
+        }

@@ -46,6 +46,7 @@ class ProjectionStart:
         filled = has_gap(self.levels, fermi) and has_gap(self.levels, warm) and states <= available
         wanted = round(occupied) if filled else states_without_gap(occupied)
         count, missing = min(wanted, available), math.ceil(states - available)
+        state = {"filled": filled, "depth": fermi.level - self.levels.lowest}
         if not filled or count == available:
             fermi = fermi_level([self.levels], count, START_SMEARING)
         occupy = self._expansion.matrix(fermi).pruned(10 * MATRIX_TOLERANCE)
@@ -56,4 +57,4 @@ class ProjectionStart:
         orbitals = combine_truncated(self._basis, mixing, tolerance)
         if missing > 0:
             orbitals = appended(orbitals, smooth_noise(orbitals, envelope, missing))
-        return ProjectionSolver(orbitals, self._setting, {"filled": filled})
+        return ProjectionSolver(orbitals, self._setting, state)

@@ -19,7 +19,7 @@ LOOSEST = 3.0  # times the floor
 FREEZE_RESIDUAL = 0.02  # δ reaches its floor at this density residual
 GROWTH_NORM = 5.0  # times δ: about what a function loses from one cell to the next
 MATRIX_SHARE = 1e-3  # of δ, for blocks of N×N matrices: these cost little, and err in first order
-CONDITION_ALLOWED = 400.0  # the error goes as δ² cond(S), so beyond this δ gives way
+CONDITION_ALLOWED = 700.0  # the error goes as δ² cond(S), so beyond this δ gives way
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,13 @@ class Truncation:
 
     floor: float
     looseness: float = LOOSEST
+    strictness: float = 1.0
     frozen: bool = False
 
     @property
     def tolerance(self) -> float:
         """δ: a block is dropped when no normalised function's 2-norm on it reaches this."""
-        return self.floor * self.looseness
+        return self.floor * self.looseness / self.strictness
 
     @property
     def matrix_tolerance(self) -> float:
@@ -48,19 +49,19 @@ class Truncation:
             self, looseness=float(np.clip(residual / FREEZE_RESIDUAL, 1, self.looseness))
         )
 
-    def conditioned(self, floor: float, condition: float) -> Truncation:
-        """With a floor that costs no more in this basis than `floor` does in a good one."""
-        if self.looseness == 1 or not np.isfinite(condition):
+    def conditioned(self, condition: float) -> Truncation:
+        """Stricter, so that δ costs no more in this basis than in a well-conditioned one."""
+        if self.looseness == 1:
             return self
-        return replace(self, floor=min(self.floor, floor * (CONDITION_ALLOWED / condition) ** 0.5))
+        return replace(self, strictness=max(1.0, float(condition / CONDITION_ALLOWED) ** 0.5))
 
     def thawed(self) -> Truncation:
         """With the supports free for at least one more step."""
-        return Truncation(self.floor, max(self.looseness, 1.001))
+        return replace(self, looseness=max(self.looseness, 1.001), frozen=False)
 
     def tightened(self, excess: float) -> Truncation:
         """For an error that is `excess` times too large; it goes as δ²."""
-        return Truncation(self.floor / np.sqrt(2.5 * excess), 1.001)
+        return replace(self.thawed(), floor=self.floor / float(2.5 * excess) ** 0.5)
 
 
 def grown(orbitals: Orbitals, tolerance: float, weights: Floats | None = None) -> Orbitals:

@@ -77,12 +77,13 @@ INLINE void tile_product(int rows, int64_t n, int64_t terms, const ACC **a, cons
     ALL(t, rows) ALL(h, CHUNKS) AT(out + (n + t) * W + h * LANES) = sum[t][h];
 }
 
-/* With `diagonal` null: out = a c on the blocks that `out` has; `out` may be `a`.
+/* With `diagonal` null: out = a c, or += with `add`, on the blocks that `out` has; it may be `a`.
  * Otherwise: diagonal[n] += sum over columns of (a c)[n] out[n]. c is stored by block columns. */
 API void multiply(int64_t n_rows, const int64_t *sizes, const int64_t *a_ptr,
                   const int32_t *a_group, const int64_t *a_off, const REAL *a,
                   const int64_t *c_ptr, const int32_t *c_row, const ACC *c, const int64_t *out_ptr,
-                  const int32_t *out_group, const int64_t *out_off, REAL *out, double *diagonal) {
+                  const int32_t *out_group, const int64_t *out_off, REAL *out, int64_t add,
+                  double *diagonal) {
     FLUSH_SUBNORMALS;
     const int64_t length = longest(n_rows, sizes, a_ptr);
     ACC *copy = scratch(length * W * sizeof(ACC));
@@ -109,7 +110,8 @@ API void multiply(int64_t n_rows, const int64_t *sizes, const int64_t *a_ptr,
             for (; n < size; n++) tile_product(1, n, terms, lefts, rights, block);
         }
         REAL *target = out + out_off[out_ptr[row]] * W;
-        if (!diagonal) EACH(n, outputs * size * W) target[n] = result[n];
+        if (add) EACH(n, outputs * size * W) target[n] += result[n];
+        else if (!diagonal) EACH(n, outputs * size * W) target[n] = result[n];
         else EACH(n, size) {
             ACC sum[W] = {0};
             EACH(j, outputs) EACH(k, W)
