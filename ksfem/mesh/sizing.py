@@ -1,15 +1,66 @@
-"""The mesh that an accuracy level needs, from the pseudopotentials alone."""
+"""The mesh that an accuracy level needs, from the pseudopotentials alone.
 
-from collections.abc import Mapping, Sequence
+docs/accuracy.md explains the rules, and gives the measurements behind their constants.
+"""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from math import inf
+from math import ceil, inf, log
 
 import numpy as np
 
 from ksfem.arrays import Floats
 from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.xc import functional
+from ksfem.errors import InputError, KsfemWarning
+from ksfem.mesh.axis_error import AxisError
+from ksfem.mesh.graded import ROUNDING, box_mesh, layer_ends
+from ksfem.mesh.hardness import density_radius, ripple, valence_radius, wall_distance
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.nuclear import nuclear_mesh
+
+MEV = 1 / 27211.386  # Ha
+
+
+@dataclass(frozen=True)
+class Level:
+    """What an accuracy promises, and the sizes that no pseudopotential sets."""
+
+    energy: float  # Ha per atom
+    bare_energy: float  # the same with all electrons
+    force: float  # Ha/bohr
+    spacing: float  # the most cell size over order, in bohr: bonds need it, however soft the atoms
+    bare_spacing: float
+    edge_density: float  # e/bohr³: an atom's density where the vacuum layers may begin
+    edge_radius: float  # and the least distance of that, over its valence radius
+
+
+LEVELS = {
+    "draft": Level(50 * MEV, 3e-2, inf, 0.70, 0.7, 0.08, 0.6),
+    "normal": Level(5 * MEV, 3e-3, 1e-3, 0.55, 0.5, 0.04, 0.7),
+    "fine": Level(1 * MEV, 3e-4, 3e-4, 0.45, 0.35, 0.012, 1.0),
+}
+# Shares of a promise. The rest is for truncation and the stop criteria.
+CELL_SHARE, WALL_SHARE, FORCE_SHARE = 0.6, 0.2, 0.65
+
+ORDER = 8  # the highest: it needs the fewest unknowns, and one vacuum layer where 6 needs two
+GROWTH = 2.5  # of the vacuum layers
+LEAST_VACUUM = 6.6  # bohr; the range of the Gaussians that compensate the ions
+ANION_STRETCH = 1.6  # of the vacuum: an extra electron's level lies about 2.5 times higher
+FORCE_MARGIN = 0.4  # bohr more of fine cells, in which atoms can also move
+FINEST_SPACING = 0.05  # bohr; finer cells resolve only the noise of a file's tables
+SEARCH_STEPS, CLOSE_ENOUGH = 8, 0.85  # the search ends above this share of the allowed error
+ERROR_POWERS = (4.0, 12.0)  # errors go as a power of the cell size: low for tables with kinks
+
+# The error in a nucleus's cells is Z² CUSP_ERROR (Z innermost)³ / order⁶, and in its shells
+# Z² SHELL_ERROR / SHELL_GAIN^order, in Ha. Both are fitted to He, Ne and Ar at orders 5 to 7.
+CUSP_ERROR, SHELL_ERROR, SHELL_GAIN = 4.2, 0.03, 6.0
+CUSP_SHARE, SHELL_SHARE = 0.3, 0.3
+WIDEST_CUSP = 0.6  # Z innermost; the fit ends here
+LEAST_BARE_ORDER = 4
+BARE_MARGIN = 2.5  # bohr: room for the outermost shell round a nucleus
 
 
 @dataclass(frozen=True)
@@ -18,9 +69,15 @@ class MeshPlan:
 
     order: int
     cell_size: float
-    margin: float  # from the outermost atoms to the end of the fine cells
+    margins: Mapping[str, float]  # from each element's atoms to the end of the fine cells
     vacuum: float  # from the outermost atoms to the walls
+    first_layer: float  # the most width of the first vacuum layer
     innermost: Mapping[str, float]  # the edges at the nuclei of each all-electron element
+
+    @property
+    def margin(self) -> float:
+        """The least distance from any atom to the end of the fine cells."""
+        return min(self.margins.values())
 
 
 def plan(
@@ -32,18 +89,143 @@ def plan(
     order: int | None = None,
     cell_size: float | None = None,
     vacuum: float | None = None,
+    symbols: Sequence[str] = (),
 ) -> MeshPlan:
-    """The cheapest mesh that keeps the promise of `accuracy`; the keywords override it."""
-    order = order or 6
-    scale = {"draft": 1.3, "normal": 1.0, "fine": 0.8}[accuracy] * order / 6
-    depth = max((-p.local.min() for p in pseudos.values() if not p.all_electron), default=0.0)
-    innermost = {s: 0.3 * scale / p.valence for s, p in pseudos.items() if p.all_electron}
-    size = cell_size or scale * float(np.clip(4 / np.sqrt(depth + 1e-9), 1.2, 2.0))
-    return MeshPlan(order, size, 2.0, vacuum or 9.0, innermost)
+    """The cheapest mesh that keeps the promise of `accuracy`, but for the sizes that are given.
+
+    The energy's promise is per atom, so with `symbols` the soft atoms make up for the hard ones.
+    Without them, the mesh suits any mixture of the elements.
+    """
+    if accuracy not in LEVELS:
+        raise InputError(f"Unknown accuracy '{accuracy}'. Use {', '.join(LEVELS)}.")
+    level = LEVELS[accuracy]
+    bare = {symbol: p.valence for symbol, p in pseudos.items() if p.all_electron}
+    order = order or (_bare_order(max(bare.values()), level) if bare else ORDER)
+    cell_size = cell_size or _cell_size(pseudos, Counter(symbols), level, order, charge, forces)
+    margins = {symbol: _margin(p, level) + forces * FORCE_MARGIN for symbol, p in pseudos.items()}
+    if bare:
+        margins = dict.fromkeys(pseudos, max(margins.values()))
+    tolerance = WALL_SHARE * (level.bare_energy / 2 if bare else level.energy)
+    neutral = max(LEAST_VACUUM, *(wall_distance(p, tolerance) for p in pseudos.values()))
+    if vacuum is not None:
+        _check_vacuum(vacuum, max(margins.values()))
+    return MeshPlan(
+        order=order,
+        cell_size=cell_size,
+        margins=margins,
+        vacuum=vacuum or neutral * (ANION_STRETCH if charge < 0 else 1),
+        first_layer=neutral * (order / ORDER) ** 2,
+        innermost={symbol: _innermost(z, level, order) for symbol, z in bare.items()},
+    )
 
 
 def build(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> HexMesh:
     """The mesh round atoms at `positions` (n, 3), which are in the mesh's frame."""
-    innermost = np.array([plan.innermost.get(symbol, inf) for symbol in symbols])
-    layers = plan.vacuum - plan.margin
-    return nuclear_mesh(positions, innermost, plan.cell_size, plan.margin, layers)
+    if plan.innermost:
+        innermost = np.array([plan.innermost.get(symbol, inf) for symbol in symbols])
+        layers = plan.vacuum - plan.margin
+        return nuclear_mesh(positions, innermost, plan.cell_size, plan.margin, layers, GROWTH)
+    margins = np.array([plan.margins[symbol] for symbol in symbols])
+    return box_mesh([_planes(plan, x, margins) for x in np.transpose(positions)])
+
+
+def _planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
+    """Whole cells of the planned size, since smaller ones would slow the filter; then layers."""
+    low, high = (x - margins).min(), (x + margins).max()
+    count = ceil((high - low) / plan.cell_size - ROUNDING)
+    walls = x.min() - plan.vacuum, x.max() + plan.vacuum
+    room = min(low - walls[0], walls[1] - high)
+    spare = min(count * plan.cell_size - (high - low), room) / 2
+    block = np.linspace(low - spare, high + spare, count + 1)
+    below, above = (
+        layer_ends(plan.first_layer / GROWTH, depth, GROWTH)
+        for depth in (block[0] - walls[0], walls[1] - block[-1])
+    )
+    return np.concatenate([block[0] - below[::-1], block, block[-1] + above])
+
+
+def _cell_size(
+    pseudos: Mapping[str, Pseudopotential],
+    counts: Mapping[str, int],
+    level: Level,
+    order: int,
+    charge: float,
+    forces: bool,
+) -> float:
+    """The largest at which the errors that the egg-box correction leaves are within their share."""
+    soft = [pseudo for pseudo in pseudos.values() if not pseudo.all_electron]
+    corrected = len(soft) == len(pseudos)  # only box meshes get the correction
+    widest = order * (level.spacing if corrected else level.bare_spacing)
+    if not soft:
+        return widest
+    models = [AxisError(p, functional(p.functional or "lda")) for p in soft]
+    valences = np.array([p.valence for p in soft])
+    atoms = np.array([counts.get(p.symbol, 0) for p in soft])
+    ionised = min(abs(charge) / (atoms @ valences or valences.min()), 1) if corrected else 1.0
+    energy_factors, force_factors = _left_over(valences, ionised)
+    allowed = CELL_SHARE * (level.energy if corrected else level.bare_energy)
+
+    def excess(size: float) -> float:
+        ripples = [ripple(model, order, size) for model in models]
+        energies = energy_factors * [r.energy for r in ripples]
+        energy = atoms @ energies / sum(counts.values()) if counts else energies.max()
+        force = (force_factors * [r.force for r in ripples]).max() if forces else 0.0
+        return float(max(energy / allowed, force / (FORCE_SHARE * level.force)))
+
+    return _largest(excess, order * FINEST_SPACING, widest)
+
+
+def _left_over(valences: Floats, ionised: float) -> tuple[Floats, Floats]:
+    """The largest energy and force errors of bonded atoms, over the free atoms' ripples.
+
+    The correction misses what bonds change in a core: little of oxygen's, much of hydrogen's.
+    The share that is `ionised` is not corrected at all, and three axes at their worst add 5.
+    """
+    energy = 1.35 + 4.65 / valences**3 + 5 * ionised
+    return energy, 2.7 + 4.5 / valences**2 + 2 * ionised
+
+
+def _largest(excess: Callable[[float], float], least: float, most: float) -> float:
+    """A size whose `excess` is just under 1, by secants on logarithmic scales."""
+    size, best, power = most / 2, 0.0, ERROR_POWERS[1]
+    error = excess(size)
+    for _ in range(SEARCH_STEPS):
+        if error <= 1:
+            best = max(best, size)
+        step = ((1 + CLOSE_ENOUGH) / 2 / error) ** (1 / power)
+        trial = float(np.clip(size * step, least, most))
+        if CLOSE_ENOUGH <= error <= 1 or trial == size:
+            break
+        found = excess(trial)
+        power = float(np.clip(log(found / error) / log(trial / size), *ERROR_POWERS))
+        size, error = trial, found
+    return round(best or size, 3)
+
+
+def _margin(pseudo: Pseudopotential, level: Level) -> float:
+    dense = density_radius(pseudo, level.edge_density)
+    if pseudo.all_electron:
+        return max(dense, BARE_MARGIN)
+    return max(dense, level.edge_radius * valence_radius(pseudo))
+
+
+def _bare_order(charge: float, level: Level) -> int:
+    needed = log(SHELL_ERROR * charge**2 / (SHELL_SHARE * level.bare_energy), SHELL_GAIN)
+    # Bonds need a high order even if the nuclei are light.
+    least = LEAST_BARE_ORDER + list(LEVELS.values()).index(level)
+    return min(max(ceil(needed), least), ORDER)
+
+
+def _innermost(charge: float, level: Level, order: int) -> float:
+    cubed = CUSP_SHARE * level.bare_energy * order**6 / (CUSP_ERROR * charge**2)
+    return float(min(cubed ** (1 / 3), WIDEST_CUSP) / charge)
+
+
+def _check_vacuum(vacuum: float, margin: float) -> None:
+    if vacuum <= margin:
+        raise InputError(
+            f"A vacuum of {vacuum:g} bohr cuts into the atoms. Give {LEAST_VACUUM} or more."
+        )
+    if vacuum < LEAST_VACUUM:
+        message = f"a vacuum under {LEAST_VACUUM} bohr cuts off charge, and spoils the energy"
+        warnings.warn(message, KsfemWarning, stacklevel=3)

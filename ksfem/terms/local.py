@@ -3,6 +3,7 @@
     E = ∫ ρ Σ_I v_I,    v_I(r) = V_local(r) + Z_I erf(r/σ) / r
 
 The rest of V_local is the potential of a Gaussian charge, and belongs to the electrostatic term.
+This term also carries the egg-box correction, which depends on the positions alone.
 """
 
 from scipy.special import erf
@@ -11,6 +12,7 @@ from ksfem.arrays import Floats
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.fem.centred import Centred, Integrator, Radial
 from ksfem.model import Model
+from ksfem.terms.eggbox import EggBox
 from ksfem.terms.electrostatic import GAUSSIAN_WIDTH
 from ksfem.terms.radial import TAPER, extent, tapered
 
@@ -28,14 +30,17 @@ class LocalPotential:
             for pseudo, atoms in model.species()
         ]
         self._potential = integrator.nodal(self._functions)
+        self._egg_box = EggBox(model, integrator.space)
 
     def evaluate(self, density: Floats, tolerance: float = 0.0) -> tuple[float, Floats]:
         """The energy and the potential."""
-        return self._integrator.space.integrate(density * self._potential), self._potential
+        energy = self._integrator.space.integrate(density * self._potential)
+        return energy + self._egg_box.energy, self._potential
 
     def forces(self, density: Floats) -> Floats:
         """(n_atoms, 3)."""
-        return -self._integrator.gradients(self._functions, density.sum(axis=0), self._n_atoms)
+        slopes = self._integrator.gradients(self._functions, density.sum(axis=0), self._n_atoms)
+        return self._egg_box.forces() - slopes
 
 
 def _short_range(pseudo: Pseudopotential) -> Radial:

@@ -12,7 +12,6 @@ from ksfem.fem.centred import Centred, Integrator
 from ksfem.fem.gradient import gradient, gradient_adjoint
 from ksfem.model import Model
 from ksfem.terms.radial import TAPER, extent, tapered
-from ksfem.tune import T
 
 NEGLIGIBLE_CORE = 1e-8  # e/bohr³
 
@@ -27,9 +26,8 @@ class ExchangeCorrelation:
             if pseudo.core_density is not None:
                 end = extent(pseudo.r, pseudo.core_density, NEGLIGIBLE_CORE) + TAPER
                 radial = tapered(pseudo.r, pseudo.core_density, end)
-                self._functions.append(
-                    Centred(radial, model.positions[atoms], atoms, sampled=bool(T("CORE", 1)))
-                )
+                # Integrated, not sampled: a sharp core then disturbs the forces four times less.
+                self._functions.append(Centred(radial, model.positions[atoms], atoms))
         self._core = integrator.nodal(self._functions) / model.n_spins if self._functions else 0.0
 
     def evaluate(self, density: Floats, tolerance: float = 0.0) -> tuple[float, Floats]:

@@ -1,0 +1,49 @@
+"""The egg-box correction: on a box mesh, each free atom's own error is taken off the energy.
+
+    E = -Σ_I Σ_axis e_I(planes, R_I),    e from `ksfem.mesh.axis_error`
+
+Most of the mesh's error arises inside the atoms' cores, which bonds barely change. The correction
+leaves the Hamiltonian alone, and vanishes as the mesh is refined. Other meshes get none.
+"""
+
+import numpy as np
+
+from ksfem.arrays import Floats
+from ksfem.fem.exchange import summed
+from ksfem.fem.poisson.separable import tensor_planes
+from ksfem.fem.space import SpectralSpace
+from ksfem.mesh.axis_error import AxisError
+from ksfem.model import Model
+
+STEP = 1e-4  # bohr; e varies over 0.1 bohr, so central differences are exact to 1e-6 of a slope
+SAME_PLANE = 9  # atoms whose coordinates agree to this many decimals share one evaluation
+
+
+class EggBox:
+    """The correction's `energy` and forces. Collective."""
+
+    def __init__(self, model: Model, space: SpectralSpace) -> None:
+        self._space, self._positions = space, model.positions
+        self._planes = tensor_planes(space) or []
+        self._species = [
+            (AxisError(pseudo, model.functional), atoms)
+            for pseudo, atoms in model.species()
+            if self._planes and pseudo.orbitals and not pseudo.all_electron
+        ]
+        self.energy = -float(self._errors(0.0).sum())
+
+    def forces(self) -> Floats:
+        """(n_atoms, 3)."""
+        return (self._errors(STEP) - self._errors(-STEP)) / (2 * STEP)
+
+    def _errors(self, shift: float) -> Floats:
+        """(n_atoms, 3): e with every coordinate moved by `shift`. The ranks take turns."""
+        comm, order, errors = self._space.comm, self._space.order, np.zeros(self._positions.shape)
+        for error, atoms in self._species:
+            for axis, planes in enumerate(self._planes):
+                x = self._positions[atoms, axis]
+                places, which = np.unique(x.round(SAME_PLANE), return_inverse=True)
+                values, mine = np.zeros(len(places)), slice(comm.rank, None, comm.size)
+                values[mine] = [error(planes, order, place + shift) for place in places[mine]]
+                errors[atoms, axis] = values[which]
+        return summed(comm, errors)
