@@ -1,0 +1,79 @@
+"""Run Quantum ESPRESSO's pw.x on a molecule, at the Gamma point and without writing to disk."""
+
+import re
+import shutil
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import runs
+from ase.io import write
+from ase.units import Bohr, Rydberg, kB
+
+from ksfem.options import Options
+
+# Debian's pw.x links to Open MPI, so the environment's own mpirun, MPICH's, cannot start it.
+# Naming the shared-memory transport spares it the search for a network.
+LAUNCHER = "mpirun.openmpi"
+LAUNCH_OPTIONS = (
+    "--allow-run-as-root --use-hwthread-cpus --bind-to none --mca pml ob1 --mca btl self,vader "
+    "--mca btl_vader_single_copy_mechanism none"
+)
+PACKAGES = {"pw.x": "quantum-espresso", LAUNCHER: "openmpi-bin", "time": "time"}
+
+
+@dataclass(frozen=True)
+class Setting:
+    cutoff: float  # Ry
+    box: tuple[float, float, float]  # bohr
+
+    def __str__(self):
+        return f"{self.cutoff:g} Ry, {'×'.join(f'{edge:.3g}' for edge in self.box)} bohr"
+
+    @property
+    def label(self):
+        return f"{self.cutoff:g}Ry_{'x'.join(f'{edge:g}' for edge in self.box)}"
+
+    @property
+    def plane_waves(self):
+        return np.prod(self.box) * self.cutoff**1.5 / (6 * np.pi**2)
+
+
+def _write_input(path, atoms, setting, folder, metal, tolerance):
+    boxed = atoms.copy()
+    boxed.cell = np.array(setting.box) * Bohr
+    boxed.center()
+    keywords = {"pseudo_dir": str(folder), "disk_io": "none", "ecutwfc": setting.cutoff}
+    keywords |= {"conv_thr": 2 * tolerance * len(atoms), "occupations": "fixed"}
+    if metal:
+        keywords |= {"occupations": "smearing", "smearing": "fd", "mixing_mode": "local-TF"}
+        keywords |= {"degauss": Options().temperature * kB / Rydberg}
+    files = {symbol: f"{symbol}.upf" for symbol in boxed.symbols}
+    write(path, boxed, "espresso-in", input_data=keywords, pseudopotentials=files, kpts=None)
+
+
+def run(store, name, atoms, setting, folder, metal, tolerance):
+    """One whole process, which stops at an estimated error of `tolerance` Ha per atom."""
+    for program, package in PACKAGES.items():
+        if not shutil.which(program):
+            raise runs.RunFailed(f"{program} is not installed. It is in Debian's {package}.")
+    with tempfile.TemporaryDirectory() as scratch:
+        _write_input(Path(scratch, "pw.in"), atoms, setting, folder, metal, tolerance)
+        command = [LAUNCHER, *LAUNCH_OPTIONS.split(), "-n", runs.RANKS]
+        command += [shutil.which("time"), "-a", "-o", "peaks", "-f", "%M", "pw.x", "-in", "pw.in"]
+        wall = store.execute(name, command, runs.environment(runs.RANKS), scratch)
+        peak = sum(map(int, Path(scratch, "peaks").read_text().split())) / 1024
+    text = (store.folder / f"{name}.log").read_text(errors="replace")
+    energy = re.search(r"^! +total energy += *(\S+) Ry", text, re.MULTILINE)
+    iterations = re.search(r"convergence has been achieved in +(\d+)", text)
+    if not (energy and iterations):
+        raise runs.RunFailed(f"{name}: pw.x has not converged.")
+    return {
+        "n_atoms": len(atoms),
+        "free_energy_ha": float(energy[1]) / 2,
+        "iterations": int(iterations[1]),
+        "converged": True,
+        "wall_s": wall,
+        "peak_memory_mb": peak,
+    }

@@ -1,0 +1,301 @@
+"""Whole processes of ksfem beside pw.x and, with all electrons, beside PySCF, on two cores.
+
+    ./run python benchmarks/peers.py water aluminum-1 aluminum-2 alkane-33 alkane-100
+    ./run python benchmarks/peers.py aluminum-1 --scan
+    ./run python benchmarks/peers.py silane silicon-1
+
+pw.x and ksfem read the same UPF files: those in KSFEM_TEST_DATA, or else ksfem's own
+Troullier-Martins ones. Water needs the former. Neither code writes orbitals or densities.
+`--scan` finds each code's cheapest setting within 5 meV/atom. PySCF always gets the smallest of
+`--bases` within 3 mHa/atom, with density fitting.
+"""
+
+import os
+import resource
+import sys
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import runs
+import systems
+from ase.units import Bohr, Hartree, kB
+from runs import cell
+from systems import MEV
+
+from ksfem.accuracy import LEVELS
+
+CASES = ["water", "aluminum-1", "aluminum-2", "alkane-33", "alkane-100", "silane", "silicon-1"]
+ALL_ELECTRON = {"silane": {"pseudo": "none"}, "silicon": systems.SILICON_OPTIONS}
+PSEUDO_TOLERANCE, ALL_ELECTRON_TOLERANCE = 5 / MEV, 3e-3  # Ha per atom
+REPEAT_BELOW = 12.0  # s: a run this short is made twice, and the quicker one counts
+BASES = ["pc-1", "cc-pvdz", "unc-pc-1", "cc-pvtz", "def2-tzvp", "unc-pc-2", "def2-qzvp", "unc-pc-3"]
+# The scan's yardstick where no converged energy is known: pw.x itself, well beyond its guide.
+YARDSTICK_CUTOFF, YARDSTICK_ROOM = 1.7, 8.0  # a factor, and bohr
+
+# Ha per atom, as (lowest, highest). With pseudopotentials they are free energies.
+CONVERGED = {
+    # pw.x 6.7, PseudoDojo PBE, 120 Ry, a box of 20 bohr, Martyna-Tuckerman
+    "H2O": (-17.71651 / 3,) * 2,
+    # pw.x 6.7, Troullier-Martins files from ld1.x, 60 Ry, a box of 38 bohr, Martyna-Tuckerman
+    "Al14": (-28.725852 / 14,) * 2,
+    "C33H68": (systems.PAPER_CONVERGED["C33H68"],) * 2,
+    # PySCF 2.15, uncontracted pc-4
+    "H4Si": (-290.684325 / 5,) * 2,
+    "Si18": (systems.PAPER["Si18"], systems.PAPER_CONVERGED["Si18"]),
+}
+
+
+@dataclass(frozen=True)
+class Guide:
+    """pw.x's usual setting for a family: each edge is the atoms' extent plus `room`, or `least`."""
+
+    cutoff: float  # Ry
+    room: float  # bohr
+    least: float  # bohr
+    files: str  # the folder in KSFEM_TEST_DATA
+    metal: bool = False
+
+
+GUIDES = {
+    "water": Guide(70, 0, 14, "pseudo/dojo_pbe"),
+    "aluminum": Guide(36, 14.55, 0, "pseudo/ld1_tm", metal=True),
+    "alkane": Guide(60, 0, 15, "pseudo/ld1_tm"),
+}
+CHAIN_END_ROOM = 12.6  # bohr between a chain's end and its image
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One code on one system."""
+
+    code: str
+    setting: str
+    record: dict
+    key: str = "free_energy_ha"
+
+    @property
+    def energy(self):
+        return self.record[self.key] / self.record["n_atoms"]
+
+    def error(self, converged):
+        """Ha per atom outside the range, if there is one."""
+        return converged and float(self.energy - np.clip(self.energy, *converged))
+
+
+def family_of(system):
+    return system.partition("-")[0]
+
+
+def quickest(measure):
+    first = measure()
+    if first["wall_s"] > REPEAT_BELOW:
+        return first
+    return min(first, measure(), key=lambda record: record["wall_s"])
+
+
+def first_within(outcomes, converged, tolerance):
+    """The first that is accurate enough; else the last, whose error the table will show."""
+    last = None
+    for last in filter(None, outcomes):
+        error = last.error(converged)
+        if converged:
+            print(f"  {last.code}, {last.setting}: {error * MEV:+.1f} meV/atom", file=sys.stderr)
+        if last.record["converged"] and abs(error or 0) <= tolerance:
+            break
+    return last
+
+
+def pseudo_folder(store, system):
+    """A folder with El.upf for each element, or None."""
+    family = family_of(system)
+    if data := os.environ.get("KSFEM_TEST_DATA"):
+        return Path(data, GUIDES[family].files).resolve()
+    if family == "water":
+        return None
+    from ksfem.atoms.library import load
+    from ksfem.atoms.upf_writer import write_upf
+
+    folder = store.folder / "tm"
+    folder.mkdir(exist_ok=True)
+    for symbol, pseudo in load(systems.build(system).symbols, ["tm"], None)[0].items():
+        write_upf(pseudo, folder / f"{symbol}.upf")
+    return folder
+
+
+def run_ksfem(store, system, key, **options):
+    name = f"peer_{system}_ksfem_{runs.label(options)}"
+
+    def measure():
+        store.warm(system, **options)
+        return quickest(
+            lambda: store.run(name, "runs.ground_state", system=system, options=options)
+        )
+
+    record = store.keep(name, measure)
+    return record and Outcome("ksfem", f"{options['accuracy']}, {record['solver']}", record, key)
+
+
+def pw_setting(system, cutoff, extra_room):
+    from espresso import Setting
+
+    guide, extent = GUIDES[family_of(system)], np.ptp(systems.build(system).positions, 0) / Bohr
+    box = np.maximum(extent + guide.room, guide.least)
+    if family_of(system) == "alkane":
+        box[0] = max(extent[0] + CHAIN_END_ROOM, guide.least)
+    return Setting(round(cutoff), tuple((box + extra_room).round(1).tolist()))
+
+
+def run_pw(store, system, setting, folder, accuracy):
+    import espresso
+
+    name = f"peer_{system}_pw_{setting.label}_{accuracy}_{folder.name}"
+    given = systems.build(system), setting, folder, GUIDES[family_of(system)].metal
+    tolerance = LEVELS[accuracy].energy_change
+    record = store.keep(
+        name, lambda: quickest(lambda: espresso.run(store, name, *given, tolerance))
+    )
+    return record and Outcome("pw.x", str(setting), record)
+
+
+def beside_pw(store, system, converged, arguments):
+    """Both outcomes, and the converged energy that they are judged by."""
+    if (folder := pseudo_folder(store, system)) is None:
+        print(f"{system} is left out: set KSFEM_TEST_DATA for its files.", file=sys.stderr)
+        return None, None, None
+    guide, accuracy, scan = GUIDES[family_of(system)], arguments.accuracy, arguments.scan
+    if scan and not converged:
+        setting = pw_setting(system, YARDSTICK_CUTOFF * guide.cutoff, YARDSTICK_ROOM)
+        if not (yardstick := run_pw(store, system, setting, folder, accuracy)):
+            return None, None, None
+        converged = (yardstick.energy,) * 2
+    cutoffs = arguments.cutoffs or guide.cutoff * np.array([0.85, 1, 1.15] if scan else [1])
+    rooms = arguments.rooms or ([-1, 0, 1, 3] if scan else [0])
+    settings = [pw_setting(system, *pair) for pair in product(cutoffs, rooms)]
+    settings.sort(key=lambda setting: setting.plane_waves)
+    theirs = (run_pw(store, system, setting, folder, accuracy) for setting in settings)
+    ours = (
+        run_ksfem(store, system, "free_energy_ha", accuracy=level, pseudo=str(folder))
+        for level in (LEVELS if scan else [accuracy])
+    )
+    return *(first_within(each, converged, PSEUDO_TOLERANCE) for each in (ours, theirs)), converged
+
+
+def pyscf_molecule(system, basis):
+    from pyscf import gto
+
+    atoms = systems.build(system)
+    return gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), basis=basis)
+
+
+def pyscf_ground_state(system, basis, tolerance):
+    """The task behind `run_pyscf`, with as many threads as ksfem has ranks."""
+    import psutil
+    from pyscf import dft, scf
+    from threadpoolctl import threadpool_limits
+
+    molecule = pyscf_molecule(system, basis)
+    molecule.verbose, molecule.max_memory = 4, 0.7 * psutil.virtual_memory().available / 1e6
+    solver = dft.RKS(molecule, xc="lda_x,lda_c_pz").density_fit()
+    if temperature := ALL_ELECTRON[family_of(system)].get("temperature"):
+        solver = scf.addons.smearing(solver, sigma=temperature * kB / Hartree, method="fermi")
+    solver.chkfile, solver.conv_tol, solver.max_cycle = None, tolerance * molecule.natm, 100
+    with threadpool_limits(runs.RANKS):
+        solver.kernel()
+    return {
+        "n_atoms": molecule.natm,
+        "energy_ha": float(solver.e_tot),
+        "iterations": solver.cycles,
+        "converged": bool(solver.converged),
+        "peak_memory_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+    }
+
+
+def run_pyscf(store, system, basis, accuracy):
+    name, task = f"peer_{system}_pyscf_{basis}_{accuracy}", "peers.pyscf_ground_state"
+    given = {"system": system, "basis": basis, "tolerance": LEVELS[accuracy].energy_change}
+    record = store.keep(name, lambda: quickest(lambda: store.run(name, task, ranks=1, **given)))
+    return record and Outcome("PySCF", basis, record, "energy_ha")
+
+
+def beside_pyscf(store, system, converged, arguments):
+    """As `beside_pw`."""
+    options = ALL_ELECTRON[family_of(system)]
+    ours = (
+        run_ksfem(store, system, "energy_ha", accuracy=level, **options)
+        for level in (LEVELS if arguments.scan and converged else [arguments.accuracy])
+    )
+    bases = sorted(arguments.bases, key=lambda basis: pyscf_molecule(system, basis).nao)
+    theirs = (run_pyscf(store, system, basis, arguments.accuracy) for basis in bases)
+    best = (first_within(each, converged, ALL_ELECTRON_TOLERANCE) for each in (ours, theirs))
+    return *best, converged
+
+
+def print_table(title, found, unit, factor, tolerance):
+    def small(energy):
+        return cell(energy and energy * factor, "+.1f")
+
+    rows = []
+    for system, (ours, theirs, converged) in found.items():
+        for outcome in filter(None, (ours, theirs)):
+            record, error = outcome.record, outcome.error(converged)
+            against = [None, None]
+            if ours and outcome is theirs:
+                against = [
+                    small(theirs.energy - ours.energy),
+                    record["wall_s"] / ours.record["wall_s"],
+                ]
+            rows.append(
+                [
+                    systems.build(system).get_chemical_formula(),
+                    outcome.code,
+                    outcome.setting,
+                    f"{record['iterations']}{'' if record['converged'] else ' (NOT CONVERGED)'}",
+                    record["wall_s"],
+                    record["peak_memory_mb"],
+                    small(error) + " (too large)" * (abs(error or 0) > tolerance),
+                    *against,
+                ]
+            )
+    header = ["System", "Code", "Setting", "Iterations", "Time (s)", "Peak memory (MB)"]
+    header += [f"Error ({unit}/atom)", f"Minus ksfem ({unit}/atom)", "Time over ksfem's (×)"]
+    runs.table(title, header, rows)
+
+
+def plot_chains(path, found):
+    chains = [outcomes for system, outcomes in found.items() if family_of(system) == "alkane"]
+    if len(chains) < 2:
+        return
+    panels = {"whole process (s)": {}, "peak memory (MB)": {}}
+    for place, code in enumerate(["ksfem", "pw.x"]):
+        records = [chain[place].record for chain in chains if chain[place]]
+        records.sort(key=lambda record: record["n_atoms"])
+        for panel, key in zip(panels.values(), ["wall_s", "peak_memory_mb"], strict=True):
+            panel[code] = [r["n_atoms"] for r in records], [r[key] for r in records]
+    runs.plot(path, panels)
+
+
+def main():
+    parser = runs.parser(__doc__)
+    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--scan", action="store_true")
+    parser.add_argument("--cutoffs", nargs="+", type=float, metavar="RY", help="for pw.x")
+    parser.add_argument("--rooms", nargs="+", type=float, metavar="BOHR", help="added to its box")
+    parser.add_argument("--bases", nargs="+", default=BASES, help="for PySCF")
+    parser.add_argument("--plot", type=Path, metavar="PNG", help="of the alkanes")
+    arguments = parser.parse_args()
+    if unknown := {family_of(case) for case in arguments.cases} - {*GUIDES, *ALL_ELECTRON}:
+        parser.error(f"there is no case {min(unknown)}. Use one like {', '.join(CASES)}")
+    store, pseudo, bare = runs.Store.of(arguments), {}, {}
+    for system in arguments.cases:
+        converged = CONVERGED.get(systems.build(system).get_chemical_formula())
+        found, beside = (pseudo, beside_pw) if family_of(system) in GUIDES else (bare, beside_pyscf)
+        found[system] = beside(store, system, converged, arguments)
+    print_table("With pseudopotentials", pseudo, "meV", MEV, PSEUDO_TOLERANCE)
+    print_table("With all electrons", bare, "mHa", 1e3, ALL_ELECTRON_TOLERANCE)
+    plot_chains(arguments.plot or arguments.store / "peers.png", pseudo)
+
+
+if __name__ == "__main__":
+    main()
