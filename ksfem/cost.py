@@ -24,6 +24,7 @@ DECAY_WITH_GAP = 0.95
 DECAY_IN_METAL = 3.5
 BASIS_RADIUS = 7.0  # bohr, of an atomic orbital
 CORE_RADIUS = 12.0  # over √(2|ε|), of a core function
+FIELD_WORK = 5.0  # the potentials and the mixing take as long as this many orbitals
 BREAK_EVEN_FILL = 0.6  # of the dense values: what localization and projection cost in time
 
 # Measured constants of the memory model; benchmarks/scaling.py prints both sides.
@@ -70,48 +71,61 @@ def _dense_states(model: Model) -> int:
     return group_count(round(occupied) + SPARE_STATES) * WIDTH
 
 
-def _fill(
+def _stored(
     model: Model, mesh: HexMesh, shares: Floats | Integers, count: int, radius: float
-) -> float:
-    """Stored values per unknown of `count` functions that the atoms have in these shares."""
+) -> Floats:
+    """Stored values per unknown, in each cell, of `count` functions shared so among the atoms."""
     corners = mesh.points[mesh.cells]
     middles, halves = corners.mean(axis=1), np.ptp(corners, axis=1) / 2
     order = compact_order(model.positions, 1)
     places = np.cumsum(shares[order]) / shares.sum() * count
     atoms = order[np.searchsorted(places, np.arange(count) + 0.5)]
-    tree, longest, blocks = KDTree(middles), np.linalg.norm(halves, axis=1).max(), 0
+    tree, longest = KDTree(middles), np.linalg.norm(halves, axis=1).max()
+    stored = np.zeros(len(middles))
     for first in range(0, count, WIDTH):
         centres = model.positions[np.unique(atoms[first : first + WIDTH])]
         span = np.linalg.norm(centres - centres[0], axis=1).max()
-        near = tree.query_ball_point(centres[0], span + radius + longest)
+        near = np.array(tree.query_ball_point(centres[0], span + radius + longest), dtype=int)
         gaps = np.maximum(np.abs(middles[near, None] - centres) - halves[near, None], 0)
-        blocks += int(np.sum(np.linalg.norm(gaps, axis=2).min(axis=1) < radius))
-    return blocks * WIDTH / len(middles)
+        stored[near[np.linalg.norm(gaps, axis=2).min(axis=1) < radius]] += WIDTH
+    return stored
 
 
-def _localized_fill(model: Model, mesh: HexMesh, truncation: float) -> float:
+def _localized(model: Model, mesh: HexMesh, truncation: float) -> Floats:
     metal = is_metal(model)
     count = _dense_states(model) if metal else max(round(_valence_states(model)), 1)
     if not truncation:
-        return group_count(count) * WIDTH
+        return np.full(len(mesh.cells), group_count(count) * WIDTH, dtype=float)
     radius = (DECAY_IN_METAL if metal else DECAY_WITH_GAP) * np.log(1 / min(truncation, 0.1))
-    return _fill(model, mesh, model.valences, count, radius)
+    return _stored(model, mesh, model.valences, count, radius)
+
+
+def _cores(model: Model, mesh: HexMesh) -> Floats:
+    stored = np.zeros(len(mesh.cells))
+    for band in guess.bands(model)[:-1]:
+        radius = CORE_RADIUS / (-2 * band.high) ** 0.5
+        stored += _stored(model, mesh, band.sizes(model), band.count(model), radius)
+    return stored
+
+
+def cell_work(model: Model, mesh: HexMesh, method: Method) -> Floats:
+    """What each cell will cost, in orbitals, for dealing cells to ranks."""
+    dense = method.solver == "chfsi"
+    valence = _dense_states(model) if dense else _localized(model, mesh, method.truncation)
+    return FIELD_WORK + valence + _cores(model, mesh)
 
 
 def choose_solver(model: Model, mesh: HexMesh, order: int, truncation: float) -> str:
     """`subspace` where truncation will save more than localization costs."""
-    sparse = _localized_fill(model, mesh, truncation) < BREAK_EVEN_FILL * _dense_states(model)
+    sparse = _localized(model, mesh, truncation).mean() < BREAK_EVEN_FILL * _dense_states(model)
     return "subspace" if sparse else "chfsi"
 
 
 def estimate(model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: int) -> Estimate:
     """The sizes of a run, and its peak memory."""
     n_dofs, bands = count_unknowns(mesh, order), guess.bands(model)
-    basis = _fill(model, mesh, bands[-1].sizes(model), bands[-1].count(model), BASIS_RADIUS)
-    cores = sum(
-        _fill(model, mesh, b.sizes(model), b.count(model), CORE_RADIUS / (-2 * b.high) ** 0.5)
-        for b in bands[:-1]
-    )
+    valence, cores = bands[-1], _cores(model, mesh).mean()
+    basis = _stored(model, mesh, valence.sizes(model), valence.count(model), BASIS_RADIUS).mean()
     # Values per unknown at the peak: the orbitals of each spin, and what one step holds besides.
     stored: float
     if method.solver == "chfsi":
@@ -120,7 +134,7 @@ def estimate(model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: i
         matrices = DENSE_MATRICES * 8 * (states**2 * n_ranks + bands[-1].count(model) ** 2)
     else:
         states = _dense_states(model) if is_metal(model) else round(_valence_states(model))
-        stored = _localized_fill(model, mesh, method.truncation)
+        stored = _localized(model, mesh, method.truncation).mean()
         besides = max(1.5 * stored, 6.4 * WIDTH)
         matrices = 8 * states * stored * (3 * DENSE_MATRICES + 70 * is_metal(model))
     values = model.n_spins * (stored + cores) + besides

@@ -11,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ksfem import advice, forms, interrupts, measure
+from ksfem.cost import cell_work
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.fem.domain import distribute
 from ksfem.fem.poisson import Poisson, poisson_solver
@@ -18,6 +19,7 @@ from ksfem.fem.space import SpectralSpace
 from ksfem.io import checkpoint, folder, report
 from ksfem.io.cellfile import CellFile
 from ksfem.io.checkpoint import Resumption
+from ksfem.io.output import write_result
 from ksfem.io.progress import Progress
 from ksfem.memory import available_mb
 from ksfem.options import Options
@@ -42,7 +44,10 @@ class Discretisation:
     @staticmethod
     def of(problem: Problem) -> "Discretisation":
         """The kernels keep their own copy of the geometry; DOLFINx's goes to the user's frame."""
-        mesh = distribute(problem.mesh, problem.comm)
+        comm, work = problem.comm, None
+        if comm.rank == 0 and comm.size > 1:
+            work = cell_work(problem.model, problem.mesh, problem.method)
+        mesh = distribute(problem.mesh, comm, work)
         space = SpectralSpace(forms.spectral_space(mesh, problem.plan.order))
         poisson = poisson_solver(space, problem.model.positions)
         mesh.geometry.x[:] = problem.frame.to_user(mesh.geometry.x)
@@ -65,10 +70,9 @@ class Job:
         self._save_seconds = 0.0
         self._told_to_stop: Callable[[], bool] = lambda: False
 
-    @property
-    def records(self) -> dict[str, str]:
-        """The files that the job itself keeps in the folder."""
-        return {"log": folder.LOG} | ({"checkpoint": folder.CHECKPOINT} if self._checkpoint else {})
+    def restart_stopwatch(self) -> None:
+        """Time a further ground state on its own."""
+        self.stopwatch = Stopwatch(self.progress.announce)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -144,6 +148,22 @@ class Job:
         log = self.progress.lines
         return measure.result(problem, system, state, last, history, stopwatch, setup, log)
 
+    def conclude(
+        self,
+        result: Result,
+        keys: Mapping[str, Any] | None = None,
+        texts: Mapping[str, str] | None = None,
+    ) -> None:
+        """Say what was found, and write the folder; `write_result` explains the additions."""
+        for line in report.closing_lines(result):
+            self.progress.say(line)
+        if self.folder is None:
+            return
+        kept = {"log": folder.LOG} | ({"checkpoint": folder.CHECKPOINT} if self._checkpoint else {})
+        self.progress.announce("output")
+        write_result(result, self.folder, kept, keys or {}, texts or {})
+        self.progress.say(f"Results are in {self.folder}")
+
     def _keep(self, problem: Problem, state: State, finished: bool) -> None:
         """Write a checkpoint if one is due, and stop if a signal has come."""
         if self._checkpoint is None:
@@ -162,5 +182,5 @@ class Job:
             self._save_seconds = self._saved_at - started
         if stop:
             message = f"stopped by a signal. Continue from {self._checkpoint} with --restart."
-            self.progress.say(message.capitalize()[0] + message[1:], shown=False)
+            self.progress.say(f"The run was {message}", shown=False)
             raise interrupts.Interrupted(message)

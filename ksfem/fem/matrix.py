@@ -211,7 +211,7 @@ class Matrix:
         return summed(self.comm, self.local @ in_groups(vector).ravel())[: self.shape[0]]
 
     def to_dense(self) -> Floats:
-        """The whole matrix on every rank. Only the cubic solver and tests need it."""
+        """The whole matrix on every rank. The sparse path asks only for small ones."""
         return summed(self.comm, self.local.toarray())[: self.shape[0], : self.shape[1]]
 
     def among(self, functions: Integers) -> Floats:

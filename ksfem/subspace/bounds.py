@@ -10,6 +10,7 @@ from ksfem.fem.matrix import Matrix
 from ksfem.fem.operator import Operator, Step
 from ksfem.fem.patch import whole_patch
 
+SMALL = 256  # rows: copying such a matrix to every rank takes less time than the messages would
 LANCZOS_STEPS = 16
 # A filter diverges on anything above its bound. This covers what Lanczos has not found, and the
 # change of the potential during the iteration, for 2% more filter steps.
@@ -48,10 +49,12 @@ class _Product:
     """The context of a shell matrix. Vectors are whole on each rank, so all ranks keep in step."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix = matrix
+        self.times = matrix.times
+        if matrix.shape[0] <= SMALL:
+            self.times = matrix.to_dense().dot
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, result: PETSc.Vec) -> None:
-        result.array_w[:] = self.matrix.times(vector.array_r)
+        result.array_w[:] = self.times(vector.array_r)
 
 
 def spectrum_ends(matrix: Matrix, tolerance: float = 1e-3) -> tuple[float, float]:

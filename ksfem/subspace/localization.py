@@ -28,6 +28,9 @@ SITES_AT_ONCE = 8  # neighbouring sites share one orthonormal basis
 # Combinations with less squared norm than this share of the largest are left out: their moments
 # are noise, and the truncation error of their parts would be magnified.
 NEGLIGIBLE = 1e-4
+# Symmetry ties sites and their solutions, and rounding would break the ties differently on each
+# number of ranks. So sites are moved by up to this, in bohr, and preferences by a little too.
+JITTER = 0.1
 COUPLING = 1e-4  # blocks of the candidates' overlap below this do not affect the choice
 # Single-precision moments are good to 1e-7 of r², so only within this distance of the origin.
 SINGLE_PRECISION_RADIUS = 60.0
@@ -92,7 +95,9 @@ def least_spread(
     own_spreads = np.maximum(seconds / norms - np.sum(centroids**2, axis=1), 1e-6)
 
     order = compact_order(sites.positions, SITES_AT_ONCE)
-    local = Sites(sites.positions[order] - moments.origin, sites.depths[order])
+    random = np.random.default_rng(0)
+    offsets = random.uniform(-JITTER, JITTER, sites.positions.shape)
+    local = Sites(sites.positions[order] - moments.origin + offsets, sites.depths[order])
     offered, spreads = _candidates(
         moments, local, centroids, REACH + 2 * np.sqrt(own_spreads), negligible
     )
@@ -105,6 +110,7 @@ def least_spread(
     centres = np.concatenate([np.repeat(local.positions, local.depths, axis=0), centroids])
     # Halving their preference keeps last time's truncation from being passed on unchanged.
     preference = np.concatenate([spreads**-2.0, 0.5 * own_spreads**-2.0])
+    preference *= 1 + random.uniform(0, JITTER / 10, len(preference))
 
     coupling = (candidates.transposed() @ (overlap @ candidates).pruned(COUPLING)).pruned(COUPLING)
     chosen = independent_columns(coupling, count, preference)

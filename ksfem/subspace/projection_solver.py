@@ -86,13 +86,10 @@ class ProjectionSolver:
         """H^φ of the present functions in the new potential, which the window must follow."""
         if self._hamiltonian is None:
             projected = self._project(hamiltonian).hamiltonian
-            self._ends = spectrum_ends(projected)
-            return projected
-        change = hamiltonian.potential - self._hamiltonian.potential
-        projected = self.projection.perturbed(gram(self.orbitals, weights=change, exact=False))
-        moves = projected.diagonal() - self.projection.hamiltonian.diagonal()
-        self._ends = self._ends[0] + moves.min(), self._ends[1] + moves.max()
-        self._depth += moves.mean() - moves.min()
+        else:
+            change = hamiltonian.potential - self._hamiltonian.potential
+            projected = self.projection.perturbed(gram(self.orbitals, weights=change, exact=False))
+        self._ends = spectrum_ends(projected)
         return projected
 
     def _aim(self) -> Aim:

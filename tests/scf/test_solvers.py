@@ -1,0 +1,146 @@
+"""The two solvers against each other, on coarse meshes that both share."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import molecule
+from ase.units import Hartree
+
+import ksfem
+from ksfem import accuracy
+from ksfem.examples import alkane_chain, aluminum_cluster
+from ksfem.subspace import projection_start
+from ksfem.subspace.levels import Fermi
+
+MEV = 1e-3 / Hartree
+COARSE = {"order": 4, "cell_size": 1.8, "vacuum": 7.0}
+METAL = {"order": 4, "cell_size": 3.0, "vacuum": 7.5}
+
+
+def both(atoms, **options):
+    results = [ksfem.ground_state(atoms, solver=name, **options) for name in ("subspace", "chfsi")]
+    assert all(result.converged for result in results)
+    return results
+
+
+def apart(results, atoms):
+    return abs(results[0].energy - results[1].energy) / len(atoms)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "mesh"),
+    [(aluminum_cluster(1), METAL), (alkane_chain(3), COARSE)],
+    ids=["Al14", "C3H8"],
+)
+def test_without_truncation_the_solvers_agree(atoms, mesh):
+    sparse, dense = both(atoms, truncation=0, **mesh)
+    assert apart((sparse, dense), atoms) < 1e-6
+    assert abs(sparse.free_energy - dense.free_energy) / len(atoms) < 1e-6
+    assert sparse.eigenvalues is None
+    occupations = Fermi(sparse.fermi_level, sparse.problem.model.smearing)(
+        np.array(dense.eigenvalues)
+    )
+    assert 2 * occupations.sum() == pytest.approx(sparse.problem.model.electrons, abs=0.1)
+
+
+def test_a_chain_is_truncated_within_its_share_and_knows_what_that_costs():
+    atoms = alkane_chain(16)
+    sparse, dense = both(atoms, order=5, cell_size=1.8)
+    assert sparse.n_states == 49
+    assert sparse.functions_per_cell < 0.6 * sparse.n_states
+    assert sparse.overlap_condition < 100
+    assert apart((sparse, dense), atoms) < 1 * MEV
+    assert sparse.truncation_error == pytest.approx(sparse.energy - dense.energy, rel=0.6)
+
+
+def test_a_metal_wire_drops_blocks_while_its_occupations_are_fractional():
+    atoms = aluminum_cluster((1, 1, 10))
+    sparse, dense = both(atoms, **METAL)
+    assert sparse.functions_per_cell < 0.75 * sparse.n_states
+    assert sparse.energy - sparse.free_energy > 1e-3
+    assert apart((sparse, dense), atoms) < 2 * MEV
+    assert max(sparse.iterations, dense.iterations) <= 20
+
+
+def test_too_loose_a_truncation_is_noticed_and_tightened(monkeypatch):
+    loose = replace(accuracy.LEVELS["normal"], truncation=3e-3)
+    monkeypatch.setattr("ksfem.problem.LEVELS", {"normal": loose})
+    atoms = alkane_chain(8)
+    results = both(atoms, **COARSE)
+    assert any("truncation costs" in line for line in results[0].log)
+    assert apart(results, atoms) < 1 * MEV
+
+
+def test_a_gap_that_the_start_saw_but_that_closes_is_noticed(monkeypatch):
+    monkeypatch.setattr(projection_start, "has_gap", lambda *_: True)
+    atoms = Atoms("O2", molecule("O2").positions)  # without spin, two electrons share two levels
+    sparse, dense = both(atoms, **COARSE)
+    assert any("the gap has closed" in line for line in sparse.log)
+    assert apart((sparse, dense), atoms) < 1 * MEV
+
+
+def test_states_are_added_while_the_top_one_is_occupied():
+    atoms = aluminum_cluster(1)
+    results = both(atoms, temperature=6000, **METAL)
+    assert min(result.n_states for result in results) > 32
+    assert results[1].eigenvalues[0][-1] - results[1].fermi_level > 12 * 6000 * 3.1668e-6
+    assert apart(results, atoms) < 1 * MEV
+
+
+@pytest.mark.parametrize(
+    ("atoms", "options", "moment"),
+    [
+        (molecule("O2"), {"spin": True}, 2),
+        (Atoms("H"), {"multiplicity": 2}, 1),
+        (molecule("C2H4"), {"spin": True, "xc": "pbe"}, 0),
+        (Atoms("Li"), {"spin": True, "pseudo": "gth"}, 1),  # with a core band
+    ],
+    ids=["O2", "H", "C2H4", "Li"],
+)
+def test_spin_finds_its_moment_in_both_solvers(atoms, options, moment):
+    atoms.set_initial_magnetic_moments(None)
+    results = both(atoms, **options, **COARSE)
+    assert [result.magnetization for result in results] == pytest.approx([moment] * 2, abs=1e-3)
+    assert apart(results, atoms) < 1 * MEV
+
+
+@pytest.mark.parametrize(
+    ("atoms", "mesh"),
+    [(aluminum_cluster(1), METAL), (alkane_chain(8), COARSE)],
+    ids=["Al14", "C8H18"],
+)
+def test_forces_and_densities_of_states_agree(atoms, mesh):
+    atoms.rattle(0.05, seed=1)
+    sparse, dense = both(atoms, forces=True, **mesh)
+    assert np.abs(dense.forces).max() > 5e-3
+    assert sparse.forces == pytest.approx(dense.forces, abs=3e-4)
+
+    def count_below(result, energy):
+        energies, values = result.density_of_states()
+        return np.interp(energy, energies, np.cumsum(values[0]) * (energies[1] - energies[0]))
+
+    middle = (dense.eigenvalues[0][0] + dense.fermi_level) / 2
+    assert count_below(sparse, middle) == pytest.approx(count_below(dense, middle), abs=0.3)
+
+
+RANKS = """
+import json, ksfem
+from ksfem.examples import alkane_chain, aluminum_cluster
+runs = [(aluminum_cluster(1), 3.2, "subspace"), (alkane_chain(2), 2.0, "chfsi")]
+options = dict(order=4, vacuum=7.0, truncation=0, accuracy="fine")
+results = [ksfem.ground_state(a, cell_size=h, solver=s, **options) for a, h, s in runs]
+if results[0].space.comm.rank == 0:
+    print(json.dumps([r.energy / len(a) for r, (a, _, _) in zip(results, runs)]))
+"""
+
+
+def test_ranks_agree_and_a_repeated_run_gives_the_same_digits(mpirun):
+    one, two, again, three = (
+        json.loads(mpirun(ranks, "-c", RANKS).stdout.splitlines()[-1]) for ranks in (1, 2, 2, 3)
+    )
+    assert two == again
+    assert two == pytest.approx(one, abs=1e-7)
+    assert three == pytest.approx(one, abs=1e-7)
