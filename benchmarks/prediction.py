@@ -144,8 +144,8 @@ def task(store, function, ranks=1, **arguments):
     return record
 
 
-def print_check(store, measured, rates, network, options):
-    rows = []
+def print_check(store, measured, rates, options):
+    rows, network = [], Network(0.0, np.inf)  # the rates include messages within one machine
     for system, record in measured.items():
         ranks = record["n_ranks"]
         sizes = task(store, "layout.sizes", system=system, options=options, rank_counts=[ranks])
@@ -190,7 +190,9 @@ def predict(store, arguments, options):
     header = [*(f"{letter} (ns)" for letter in "abcde"), "Filter degree"]
     *times, _ = vars(rates).values()
     runs.table("Rates", header, [[*(1e9 * rate for rate in times), degree]])
-    print_check(store, measured, rates, network, options)
+    if not rates.quadratic:
+        print("\nThe runs are too small to show c, so the products are underestimated.")
+    print_check(store, measured, rates, options)
     for size in arguments.sizes:
         given = {"system": f"aluminum-{size}", "options": options, "rank_counts": arguments.ranks}
         print_prediction(task(store, "layout.sizes", **given), rates, network)
