@@ -13,7 +13,7 @@ class Level:
 
     pseudo_promise: float
     all_electron_promise: float
-    truncation: float  # the final δ
+    truncation: float  # the loosest δ; the solver tightens it to meet the error budget
     residual: float
     residual_with_forces: float  # a force's error is of first order in it
     energy_change: float
@@ -26,8 +26,8 @@ class Level:
 
 LEVELS = MappingProxyType(
     {
-        "draft": Level(50 * MEV, 3e-2, 1e-3, 2e-3, 3e-4, 3e-5),
-        "normal": Level(5 * MEV, 3e-3, 3e-4, 3e-4, 5e-5, 3e-6),
-        "fine": Level(1 * MEV, 3e-4, 1.2e-4, 1e-4, 2e-5, 5e-7),
+        "draft": Level(50 * MEV, 3e-2, 3e-3, 2e-3, 3e-4, 3e-5),
+        "normal": Level(5 * MEV, 3e-3, 1.3e-3, 3e-4, 5e-5, 3e-6),
+        "fine": Level(1 * MEV, 3e-4, 4e-4, 1e-4, 2e-5, 5e-7),
     }
 )

@@ -20,12 +20,12 @@ from ksfem.subspace.solver import SPARE_STATES, states_without_gap
 
 NONMETALS = frozenset([1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86])
 # A localized function reaches log(1/δ) decay lengths from its atom, in bohr.
-DECAY_WITH_GAP = 0.95
-DECAY_IN_METAL = 3.5
+DECAY_WITH_GAP = 1.05
+DECAY_IN_METAL = 4.0
 BASIS_RADIUS = 7.0  # bohr, of an atomic orbital
 CORE_RADIUS = 12.0  # over √(2|ε|), of a core function
 FIELD_WORK = 5.0  # the potentials and the mixing take as long as this many orbitals
-BREAK_EVEN_FILL = 0.6  # of the dense values: what localization and projection cost in time
+BREAK_EVEN_FILL = 0.45  # of the dense values: what localization and projection cost in time
 
 # Measured constants of the memory model; benchmarks/scaling.py prints both sides.
 RANK_MB = 260.0  # the libraries

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from ksfem import cost
 from ksfem.accuracy import LEVELS
-from ksfem.arrays import Floats
+from ksfem.arrays import Floats, Mask
 from ksfem.atoms.library import load
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.io.cube import check_grid
@@ -29,10 +29,14 @@ from ksfem.parallel import on_root
 from ksfem.scf.loop import Criteria
 from ksfem.scf.start import Method
 
-Source = Atoms | str | os.PathLike[str]
+Source = Atoms | str | os.PathLike[str] | Structure  # the last has been checked already
 
 DRIFT = 0.25  # of the fine cells' margin: how far atoms may move into it before a new mesh
 MOST_CELLS = 5e6  # of fine cells: 1e9 unknowns at order 6, and Gmsh alone would fill the memory
+NO_BARE_FORCES = (
+    "all-electron forces are not implemented, because the mesh moves with each nucleus. "
+    "Use pseudopotentials for every element, or do without forces."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,12 @@ def pose(source: Source, options: Options, comm: MPI.Comm) -> Problem:
     return Problem(options=options, comm=comm, warnings=issued, **parts)
 
 
+def has_bare_nuclei(atoms: Atoms, options: Options) -> bool:
+    """Whether the options treat any of these atoms with all its electrons. Not collective."""
+    with warnings.catch_warnings(action="ignore", category=KsfemWarning):  # `pose` will warn
+        return bool(_bare(_model(atoms, options)).any())
+
+
 def _heard[T](function: Callable[[], T]) -> tuple[T, tuple[str, ...]]:
     """The function's result, and the text of the warnings that it issues, for the log."""
     caught: list[warnings.WarningMessage] = []
@@ -106,10 +116,7 @@ def _parts(source: Source, options: Options, n_ranks: int) -> dict[str, Any]:
     atoms, model = structure.atoms, _model(structure.atoms, options)
     _check_electrons(model)
     if options.forces and _bare(model).any():
-        raise InputError(
-            "all-electron forces are not implemented, because the mesh moves with each nucleus. "
-            "Use pseudopotentials for every element, or do without forces."
-        )
+        raise InputError(NO_BARE_FORCES)
     if options.cube:
         check_grid(model.positions, options.cube_spacing)
     plan = sizing.plan(
@@ -120,6 +127,7 @@ def _parts(source: Source, options: Options, n_ranks: int) -> dict[str, Any]:
         order=options.order,
         cell_size=options.cell_size,
         vacuum=options.vacuum,
+        symbols=model.symbols,
     )
     frame = Frame.identity() if options.mesh else best_frame(model.positions, plan.margin)
     model = replace(model, positions=frame.to_mesh(model.positions))
@@ -143,6 +151,8 @@ def _parts(source: Source, options: Options, n_ranks: int) -> dict[str, Any]:
 
 
 def _structure(source: Source, options: Options) -> Structure:
+    if isinstance(source, Structure):
+        return source
     if isinstance(source, str | os.PathLike):
         names = ("length_unit", "frame", "cluster", "charge", "multiplicity", "spin")
         return read_structure(source, **{name: getattr(options, name) for name in names})
@@ -237,7 +247,7 @@ def _check_sizes(estimate: cost.Estimate, options: Options) -> None:
         )
 
 
-def _bare(model: Model) -> np.ndarray:
+def _bare(model: Model) -> Mask:
     """Which atoms are all-electron."""
     return np.array([model.pseudos[symbol].all_electron for symbol in model.symbols])
 

@@ -107,7 +107,9 @@ def initial_state(
             stiffness=Stiffness.of(hamiltonian, parts[index] if method.damped else None),
             smearing=model.smearing,
             truncation=CORE_TRUNCATION if is_core else method.truncation,
-            error_budget=method.error_budget / 2,  # there are two electrons in each state
+            error_budget=np.inf
+            if is_core
+            else method.error_budget / 2,  # there are two electrons in each state
             sites=None if is_core else guess.sites(model, band),
             stopwatch=stopwatch,
         )

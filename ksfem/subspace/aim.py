@@ -31,7 +31,7 @@ class Aim:
     highest: float
     fermi_level: float | None
 
-    def window(self, stiffness: Stiffness, count: int) -> Window:
+    def window(self, stiffness: Stiffness, count: int, strength: float = STRENGTH) -> Window:
         """For `count` functions."""
         if self.fermi_level is None:
             shift = self.lowest + SHIFT_HEIGHT * (self.highest - self.lowest)
@@ -39,7 +39,7 @@ class Aim:
             edge = self.highest + max(WINDOW_GAP, -self.highest / 4)
         else:
             shift, edge = self._shift, self._shift + FERMI_REACH
-        return stiffness.window(np.full(count, shift), edge, edge - shift, STRENGTH)
+        return stiffness.window(np.full(count, shift), edge, edge - shift, strength)
 
     def weighting(self, projected: Matrix) -> Matrix | None:
         """About 1 / (1 + depth below the shift / OVERSHOOT_DEPTH), as a function of H^φ."""

@@ -8,12 +8,13 @@ from ksfem.fem.matrix import WIDTH, Matrix, group_count
 from ksfem.fem.operator import Hamiltonian
 from ksfem.fem.orbitals import Orbitals, make_pattern
 from ksfem.fem.products import add_combination, combine, gram
-from ksfem.subspace.filter import Stiffness, filter_eigenvectors
+from ksfem.subspace.filter import Stiffness, plain_filter
 from ksfem.subspace.ritz import rayleigh_ritz
 
 WAVE_NUMBER = 0.7  # 1/bohr per axis: about the Fermi wave number of valence electrons
 PROBE_PASSES = 2
-PROBE_REACH = 0.4  # Ha above the top level: a state at that level gains 4× a pass on the others
+PROBE_REACH = 0.4  # Ha, from the top level to the window
+PROBE_STRENGTH = 1.2  # a state at that level gains 5.6× a pass on those in the window
 
 
 def smooth_noise(like: Orbitals, envelope: Floats, count: int) -> Orbitals:
@@ -51,15 +52,15 @@ def lowest_outside(
 ) -> tuple[Floats, Orbitals]:
     """One group of states just above `highest`, by filtered iteration in the complement."""
     probes = smooth_noise(orbitals, envelope, WIDTH)
-    energies: Floats = np.zeros(0)
-    for done in range(PROBE_PASSES + 1):
-        if done:
-            edge = max(highest + PROBE_REACH, energies[-1] + 0.02)
-            window = stiffness.window(energies, edge, PROBE_REACH, 1.1)
-            filter_eigenvectors(hamiltonian, stiffness, probes, window)
+    # Damping bends only the states far from the shift, and those are not the ones sought.
+    operator = hamiltonian if stiffness.damping is None else hamiltonian.damped(stiffness.damping)
+    shifts = np.full(WIDTH, highest + PROBE_REACH / 4)
+    window = stiffness.window(shifts, highest + PROBE_REACH, PROBE_REACH, PROBE_STRENGTH)
+    for _ in range(PROBE_PASSES):
         remove_span(probes, orbitals, inverse)
-        energies = rayleigh_ritz(hamiltonian, probes, exact=False)
-    return energies, probes
+        plain_filter(operator, probes, window)
+    remove_span(probes, orbitals, inverse)
+    return rayleigh_ritz(hamiltonian, probes, exact=False), probes
 
 
 def appended(orbitals: Orbitals, extra: Orbitals) -> Orbitals:

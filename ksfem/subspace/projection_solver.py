@@ -23,12 +23,12 @@ from ksfem.subspace.localization import localize
 from ksfem.subspace.outside import appended, lowest_outside
 from ksfem.subspace.projection import Projection, project
 from ksfem.subspace.solver import EMPTY, Setting, lacks_states
-from ksfem.subspace.truncation import Truncation, grown
+from ksfem.subspace.truncation import SETTLING_RESIDUAL, Truncation, grown
 
 EXPANSION_ACCURACY = 1e-8
 PLOT_ACCURACY = 1e-4
 # One short filter on one more layer recovers about half of the difference from ChFSI.
-ESTIMATE_FACTOR = 2.0
+ESTIMATE_STRENGTH, ESTIMATE_FACTOR = 0.6, 1.8
 CONDITION_GROWTH = 10.0  # localize again when cond(S) has grown by this factor
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
 
@@ -39,48 +39,59 @@ class ProjectionSolver:
     def __init__(self, orbitals: Orbitals, setting: Setting, state: dict[str, Any]) -> None:
         self.orbitals, self._setting = orbitals, setting
         self._filled: bool = state["filled"]
-        self._truncation = Truncation(**state.get("truncation", {"floor": setting.truncation}))
+        self._truncation = Truncation.first(setting.truncation, setting.error_budget)
+        if "truncation" in state:
+            self._truncation = Truncation(**state["truncation"])
         damping = setting.stiffness.damping
         # A cut costs more where the mesh is stiff, as round a nucleus; so norms count more there.
         self._weights = None if damping is None else 1 / damping
         self._hamiltonian: Hamiltonian | None = None
         self._probes: Orbitals | None = None
-        self._has_localized = False
+        self._fermi: Fermi | None = None  # as of the last review
+        self._is_local = self._truncation.stage == "frozen"
         self._depth: float = state.get("depth", 0.0)  # from the lowest level to the Fermi level
         self._best_condition = self._condition = self._error = np.inf
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
         """Advance the subspace once for this Hamiltonian."""
         stopwatch = self._setting.stopwatch
+        with stopwatch("review"):
+            self._schedule(residual)
         with stopwatch("project"):
             projected = self._under(hamiltonian)
-        truncation = self._next_truncation(residual)
         with stopwatch("filter"):
             self._filter(hamiltonian, projected)
-        if not truncation.frozen:
-            with stopwatch("localize"):
-                self._localize(truncation.tolerance)
+        with stopwatch("localize"):
+            self._localize()
         with stopwatch("project"):
             projected = self._project(hamiltonian).hamiltonian
         with stopwatch("expansion"):
             self._expand(projected)
-        self._probes = None
 
-    def _next_truncation(self, residual: float) -> Truncation:
-        truncation = self._truncation
+    def _schedule(self, residual: float) -> None:
+        setting, truncation = self._setting, self._truncation
         if self._condition > CONDITION_GROWTH * self._best_condition:
-            truncation = truncation.thawed()
-        if self._setting.error_budget < np.inf and self._has_localized:
-            truncation = truncation.conditioned(self._best_condition)
-        self._truncation = truncation.advanced(residual)
-        return self._truncation
+            self._truncation, self._is_local = truncation.thawed(), False
+        if truncation.stage != "loose" or residual > SETTLING_RESIDUAL:
+            return
+        if setting.error_budget == np.inf:
+            self._truncation = Truncation(setting.truncation, "settling")
+        elif self._fermi is not None and self._hamiltonian is not None:
+            error = self._truncation_error(self._fermi)
+            self._truncation = truncation.within(error, setting.error_budget)
 
-    def _localize(self, tolerance: float) -> None:
-        if self._setting.sites is None:
-            self.orbitals = self.orbitals.truncated(tolerance, self._weights)
+    def _localize(self) -> None:
+        """The filter keeps the functions' shapes, so this is needed only when supports change."""
+        sites, truncation = self._setting.sites, self._truncation
+        if self._is_local and truncation.stage != "settling":
+            return
+        if sites is None:
+            self.orbitals = self.orbitals.truncated(truncation.tolerance, self._weights)
         else:
-            self.orbitals = localize(self.orbitals, self._setting.sites, tolerance, self._weights)
-        self._best_condition, self._has_localized = np.inf, True
+            self.orbitals = localize(self.orbitals, sites, truncation.tolerance, self._weights)
+        self._best_condition, self._is_local = np.inf, True
+        if truncation.stage == "settling":
+            self._truncation = replace(truncation, stage="frozen")
 
     def _under(self, hamiltonian: Hamiltonian) -> Matrix:
         """H^φ of the present functions in the new potential, which the window must follow."""
@@ -97,7 +108,7 @@ class ProjectionSolver:
         return Aim(lowest, highest, None if self._filled else lowest + self._depth)
 
     def _filter(self, hamiltonian: Hamiltonian, projected: Matrix) -> None:
-        if not self._truncation.frozen:
+        if self._truncation.stage == "settling":
             self.orbitals = grown(self.orbitals, self._truncation.tolerance, self._weights)
         aim, stiffness = self._aim(), self._setting.stiffness
         window, weighting = aim.window(stiffness, self.orbitals.count), aim.weighting(projected)
@@ -155,7 +166,7 @@ class ProjectionSolver:
 
     def review(self, fermi: Fermi, envelope: Floats, settled: bool) -> str | None:
         """Add states if the gap has closed or the top one is occupied; tighten δ if it costs."""
-        self._depth = fermi.level - self.levels.lowest
+        self._fermi, self._depth = fermi, fermi.level - self.levels.lowest
         margin, probes, self._probes = EMPTY * fermi.smearing, self._probes, None
         if probes is not None and self.levels.empty is not None:
             if not self.levels.highest + margin < fermi.level < self.levels.empty - margin:
@@ -163,17 +174,17 @@ class ProjectionSolver:
         elif not self._filled and lacks_states(self.levels, fermi):
             return self._add(self._outside(envelope)[1], "the top state is occupied")
         del probes
-        if not settled or not self._truncation.floor:
+        if not settled or not self._truncation.tolerance:
             return None
         self._error = self._truncation_error(fermi)
         if self._error < self._setting.error_budget:
             return None
-        self._truncation = self._truncation.tightened(self._error / self._setting.error_budget)
+        self._truncation = self._truncation.within(self._error, self._setting.error_budget)
         return f"truncation costs {self._error:.1e} Ha: δ is now {self._truncation.tolerance:.1e}"
 
     def _add(self, extra: Orbitals, reason: str) -> str:
         self.orbitals, self._filled = appended(self.orbitals, extra), False
-        self._hamiltonian, self._condition = None, np.inf
+        self._hamiltonian, self._condition, self._is_local = None, np.inf, False
         self._truncation = self._truncation.thawed()
         return f"{reason}: now {self.orbitals.count} states"
 
@@ -183,7 +194,7 @@ class ProjectionSolver:
         pattern = widened(self.orbitals.space, self.orbitals.pattern())
         rotated = combine(self.orbitals, self.projection.hamiltonian, pattern)
         stiffness = self._setting.stiffness
-        window = self._aim().window(stiffness, self.orbitals.count)
+        window = self._aim().window(stiffness, self.orbitals.count, ESTIMATE_STRENGTH)
         gains = remaining_energy(self._hamiltonian, stiffness, self.orbitals, window, rotated)
         return ESTIMATE_FACTOR * float(gains @ np.abs(self.density_matrix(fermi).diagonal()))
 

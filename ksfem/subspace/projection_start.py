@@ -53,7 +53,7 @@ class ProjectionStart:
         adjoint = occupy.transposed()
         moments = self._moments.mapped(lambda matrix: adjoint @ (matrix @ occupy))
         mixing = occupy @ least_spread(moments, self._setting.sites, count, UNOCCUPIED)
-        tolerance = Truncation(self._setting.truncation).tolerance
+        tolerance = Truncation.first(self._setting.truncation, self._setting.error_budget).tolerance
         orbitals = combine_truncated(self._basis, mixing, tolerance)
         if missing > 0:
             orbitals = appended(orbitals, smooth_noise(orbitals, envelope, missing))

@@ -27,7 +27,7 @@ class Setting:
 
     stiffness: Stiffness
     smearing: float
-    truncation: float  # the final tolerance δ; zero for none
+    truncation: float  # δ: the loosest within a budget, else the final; zero for none
     error_budget: float  # Ha: what truncation may cost this solver's states
     sites: Sites | None  # where to localize; none for functions that keep their atomic shape
     stopwatch: Stopwatch

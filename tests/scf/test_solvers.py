@@ -48,7 +48,7 @@ def test_without_truncation_the_solvers_agree(atoms, mesh):
 
 def test_a_chain_is_truncated_within_its_share_and_knows_what_that_costs():
     atoms = alkane_chain(16)
-    sparse, dense = both(atoms, order=5, cell_size=1.8)
+    sparse, dense = both(atoms)
     assert sparse.n_states == 49
     assert sparse.functions_per_cell < 0.6 * sparse.n_states
     assert sparse.overlap_condition < 100
@@ -66,8 +66,9 @@ def test_a_metal_wire_drops_blocks_while_its_occupations_are_fractional():
 
 
 def test_too_loose_a_truncation_is_noticed_and_tightened(monkeypatch):
-    loose = replace(accuracy.LEVELS["normal"], truncation=3e-3)
+    loose = replace(accuracy.LEVELS["normal"], truncation=5e-3)
     monkeypatch.setattr("ksfem.problem.LEVELS", {"normal": loose})
+    monkeypatch.setattr("ksfem.subspace.projection_solver.SETTLING_RESIDUAL", 0.0)
     atoms = alkane_chain(8)
     results = both(atoms, **COARSE)
     assert any("truncation costs" in line for line in results[0].log)
