@@ -6,7 +6,7 @@ from typing import Any, Literal, overload
 from mpi4py import MPI
 
 from ksfem.errors import KsfemWarning
-from ksfem.io import checkpoint, output, report
+from ksfem.io import checkpoint
 from ksfem.job import Job
 from ksfem.options import Options
 from ksfem.parallel import on_root
@@ -48,13 +48,9 @@ def run(structure: Source, options: Options, comm: MPI.Comm) -> Result | Forecas
         if options.dry_run:
             return dry_run(job, problem)
         grid = job.discretise(problem)
-        result = job.solve(problem, grid, file and (lambda _: checkpoint.load(file, grid.space)))
-        for line in report.closing_lines(result):
-            job.progress.say(line)
-        if job.folder:
-            job.progress.announce("output")
-            output.write_result(result, job.folder, job.records)
-            job.progress.say(f"Results are in {job.folder}")
+        resume = (lambda _: checkpoint.load(file, grid.space)) if file else None
+        result = job.solve(problem, grid, resume)
+        job.conclude(result)
     return result
 
 

@@ -66,7 +66,7 @@ def write(
         assert parts is not None
         order = np.argsort(np.concatenate([numbers for numbers, _ in parts]))
         index = np.concatenate([entries for _, entries in parts], axis=1)[:, order].tobytes()
-        text = json.dumps({"n_cells": len(order), **header}).encode()
+        text = json.dumps({"n_cells": len(order), **header}, default=lambda x: x.tolist()).encode()
         sizes = end, len(index), len(text), zlib.crc32(index + text)
         _store(partial, end, [index, text])
         _store(partial, 0, [_PREAMBLE.pack(MAGIC, FORMAT_VERSION, *sizes)])

@@ -1,7 +1,6 @@
 """What a checkpoint holds: the input density, each solver's orbitals, and whose they are."""
 
 import hashlib
-import json
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -35,7 +34,7 @@ class Resumption:
 
 
 def save(path: Path, problem: Problem, state: State, extra: Mapping[str, Any]) -> None:
-    """Collective and atomic. `extra` is plain JSON that comes back as `header["extra"]`."""
+    """Collective and atomic. `extra` comes back in JSON's types as `header["extra"]`."""
     saved, space = state.saved(), state.channels[0].valence.orbitals.space
     arrays = [_nodal_rows(space, np.ascontiguousarray(spin)) for spin in state.density]
     for orbitals, _ in (solver for spin in saved for solver in spin):
@@ -44,9 +43,15 @@ def save(path: Path, problem: Problem, state: State, extra: Mapping[str, Any]) -
         [{"count": int(o.count), "dtype": o.data.dtype.name, "state": s} for o, s in spin]
         for spin in saved
     ]
-    header = {"identity": _identity(problem), "solvers": solvers, "residual": state.residual}
-    plain = json.loads(json.dumps(header, default=lambda number: number.item()))
-    cellfile.write(path, space.comm, space.cell_ids, arrays, {**plain, "extra": extra})
+    header = {
+        "identity": _identity(problem),
+        "positions": problem.atoms.positions,  # angstrom, to every digit
+        "anchor": problem.anchor,
+        "solvers": solvers,
+        "residual": state.residual,
+        "extra": extra,
+    }
+    cellfile.write(path, space.comm, space.cell_ids, arrays, header)
 
 
 def find(path: Path) -> CellFile:

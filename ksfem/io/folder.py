@@ -23,7 +23,9 @@ FILES = {
     "dos_plot": "dos.png",
     "cube": "density.cube",
     "relaxed": "relaxed.xyz",
+    "trajectory": "trajectory.extxyz",
 }
+RUNNING_TRAJECTORY = "trajectory.partial.extxyz"  # grows during a relaxation
 _STAGE = ".staging"
 _MARK = ".set-aside"  # tells our own `previous` from a user's folder of that name
 
