@@ -16,12 +16,18 @@ class Level:
     truncation: float  # the loosest δ; the solver tightens it to meet the error budget
     residual: float
     residual_with_forces: float  # a force's error is of first order in it
-    energy_change: float
+    energy_change: float  # with pseudopotentials
 
     def error_budget(self, n_pseudo: int, n_all_electron: int) -> float:
         """What truncation may cost a system of so many atoms, in Ha."""
         promise = n_pseudo * self.pseudo_promise + n_all_electron * self.all_electron_promise
         return TRUNCATION_SHARE * promise
+
+    def energy_criterion(self, n_pseudo: int, n_all_electron: int) -> float:
+        """The same share of the promise for any mixture of atoms."""
+        atoms = n_pseudo + n_all_electron
+        ratio = self.error_budget(n_pseudo, n_all_electron) / self.error_budget(atoms, 0)
+        return self.energy_change * ratio
 
 
 LEVELS = MappingProxyType(

@@ -135,6 +135,7 @@ def _parts(source: Source, options: Options, n_ranks: int) -> dict[str, Any]:
     method, level = _method(model, mesh, plan.order, options), LEVELS[options.accuracy]
     estimate = cost.estimate(model, mesh, plan.order, method, n_ranks)
     _check_sizes(estimate, options)
+    bare = _bare(model)
     residual = level.residual_with_forces if options.forces else level.residual
     return {
         "atoms": atoms,
@@ -144,7 +145,7 @@ def _parts(source: Source, options: Options, n_ranks: int) -> dict[str, Any]:
         "mesh": mesh,
         "anchor": atoms.get_positions(),
         "method": method,
-        "criteria": Criteria(residual, level.energy_change),
+        "criteria": Criteria(residual, level.energy_criterion(sum(~bare), sum(bare))),
         "estimate": estimate,
         "notes": structure.notes,
     }

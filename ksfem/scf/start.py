@@ -20,7 +20,7 @@ from ksfem.subspace.projection_start import ProjectionStart
 from ksfem.subspace.solver import START_SMEARING, Setting, Solver, Start
 from ksfem.timing import Stopwatch
 
-CORE_TRUNCATION = 1e-5  # core functions fall so fast that a tight δ costs few cells
+CORE_TRUNCATION = 5e-5  # core functions fall so fast that a tight δ costs few cells
 FIRST_POISSON_TOLERANCE = 1e-4
 # Stands for a Hamiltonian's extra states in the vacuum as well as in the bonds.
 ENVELOPE_POWER = 0.35

@@ -16,6 +16,7 @@ from ksfem.subspace.filter import Stiffness, Window
 
 SHIFT_HEIGHT = 0.4  # of the band; from about one half, the lowest levels' corrections diverge
 WINDOW_GAP = 0.2  # Ha, from the top of a filled band to the window
+DEEP = -0.4  # Ha: the window of a band below this starts here
 FERMI_REACH = 0.25  # Ha, from the Fermi level to the window
 STRENGTH = 0.9  # modes in the window keep 1 / cosh(2 STRENGTH) of their error
 OVERSHOOT_DEPTH = 0.65  # Ha: a level this far below the shift gets twice the correction it needs
@@ -36,7 +37,7 @@ class Aim:
         if self.fermi_level is None:
             shift = self.lowest + SHIFT_HEIGHT * (self.highest - self.lowest)
             # A core band lies far below all else, so its window may start higher.
-            edge = self.highest + max(WINDOW_GAP, -self.highest / 4)
+            edge = self.highest + max(WINDOW_GAP, DEEP - self.highest)
         else:
             shift, edge = self._shift, self._shift + FERMI_REACH
         return stiffness.window(np.full(count, shift), edge, edge - shift, strength)

@@ -47,6 +47,7 @@ class ProjectionSolver:
         self._weights = None if damping is None else 1 / damping
         self._hamiltonian: Hamiltonian | None = None
         self._probes: Orbitals | None = None
+        self._ends = 0.0, 0.0  # of the spectrum of H^φ
         self._fermi: Fermi | None = None  # as of the last review
         self._is_local = self._truncation.stage == "frozen"
         self._depth: float = state.get("depth", 0.0)  # from the lowest level to the Fermi level
@@ -117,7 +118,9 @@ class ProjectionSolver:
 
     def _project(self, hamiltonian: Hamiltonian) -> Projection:
         tolerance = self._truncation.matrix_tolerance
-        self.projection = project(hamiltonian, self.orbitals, tolerance, self._condition)
+        # Rounding in S reaches the energy through cond(S) and the depth of the levels.
+        gain = self._condition * max(1.0, -self._ends[0])
+        self.projection = project(hamiltonian, self.orbitals, tolerance, gain)
         self._hamiltonian, self._condition = hamiltonian, self.projection.condition
         self._best_condition = min(self._best_condition, self._condition)
         return self.projection
