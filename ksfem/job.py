@@ -26,7 +26,7 @@ from ksfem.options import Options
 from ksfem.parallel import on_root
 from ksfem.problem import Problem, Source, pose
 from ksfem.result import Result
-from ksfem.scf.loop import iterate
+from ksfem.scf.loop import POISSON_SHARE, iterate
 from ksfem.scf.start import State, initial_state
 from ksfem.scf.system import System
 from ksfem.timing import Stopwatch
@@ -52,6 +52,14 @@ class Discretisation:
         poisson = poisson_solver(space, problem.model.positions)
         mesh.geometry.x[:] = problem.frame.to_user(mesh.geometry.x)
         return Discretisation(space, poisson)
+
+
+def _advance_orbitals(system: System, state: State, steps: int) -> None:
+    if steps:
+        tolerance = POISSON_SHARE * state.residual
+        potentials = system.potential(state.density, tolerance, Stopwatch())[1]
+        for channel, potential in steps * list(zip(state.channels, potentials, strict=True)):
+            channel.step(system, potential, state.residual)
 
 
 class Job:
@@ -122,8 +130,12 @@ class Job:
         problem: Problem,
         grid: Discretisation,
         resume: Callable[[System], Resumption] | None = None,
+        catch_up: int = 0,
     ) -> Result:
-        """Iterate until convergence or the limit: from the atoms, or from what `resume` gives."""
+        """Iterate until convergence or the limit: from the atoms, or from what `resume` gives.
+
+        The orbitals first take `catch_up` steps in the potential of the starting density.
+        """
         stopwatch = self.stopwatch
         with stopwatch("system"):
             system = System.of(problem.model, grid.space, grid.poisson)
@@ -131,6 +143,7 @@ class Job:
             earlier = vars(resume(system)) if resume else {}
             state = initial_state(system, problem.method, stopwatch, **earlier)
             del earlier  # or the first orbitals would stay in memory beside the later ones
+            _advance_orbitals(system, state, catch_up)
         setup, before = stopwatch.total, dict(stopwatch.seconds)
         history: list[dict[str, Any]] = []
         for last in iterate(system, state, problem.criteria, stopwatch):
@@ -142,11 +155,11 @@ class Job:
             finished = last.converged or len(history) == self.options.max_iterations
             self._keep(problem, state, finished)
             if finished:
-                break
+                log = self.progress.lines
+                return measure.result(problem, system, state, last, history, stopwatch, setup, log)
             before = dict(stopwatch.seconds)
             del last  # its two fields would otherwise live through the next iteration's peak
-        log = self.progress.lines
-        return measure.result(problem, system, state, last, history, stopwatch, setup, log)
+        raise AssertionError("the loop ends only after it has converged")
 
     def conclude(
         self,

@@ -153,7 +153,9 @@ class Options:
         None, _choice("single", "double"), "of the orbitals (default: single if damped)"
     )
     quiet: bool = _option(False, _FLAG, "print no progress")
-    external_potential: Callable[[Any], Any] | None = _option(None, _FUNCTION, "")
+    external_potential: Callable[[Any], Any] | None = field(
+        default=None, metadata={"kind": _FUNCTION}
+    )
 
     @staticmethod
     def of(**keywords: Any) -> "Options":

@@ -29,7 +29,7 @@ from ksfem.parallel import on_root
 from ksfem.scf.loop import Criteria
 from ksfem.scf.start import Method
 
-Source = Atoms | str | os.PathLike[str] | Structure  # the last has been checked already
+type Source = Atoms | str | os.PathLike[str] | Structure  # the last has been checked already
 
 DRIFT = 0.25  # of the fine cells' margin: how far atoms may move into it before a new mesh
 MOST_CELLS = 5e6  # of fine cells: 1e9 unknowns at order 6, and Gmsh alone would fill the memory

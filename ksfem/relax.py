@@ -11,6 +11,7 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io.extxyz import write_extxyz
 from ase.optimize import BFGS, LBFGS
+from ase.parallel import DummyMPI
 from ase.units import Bohr, Hartree
 from mpi4py import MPI
 
@@ -27,6 +28,8 @@ from ksfem.result import Result
 from ksfem.walk import Walk
 
 DENSE_HESSIAN_ATOMS = 200  # BFGS diagonalises its Hessian at each step; beyond this, L-BFGS
+# The SCF leaves up to 500 eV/angstrom of noise in a force per unit of its residual (water).
+RESIDUAL_PER_FORCE = 1e-3  # angstrom/eV, times fmax
 STRAIGHT = 1e-3  # atoms whose width is under this share of their length lie on a line
 
 
@@ -58,14 +61,14 @@ def relax(structure: Source, options: Options, fmax: float, max_steps: int, comm
     assert job.folder is not None
     running = job.folder / RUNNING_TRAJECTORY
     with job.running():
-        walk = Walk(job, job.pose(structure))
+        walk = Walk(job, job.pose(structure), RESIDUAL_PER_FORCE * fmax)
         atoms = walk.problem.atoms.copy()
         steps = _restore(walk, job.find_checkpoint()) if options.restart else []
         job.introduce(walk.problem)
         if options.dry_run:
             dry_run(job, walk.problem)
             return True
-        optimiser = (BFGS if len(atoms) <= DENSE_HESSIAN_ATOMS else LBFGS)(atoms, logfile=None)
+        optimiser = _optimiser(atoms)
         for step in steps:  # replaying them rebuilds the optimiser's Hessian
             step.on(atoms)
             optimiser.step()
@@ -92,6 +95,12 @@ def relax(structure: Source, options: Options, fmax: float, max_steps: int, comm
         relaxed = _conclude(job, result, atoms, steps, fmax)
         on_root(comm, running.unlink)
     return relaxed
+
+
+def _optimiser(atoms: Atoms) -> BFGS | LBFGS:
+    """It writes no files, and is kept from ASE's own idea of the ranks."""
+    kind = BFGS if len(atoms) <= DENSE_HESSIAN_ATOMS else LBFGS
+    return kind(atoms, logfile=None, comm=DummyMPI())
 
 
 def _restore(walk: Walk, file: CellFile) -> list[Step]:

@@ -1,7 +1,7 @@
 """Ground states along a path of geometries, each started from those before it."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ from ksfem.subspace.truncation import Truncation
 
 REMEMBERED = 4  # geometries that the density is extrapolated from
 RIDGE = 1e-3  # of the squared step: keeps nearly parallel steps from amplifying the SCF's error
-# Filter passes in the first iteration. Orbitals that lag behind the atoms would spoil a good density.
-CATCH_UP_PASSES = 3
+CATCH_UP_STEPS = 2  # orbitals that lag behind the atoms would spoil a good starting density
+LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
 RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest move of an atom
 
 
@@ -34,8 +34,9 @@ class _Visit:
 class Walk:
     """Keeps the mesh and the Poisson solver while the atoms stay in the fine cells. Collective."""
 
-    def __init__(self, job: Job, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, job: Job, problem: Problem, residual: float = np.inf) -> None:
+        """A `residual` below that of the accuracy level takes its place."""
+        self.problem, self._residual = problem, max(residual, LEAST_RESIDUAL)
         self.result: Result | None = None
         self._job = job
         self._grid: Discretisation | None = None
@@ -63,6 +64,9 @@ class Walk:
             job.progress.say(
                 f"The atoms need a new mesh: {self.problem.estimate.n_dofs:,} unknowns"
             )
+        criteria = self.problem.criteria
+        criteria = replace(criteria, residual=min(criteria.residual, self._residual))
+        self.problem = replace(self.problem, criteria=criteria)
         grid = self._grid = self._grid or job.discretise(self.problem)
         file, self._file = self._file, None
 
@@ -70,10 +74,13 @@ class Walk:
             if file is not None:
                 return checkpoint.load(file, grid.space)
             moves = np.linalg.norm(system.model.positions - self._visits[-1].positions, axis=1)
-            residual = max(RESIDUAL_PER_BOHR * moves.max(), self.problem.criteria.residual)
+            residual = max(RESIDUAL_PER_BOHR * moves.max(), criteria.residual)
             return Resumption(self._density(system), resumption.pop(), residual)
 
-        self.result = job.solve(self.problem, grid, resume if file or resumption else None)
+        catch_up = CATCH_UP_STEPS if resumption else 0
+        self.result = job.solve(
+            self.problem, grid, resume if file or resumption else None, catch_up
+        )
         return self.result
 
     def _remesh(self, positions: Floats) -> None:
@@ -120,4 +127,4 @@ def _loosened(state: dict[str, Any]) -> dict[str, Any]:
     """A solver's state with the supports free to follow the atoms."""
     if "truncation" in state:
         state = state | {"truncation": vars(Truncation(**state["truncation"]).thawed())}
-    return state | {"passes": CATCH_UP_PASSES}
+    return state

@@ -13,6 +13,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ class CellRows:
         assert self.values.flags.c_contiguous
         row = self.values.itemsize * int(np.prod(self.values.shape[1:]))
         raw, ends = self.values.reshape(-1).view(np.uint8).data, (row * self.starts).tolist()
-        return [raw[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+        return [raw[start:end] for start, end in pairwise(ends)]
 
 
 def write(
@@ -131,6 +132,8 @@ class CellFile:
         entries = self.index[array, cells].tolist()
         with self.path.open("rb") as file:
             for piece, (place, length, checksum) in zip(into.by_cell(), entries, strict=True):
+                if len(piece) != length:
+                    raise _damaged(self.path, "its cells do not hold this mesh's unknowns")
                 file.seek(place)
                 if file.readinto(piece) != length or zlib.crc32(piece) != checksum:
                     raise _damaged(self.path, "the checksum of a cell is wrong")

@@ -42,7 +42,7 @@ def write_result(
 
     `keys` are added to the report, and `texts` are further files, by their key in `FILES`.
     """
-    started, problem, comm = time.perf_counter(), result.problem, result.problem.comm
+    started, comm = time.perf_counter(), result.problem.comm
     with staged(folder, comm, keys.get("converged", result.converged)) as stage:
         _write_fields(result, stage)
         if _wants_dos(result):

@@ -31,6 +31,13 @@ def block(planes, jitter=0.0, comm=MPI.COMM_WORLD):
     return domain
 
 
+def turned(function):
+    """The function, with its mesh moved to the user's frame."""
+    x = function.function_space.mesh.geometry.x
+    x[:] = to_user(x)
+    return function
+
+
 def spectral_function(domain, order, formula):
     """`formula` of points (n, 3), taken at the GLL nodes."""
     function = fem.Function(spectral_space(domain, order))

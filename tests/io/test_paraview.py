@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import pyvista
 from ase.build import molecule
-from spectral_fields import block, from_user, gaussians, quadratic, spectral_function, to_user
+from spectral_fields import block, from_user, gaussians, quadratic, spectral_function, turned
 
 from ksfem.io.paraview import write_atoms, write_fields
 
@@ -14,8 +14,8 @@ PLANES = [[0, 1, 2.5, 3], [0, 1, 2], [-1, 0, 2]]  # a box of 18 bohr³
 @pytest.mark.parametrize("order", range(2, 9))
 def test_fields_and_nodes_are_where_vtk_expects_them(tmp_path, order):
     domain = block(PLANES, jitter=0.2)
-    functions = {"a<b": spectral_function(domain, order, quadratic)}
-    write_fields(tmp_path / "f.vtu", functions, to_user)
+    functions = {"a<b": turned(spectral_function(domain, order, quadratic))}
+    write_fields(tmp_path / "f.vtu", functions)
     grid = pyvista.read(tmp_path / "f.vtu")
     assert isinstance(grid, pyvista.UnstructuredGrid)
     assert grid.n_cells == 12
@@ -31,7 +31,7 @@ def test_fields_and_nodes_are_where_vtk_expects_them(tmp_path, order):
 
 def test_left_handed_cells_have_positive_volume(tmp_path):
     function = spectral_function(block([PLANES[0][::-1], *PLANES[1:]]), 3, lambda x: 1.0)
-    write_fields(tmp_path / "f.vtu", {"one": function}, to_user)
+    write_fields(tmp_path / "f.vtu", {"one": function})
     assert pyvista.read(tmp_path / "f.vtu").integrate_data()["one"] == pytest.approx(18, rel=1e-6)
 
 
@@ -40,7 +40,7 @@ def test_density_integrates_to_the_electron_count(tmp_path, cell, order, width):
     planes = cell * np.array([-6.6, -3.7, -2, -1, 0, 1, 2, 3.7, 6.6])
     density = gaussians([[0, 0, 0], [1.1, -0.7, 0.4]], width)
     function = spectral_function(block([planes] * 3, jitter=0.1 * cell), order, density)
-    write_fields(tmp_path / "f.vtu", {"density": function}, to_user)
+    write_fields(tmp_path / "f.vtu", {"density": function})
     total = pyvista.read(tmp_path / "f.vtu").integrate_data()["density"]
     assert total == pytest.approx(2, rel=0.01)
 
@@ -49,7 +49,7 @@ def test_cusp_on_graded_cells_integrates_to_the_electron_count(tmp_path):
     half = 0.1 * 2.0 ** np.arange(6)
     domain = block([np.r_[-half[::-1], 0, half]] * 3)
     function = spectral_function(domain, 5, lambda x: np.exp(-6 * np.linalg.norm(x, axis=1)))
-    write_fields(tmp_path / "f.vtu", {"density": function}, to_user)
+    write_fields(tmp_path / "f.vtu", {"density": function})
     total = pyvista.read(tmp_path / "f.vtu").integrate_data()["density"]
     assert total == pytest.approx(8 * np.pi / 6**3, rel=0.01)
 
@@ -64,9 +64,9 @@ from ksfem.io.paraview import write_fields
 u = spectral_function(block({PLANES}, jitter=0.2), 4, quadratic)
 one = fem.Function(u.function_space)
 one.x.array[: u.function_space.dofmap.index_map.size_local] = 1  # its ghosts are stale
-write_fields(sys.argv[1], dict(one=one, u=u), to_user)
+write_fields(sys.argv[1], dict(one=one, u=turned(u)))
 try:
-    write_fields(sys.argv[1] + "/no/folder.vtu", dict(u=u), to_user)
+    write_fields(sys.argv[1] + "/no/folder.vtu", dict(u=u))
 except OSError:
     print("refused")
 """

@@ -5,7 +5,7 @@ import pytest
 from ase.io.cube import read_cube
 from ase.units import Bohr
 from dolfinx import geometry
-from spectral_fields import block, from_user, quadratic, spectral_function, to_user
+from spectral_fields import block, from_user, quadratic, spectral_function
 
 from ksfem.errors import InputError
 from ksfem.io.cube import write_cube
@@ -49,7 +49,7 @@ runtime.prepare()
 from spectral_fields import *
 from ksfem.io.cube import write_cube
 u = spectral_function(block({PLANES}, jitter=0.25), 4, quadratic)
-write_cube(sys.argv[1], u, [8, 1], np.array({positions}), to_user, from_user, 0.0625)
+write_cube(sys.argv[1], turned(u), [8, 1], np.array({positions}), 0.0625)
 """
     mpirun(3, "-c", script, tmp_path / "u.cube", cwd=Path(__file__).parent)
     with open(tmp_path / "u.cube") as file:
@@ -70,5 +70,5 @@ write_cube(sys.argv[1], u, [8, 1], np.array({positions}), to_user, from_user, 0.
 def test_cube_refuses_an_unusable_spacing(tmp_path, spacing):
     function = spectral_function(block(PLANES), 2, quadratic)
     with pytest.raises(InputError, match="spacing"):
-        write_cube(tmp_path / "u.cube", function, [1], np.ones((1, 3)), to_user, from_user, spacing)
+        write_cube(tmp_path / "u.cube", function, [1], np.ones((1, 3)), spacing)
     assert not (tmp_path / "u.cube").exists()

@@ -29,14 +29,11 @@ def panels(figure):
 
 
 def test_contours_and_atoms_are_at_the_users_coordinates(tmp_path, figures):
-    positions = np.array([[0.5, -1.0, -2.0], [0.5, 1.0, 2.0]])
-    domain = block([np.linspace(-6, 6, 7)] * 3)
+    positions = np.array([[12.0, 19.0, 30.5], [8.0, 21.0, 30.5]])
+    domain = block([np.linspace(-6, 6, 7) + middle for middle in (10, 20, 30)])
     density = spectral_function(domain, 5, gaussians(positions[1:], 1.0))
-
-    def to_user(points):  # the mesh's z is the user's -x
-        return points[:, ::-1] * [-1, 1, 1] + [10, 20, 30]
-
-    write_summary(tmp_path / "s.png", HISTORY, density, [1, 1], positions, to_user, "$H_2$ ^_$")
+    box = np.array([[0.0, 0, 1], [0, 1, 0], [-1, 0, 0]])
+    write_summary(tmp_path / "s.png", HISTORY, density, [1, 1], positions, box, "$H_2$ ^_$")
     axes = panels(figures[0])["Mid-plane"]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("x (bohr)", "y (bohr)")
     contours, atoms = axes.collections
@@ -50,7 +47,9 @@ def test_a_long_chain_gets_close_ups(tmp_path, figures):
     positions = np.outer(np.arange(0, 2000, 2.5), [1, 0, 0])
     domain = block([np.linspace(-10, 2010, 50), [-6, 0, 6], [-6, 6]])
     density = spectral_function(domain, 2, lambda x: np.exp(-np.abs(x[:, 1])))
-    write_summary(tmp_path / "s.png", HISTORY[:1], density, [6] * 800, positions, np.copy, "chain")
+    write_summary(
+        tmp_path / "s.png", HISTORY[:1], density, [6] * 800, positions, np.eye(3), "chain"
+    )
     left, right = panels(figures[0])["The middle"].get_xlim()
     assert left < 1000 < right < left + 50
 
@@ -63,7 +62,7 @@ runtime.prepare()
 from spectral_fields import *
 from ksfem.io.summary import write_summary
 u = spectral_function(block([np.linspace(-4, 4, 5)] * 3), 4, gaussians([[0, 0, 0]], 1.0))
-write_summary(sys.argv[1], [], u, np.array([2]), np.zeros((1, 3)), to_user, "He")
+write_summary(sys.argv[1], [], u, np.array([2]), np.zeros((1, 3)), np.eye(3), "He")
 assert "matplotlib.pyplot" not in sys.modules
 """
     assert mpirun(2, "-c", script, tmp_path / "s.png", cwd=Path(__file__).parent).stderr == ""
