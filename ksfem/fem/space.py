@@ -67,7 +67,7 @@ class SpectralSpace:
         sharing = _sharing(index_map)
         owner = np.full(count, np.iinfo(np.int32).max, dtype=np.int32)
         ids = self.cell_ids.astype(np.int32)
-        owner[dofmap[::-1]] = ids[::-1, None]  # the last write, of the lowest cell, stays
+        np.minimum.at(owner, dofmap.ravel(), np.repeat(ids, dofmap.shape[1]))
         for rank, theirs in sharing.swap(owner).items():
             np.minimum.at(owner, sharing.shared[rank], theirs)
         if walls:
