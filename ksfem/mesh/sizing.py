@@ -8,11 +8,16 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil, inf, log
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ksfem import accuracy as promises
+from ksfem import cache
 from ksfem.arrays import Floats
 from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.store import digest
 from ksfem.atoms.xc import functional
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.mesh.axis_error import AxisError
@@ -21,16 +26,14 @@ from ksfem.mesh.hardness import density_radius, ripple, valence_radius, wall_dis
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.nuclear import nuclear_mesh
 
-MEV = 1 / 27211.386  # Ha
-
 
 @dataclass(frozen=True)
 class Level:
     """What an accuracy promises, and the sizes that no pseudopotential sets."""
 
-    energy: float  # Ha per atom
-    bare_energy: float  # the same with all electrons
-    force: float  # Ha/bohr
+    promise: promises.Level
+    force: float  # the promise for forces, in Ha/bohr
+    bare_order: int  # bonds need at least this order with all electrons, however light the nuclei
     spacing: float  # the most cell size over order, in bohr: bonds need it, however soft the atoms
     bare_spacing: float
     edge_density: float  # e/bohr³: an atom's density where the vacuum layers may begin
@@ -38,12 +41,17 @@ class Level:
 
 
 LEVELS = {
-    "draft": Level(50 * MEV, 3e-2, inf, 0.70, 0.7, 0.08, 0.6),
-    "normal": Level(5 * MEV, 3e-3, 1e-3, 0.55, 0.5, 0.04, 0.7),
-    "fine": Level(1 * MEV, 3e-4, 3e-4, 0.45, 0.35, 0.012, 1.0),
+    "draft": Level(promises.LEVELS["draft"], inf, 5, 0.70, 0.7, 0.08, 0.6),
+    "normal": Level(promises.LEVELS["normal"], 1e-3, 5, 0.55, 0.5, 0.04, 0.6),
+    "fine": Level(promises.LEVELS["fine"], 3e-4, 7, 0.45, 0.35, 0.012, 1.0),
 }
 # Shares of a promise. The rest is for truncation and the stop criteria.
 CELL_SHARE, WALL_SHARE, FORCE_SHARE = 0.6, 0.2, 0.65
+
+# Errors over an atom's ripple, at the worst places found. Without the correction, three axes each
+# give twice their root mean square. With it, the factor falls with the valence radius in bohr.
+UNCORRECTED, LEFT_BY_RADIUS = 6.0, ((1.8, 2.8), (3.0, 1.35))
+UNCORRECTED_FORCE, LEFT_FORCE = 7.5, 4.5
 
 ORDER = 8  # the highest: it needs the fewest unknowns, and one vacuum layer where 6 needs two
 GROWTH = 2.5  # of the vacuum layers
@@ -57,9 +65,8 @@ ERROR_POWERS = (4.0, 12.0)  # errors go as a power of the cell size: low for tab
 # The error in a nucleus's cells is Z² CUSP_ERROR (Z innermost)³ / order⁶, and in its shells
 # Z² SHELL_ERROR / SHELL_GAIN^order, in Ha. Both are fitted to He, Ne and Ar at orders 5 to 7.
 CUSP_ERROR, SHELL_ERROR, SHELL_GAIN = 4.2, 0.03, 6.0
-CUSP_SHARE, SHELL_SHARE = 0.3, 0.3
+CUSP_SHARE, SHELL_SHARE, BARE_WALL_SHARE = 0.3, 0.3, 0.05
 WIDEST_CUSP = 0.6  # Z innermost; the fit ends here
-LEAST_BARE_ORDER = 4
 BARE_MARGIN = 2.5  # bohr: room for the outermost shell round a nucleus
 
 
@@ -101,11 +108,11 @@ def plan(
     level = LEVELS[accuracy]
     bare = {symbol: p.valence for symbol, p in pseudos.items() if p.all_electron}
     order = order or (_bare_order(max(bare.values()), level) if bare else ORDER)
-    cell_size = cell_size or _cell_size(pseudos, Counter(symbols), level, order, charge, forces)
+    cell_size = cell_size or _stored_size(pseudos, Counter(symbols), level, order, charge, forces)
     margins = {symbol: _margin(p, level) + forces * FORCE_MARGIN for symbol, p in pseudos.items()}
     if bare:
         margins = dict.fromkeys(pseudos, max(margins.values()))
-    tolerance = WALL_SHARE * (level.bare_energy / 2 if bare else level.energy)
+    tolerance = (BARE_WALL_SHARE if bare else WALL_SHARE) * _energy_promise(level, bool(bare))
     neutral = max(LEAST_VACUUM, *(wall_distance(p, tolerance) for p in pseudos.values()))
     if vacuum is not None:
         _check_vacuum(vacuum, max(margins.values()))
@@ -144,6 +151,14 @@ def _planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
     return np.concatenate([block[0] - below[::-1], block, block[-1] + above])
 
 
+def _stored_size(pseudos: Mapping[str, Pseudopotential], *settings: Any) -> float:
+    """`_cell_size`, whose search takes tenths of a second, from disk after the first time."""
+    sources = (path.read_text("utf-8") for path in sorted(Path(__file__).parent.glob("*.py")))
+    key = " ".join([*map(digest, pseudos.values()), repr(settings), *sources])
+    found = cache.remembered("cells", key, lambda: {"size": _cell_size(pseudos, *settings)})
+    return float(found["size"])
+
+
 def _cell_size(
     pseudos: Mapping[str, Pseudopotential],
     counts: Mapping[str, int],
@@ -162,8 +177,8 @@ def _cell_size(
     valences = np.array([p.valence for p in soft])
     atoms = np.array([counts.get(p.symbol, 0) for p in soft])
     ionised = min(abs(charge) / (atoms @ valences or valences.min()), 1) if corrected else 1.0
-    energy_factors, force_factors = _left_over(valences, ionised)
-    allowed = CELL_SHARE * (level.energy if corrected else level.bare_energy)
+    energy_factors, force_factors = _left_over(soft, ionised)
+    allowed = CELL_SHARE * _energy_promise(level, not corrected)
 
     def excess(size: float) -> float:
         ripples = [ripple(model, order, size) for model in models]
@@ -175,14 +190,21 @@ def _cell_size(
     return _largest(excess, order * FINEST_SPACING, widest)
 
 
-def _left_over(valences: Floats, ionised: float) -> tuple[Floats, Floats]:
+def _energy_promise(level: Level, bare: bool) -> float:
+    return level.promise.all_electron_promise if bare else level.promise.pseudo_promise
+
+
+def _left_over(pseudos: Sequence[Pseudopotential], ionised: float) -> tuple[Floats, Floats]:
     """The largest energy and force errors of bonded atoms, over the free atoms' ripples.
 
-    The correction misses what bonds change in a core: little of oxygen's, much of hydrogen's.
-    The share that is `ionised` is not corrected at all, and three axes at their worst add 5.
+    The correction misses what bonds change in a core: more for compact atoms, whose bonds are
+    short, and nearly all for a lone electron. The share that is `ionised` is not corrected at all.
     """
-    energy = 1.35 + 4.65 / valences**3 + 5 * ionised
-    return energy, 2.7 + 4.5 / valences**2 + 2 * ionised
+    valences = np.array([pseudo.valence for pseudo in pseudos])
+    radii = np.array([valence_radius(pseudo) for pseudo in pseudos])
+    bonded = np.interp(radii, *LEFT_BY_RADIUS)
+    energy = bonded + (UNCORRECTED - bonded) * np.minimum(valences**-3.0 + ionised, 1)
+    return energy, LEFT_FORCE + (UNCORRECTED_FORCE - LEFT_FORCE) * (valences**-2.0 + ionised)
 
 
 def _largest(excess: Callable[[float], float], least: float, most: float) -> float:
@@ -210,14 +232,14 @@ def _margin(pseudo: Pseudopotential, level: Level) -> float:
 
 
 def _bare_order(charge: float, level: Level) -> int:
-    needed = log(SHELL_ERROR * charge**2 / (SHELL_SHARE * level.bare_energy), SHELL_GAIN)
-    # Bonds need a high order even if the nuclei are light.
-    least = LEAST_BARE_ORDER + list(LEVELS.values()).index(level)
-    return min(max(ceil(needed), least), ORDER)
+    needed = log(
+        SHELL_ERROR * charge**2 / (SHELL_SHARE * level.promise.all_electron_promise), SHELL_GAIN
+    )
+    return min(max(ceil(needed), level.bare_order), ORDER)
 
 
 def _innermost(charge: float, level: Level, order: int) -> float:
-    cubed = CUSP_SHARE * level.bare_energy * order**6 / (CUSP_ERROR * charge**2)
+    cubed = CUSP_SHARE * level.promise.all_electron_promise * order**6 / (CUSP_ERROR * charge**2)
     return float(min(cubed ** (1 / 3), WIDEST_CUSP) / charge)
 
 

@@ -1,0 +1,152 @@
+"""Errors against other codes, beside what `--accuracy` promises.
+
+    python benchmarks/accuracy.py [CASE...] [--forces] [--accuracy LEVEL...]
+
+Each case runs as given, and again shifted and rotated. Cases with real pseudopotential files read
+them from the folder `pseudo` in KSFEM_TEST_DATA, and are skipped without it.
+"""
+
+import argparse
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import systems
+from ase import Atoms
+from ase.units import Bohr
+from mpi4py import MPI
+from scipy.spatial.transform import Rotation
+
+import ksfem
+from ksfem import examples
+from ksfem.mesh.sizing import LEVELS
+
+TURN, SHIFT = Rotation.from_rotvec([0.4, -0.9, 0.7]), [0.31, -1.7, 0.83]  # nothing special
+REFERENCE_ENERGY_ERROR, REFERENCE_FORCE_ERROR = 0.5 / systems.MEV, 1e-4  # pw.x's own, in Ha
+
+
+@dataclass(frozen=True)
+class Case:
+    """`pseudo` is a folder of files, or `none`. Hartree and bohr."""
+
+    atoms: Atoms
+    pseudo: str
+    energy: float
+    forces: list | None = None
+    options: dict = field(default_factory=dict)
+    uncertainty: float = REFERENCE_ENERGY_ERROR  # per atom
+
+
+def bare(atoms, energy, **options):
+    return Case(atoms, "none", energy, options=options, uncertainty=0.0)
+
+
+def tetrahedron(symbols, bond):
+    corners = np.array([(0, 0, 0), (1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
+    return Atoms(symbols, corners * bond / np.sqrt(3) * Bohr)
+
+
+WATER = systems.build("water")
+CASES = {
+    # Quantum ESPRESSO 6.7's pw.x on the same files, with the Martyna-Tuckerman correction.
+    "methane_tm": Case(tetrahedron("CH4", 2.0598), "ld1_tm", -8.036488),
+    "al14_tm": Case(examples.aluminum_cluster(1), "ld1_tm", -28.71373, uncertainty=1 / systems.MEV),
+    "water_lda": Case(
+        WATER,
+        "dojo_lda",
+        -17.655305,
+        [
+            (0.02381, 0.00383, 0.00132),
+            (-0.01237, -0.01117, -0.00087),
+            (-0.01144, 0.00734, -0.00046),
+        ],
+    ),
+    "water_pbe": Case(
+        WATER,
+        "dojo_pbe",
+        -17.71651,
+        [
+            (0.02343, 0.00424, 0.00131),
+            (-0.01429, -0.01117, -0.00097),
+            (-0.00913, 0.00693, -0.00035),
+        ],
+    ),
+    "oxygen_pbe": Case(
+        Atoms("O2", [(0, 0, 0), (0, 0, 2.3 * Bohr)]),
+        "dojo_pbe",
+        -32.917459,
+        [(0, 0, 0.00349), (0, 0, -0.00349)],
+        {"multiplicity": 3},
+    ),
+    "ammonium_lda": Case(
+        tetrahedron("NH4", 1.13 * np.sqrt(3)), "dojo_lda", -12.442586, options={"charge": 1}
+    ),
+    # PySCF 2.15 with the uncontracted pc-4 basis, PZ81, non-relativistic.
+    "water_ae": bare(WATER, -75.908883),
+    "silane_ae": bare(systems.build("silane"), -290.684325),
+    # NIST: Kotochigova et al., Phys. Rev. A 55, 191 (1997).
+    "He": bare(Atoms("He"), -2.834836, xc="vwn"),
+    "Be": bare(Atoms("Be"), -14.447209, xc="vwn"),
+    "Ne": bare(Atoms("Ne"), -128.233481, xc="vwn"),
+    "Ar": bare(Atoms("Ar"), -525.946195, xc="vwn"),
+}
+
+
+def errors(case, pseudo, accuracy, forces, moved):
+    """The run's unknowns, its error in Ha per atom, and that of its worst force, if any."""
+    atoms, turn = case.atoms.copy(), TURN if moved else Rotation.identity()
+    atoms.positions = turn.apply(atoms.positions) + moved * np.array(SHIFT)
+    forces = forces and case.forces is not None
+    result = ksfem.ground_state(
+        atoms, pseudo=pseudo, accuracy=accuracy, forces=forces, quiet=True, **case.options
+    )
+    force = np.abs(result.forces - turn.apply(case.forces)).max() if forces else None
+    energy = (result.energy - case.energy) / len(atoms) if result.converged else np.nan
+    return result.n_dofs, energy, force
+
+
+def row(name, accuracy, forces):
+    """A line of the table, and whether the promise is kept."""
+    case, level, data = CASES[name], LEVELS[accuracy], os.environ.get("KSFEM_TEST_DATA")
+    if case.pseudo == "none":
+        pseudo, promise, scale, unit = "none", level.promise.all_electron_promise, 1e3, "mHa"
+    elif data:
+        pseudo = Path(data) / "pseudo" / case.pseudo
+        promise, scale, unit = level.promise.pseudo_promise, systems.MEV, "meV"
+    else:
+        return f"{name:13}skipped: KSFEM_TEST_DATA is not set", True
+    runs = [errors(case, pseudo, accuracy, forces, moved) for moved in (False, True)]
+    sizes, energies, pulls = zip(*runs, strict=True)
+    kept = bool(np.all(np.abs(energies) <= promise + case.uncertainty))
+    text = f"{name:13}{accuracy:7}{max(sizes):10,}{scale * energies[0]:+8.2f}"
+    text += f"{scale * energies[1]:+8.2f} of {scale * promise:g} {unit}/atom"
+    if pulls[0] is not None:
+        kept &= max(pulls) <= level.force + REFERENCE_FORCE_ERROR
+        text += f"; forces {pulls[0]:.1e} {pulls[1]:.1e} of {level.force:.0e} Ha/bohr"
+    return text + ("" if kept else "  BROKEN"), kept
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--accuracy", nargs="+", default=["normal"], choices=list(LEVELS))
+    parser.add_argument("--forces", action="store_true", help="where the reference has them")
+    chosen = parser.parse_args(arguments)
+    if unknown := set(chosen.cases) - set(CASES):
+        parser.error(f"there is no case {unknown.pop()}. Choose from {', '.join(CASES)}")
+    say = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
+    say(f"{'case':13}{'level':7}{'unknowns':>10}{'plain':>8}{'moved':>8}")
+    broken = 0
+    for accuracy in chosen.accuracy:
+        for name in chosen.cases or CASES:
+            text, kept = row(name, accuracy, chosen.forces)
+            say(text, flush=True)
+            broken += not kept
+    return int(broken > 0)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
