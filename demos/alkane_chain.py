@@ -1,0 +1,39 @@
+"""The ground state of an alkane chain: the kind of system on which truncation pays most.
+
+    mpirun -n 2 python demos/alkane_chain.py                 C33H68
+    mpirun -n 2 python demos/alkane_chain.py --carbons 100
+
+An insulator has one localized function for each bond, and each is stored on the cells near it
+alone. So `functions/cell` in the log levels off as the chain grows. The solver is `subspace`;
+with `--solver chfsi`, every cell holds every state.
+"""
+
+import ksfem  # first: it prepares MPI and DOLFINx
+
+# isort: split
+import common
+
+from ksfem.examples import alkane_chain
+
+# eV/atom. The paper converged C33H68 in the mesh; the others carry its working meshes' error.
+PAPER = {"C33H68": -61.4417, "C100H202": -62.0415, "C300H602": -62.2403, "C900H1802": -62.3036}
+
+
+def main(args):
+    # A zigzag along x. The mesh follows it, so the unknowns grow as the length does.
+    atoms = alkane_chain(args.carbons)
+
+    folder = f"results/{atoms.get_chemical_formula()}"
+    options = common.run_options(args, solver="subspace", output=folder)
+
+    # With --orbitals 0-3, density.vtu also holds four of the localized functions.
+    result = ksfem.ground_state(atoms, **options)
+    return common.conclude(result, args, PAPER, "eV")
+
+
+if __name__ == "__main__":
+    parser = common.new_parser(__doc__)
+    purpose = "carbon atoms; the paper has 33, 100, 300 and 900 (default: 33)"
+    parser.add_argument("--carbons", type=int, default=33, metavar="N", help=purpose)
+    common.offer_run_options(parser)
+    common.run(main, parser)

@@ -1,0 +1,72 @@
+"""What the demos share: the options of `ksfem run`, one voice under MPI, and the exit status."""
+
+import argparse
+import sys
+from dataclasses import fields
+
+from ksfem import exits
+from ksfem.cli import STATUSES
+from ksfem.options import Options, flag
+
+# The options that change the physical problem, and so rule out a comparison with the paper.
+PHYSICS = {"pseudo", "xc", "temperature", "charge", "spin", "multiplicity"}
+
+
+def new_parser(description):
+    """The parser of a demo, with `-o`."""
+    parser = argparse.ArgumentParser(
+        description=description,
+        epilog=STATUSES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    purpose = "folder for results (default: one under results/)"
+    parser.add_argument("-o", "--output", metavar="DIR", help=purpose)
+    return parser
+
+
+def offer_run_options(parser, without=("length_unit", "frame", "cluster")):
+    """Add the options of `ksfem run`. One that is not given stays out of the parsed arguments."""
+    group = parser.add_argument_group("options of ksfem run", argument_default=argparse.SUPPRESS)
+    for option in fields(Options):
+        settings = dict(option.metadata["kind"].parser)
+        if settings and option.name not in ("output", *without):
+            if settings.get("action") == "switch":
+                settings["action"] = argparse.BooleanOptionalAction
+            group.add_argument(flag(option.name), help=option.metadata["purpose"], **settings)
+
+
+def run_options(args, **defaults):
+    """Keywords for `ksfem.ground_state`: the demo's defaults, and over them what was given."""
+    given = {option.name: getattr(args, option.name, None) for option in fields(Options)}
+    return defaults | {name: value for name, value in given.items() if value is not None}
+
+
+def say(line):
+    """Print once, however many ranks there are."""
+    if exits.is_first_rank():
+        print(line, flush=True)
+
+
+def conclude(result, args, paper, unit):
+    """Print the energy per atom beside the `paper`'s, which is by formula; give the exit status."""
+    from ase.units import Hartree
+
+    if getattr(args, "dry_run", False):
+        return exits.CONVERGED
+    if not result.converged:
+        return exits.NOT_CONVERGED  # `ground_state` has warned, with advice
+    formula = result.problem.formula
+    energy = result.energy / len(result.problem.atoms) * {"eV": Hartree, "Ha": 1}[unit]
+    line = f"{formula}: {energy:.4f} {unit}/atom"
+    if formula in paper and not PHYSICS & vars(args).keys():
+        line += f"; the paper has {paper[formula]:.4f} {unit}/atom"
+    say(line)
+    return exits.CONVERGED
+
+
+def run(main, parser):
+    """End every rank with the status of `main(args)`, or with one message for what it raises."""
+    with exits.one_voice():
+        args = parser.parse_args()
+    sys.exit(exits.status_of(lambda: main(args), parallel=True))
