@@ -33,7 +33,7 @@ class Level:
 LEVELS = MappingProxyType(
     {
         "draft": Level(50 * MEV, 3e-2, 3e-3, 2e-3, 3e-4, 3e-5),
-        "normal": Level(5 * MEV, 3e-3, 1.3e-3, 3e-4, 5e-5, 3e-6),
-        "fine": Level(1 * MEV, 3e-4, 4e-4, 1e-4, 2e-5, 5e-7),
+        "normal": Level(5 * MEV, 3e-3, 1.3e-3, 3e-4, 1e-4, 3e-6),
+        "fine": Level(1 * MEV, 3e-4, 4e-4, 1e-4, 3e-5, 5e-7),
     }
 )

@@ -28,8 +28,10 @@ from ksfem.result import Result
 from ksfem.walk import Walk
 
 DENSE_HESSIAN_ATOMS = 200  # BFGS diagonalises its Hessian at each step; beyond this, L-BFGS
-# The SCF leaves up to 500 eV/angstrom of noise in a force per unit of its residual (water).
-RESIDUAL_PER_FORCE = 1e-3  # angstrom/eV, times fmax
+# The SCF leaves about 70 eV/angstrom of error in a force per unit of its residual (water).
+RESIDUAL_PER_FORCE = 1e-3  # angstrom/eV, times fmax or the last force: an error of 7% of it
+LOOSEST_RESIDUAL = 2e-3  # beyond it, that rule no longer holds
+CERTAIN = 3.0  # times the residual for fmax: forces from a looser SCF do not end a relaxation
 STRAIGHT = 1e-3  # atoms whose width is under this share of their length lie on a line
 
 
@@ -74,19 +76,21 @@ def relax(structure: Source, options: Options, fmax: float, max_steps: int, comm
             optimiser.step()
         on_root(comm, lambda: running.write_text(_extxyz(atoms, steps)))
         positions, limit = walk.problem.atoms.positions, len(steps) + max_steps + options.restart
+        force = 0.0
         while True:
             job.extra = {"relaxation": [asdict(step) for step in steps]}
-            result = walk.solve(positions)
+            allowed = min(RESIDUAL_PER_FORCE * force, LOOSEST_RESIDUAL) if force > fmax else 0.0
+            result = walk.solve(positions, allowed)
             if not result.converged:
                 break
             steps.append(_step(result))
             on_root(comm, lambda: _append(running, _extxyz(atoms, steps[-1:])))
-            force = steps[-1].largest_force(atoms)
+            force = comm.bcast(steps[-1].largest_force(atoms))
             job.progress.say(
                 f"Geometry {len(steps)}: free energy {steps[-1].free_energy:.5f} eV, "
                 f"largest force {force:.4f} eV/angstrom"
             )
-            if comm.bcast(force < fmax) or len(steps) == limit:
+            if (force < fmax and allowed <= CERTAIN * RESIDUAL_PER_FORCE * fmax) or len(steps) == limit:
                 break
             steps[-1].on(atoms)
             optimiser.step()

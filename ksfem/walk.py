@@ -15,6 +15,7 @@ from ksfem.job import Discretisation, Job
 from ksfem.problem import Problem
 from ksfem.result import Result
 from ksfem.scf import guess
+from ksfem.scf.loop import Criteria
 from ksfem.scf.system import System
 from ksfem.subspace.truncation import Truncation
 
@@ -38,7 +39,7 @@ class Walk:
         """A `residual` below that of the accuracy level takes its place."""
         self.problem, self._residual = problem, max(residual, LEAST_RESIDUAL)
         self.result: Result | None = None
-        self._job = job
+        self._job, self._criteria = job, problem.criteria
         self._grid: Discretisation | None = None
         self._file: CellFile | None = None
         self._visits: deque[_Visit] = deque(maxlen=REMEMBERED)
@@ -53,8 +54,11 @@ class Walk:
         checkpoint.check(file, self.problem)
         self._file = file
 
-    def solve(self, positions: Floats) -> Result:
-        """The ground state with the atoms at `positions`, in angstrom. It may be unconverged."""
+    def solve(self, positions: Floats, allowed: float = 0.0) -> Result:
+        """The ground state with the atoms at `positions`, in angstrom. It may be unconverged.
+
+        A density residual above the usual one may be `allowed`, where rough forces will do.
+        """
         job, resumption = self._job, self._hand_over()
         if self.problem.holds(positions):
             self.problem = self.problem.moved(positions)
@@ -64,8 +68,9 @@ class Walk:
             job.progress.say(
                 f"The atoms need a new mesh: {self.problem.estimate.n_dofs:,} unknowns"
             )
-        criteria = self.problem.criteria
-        criteria = replace(criteria, residual=min(criteria.residual, self._residual))
+        residual = max(min(self._criteria.residual, self._residual), allowed)
+        slack = max(allowed / self._criteria.residual, 1.0)  # the energy errs as its square
+        criteria = Criteria(residual, self._criteria.energy * slack**2)
         self.problem = replace(self.problem, criteria=criteria)
         grid = self._grid = self._grid or job.discretise(self.problem)
         file, self._file = self._file, None

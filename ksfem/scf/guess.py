@@ -110,7 +110,14 @@ def _moments(model: Model) -> Floats:
 def _superposed(
     model: Model, integrator: Integrator, band: Band, charges: Floats | None, least: float = 0.0
 ) -> Floats:
-    """Σ of the atoms' spherical densities, each scaled to its `charges` if there are any."""
+    values = integrator.nodal(spherical_densities(model, band, charges, least))
+    return values if charges is not None else np.maximum(values, 0.0)
+
+
+def spherical_densities(
+    model: Model, band: Band, charges: Floats | None = None, least: float = 0.0
+) -> list[Centred]:
+    """The free atoms' densities, each scaled to its `charges` if there are any."""
     functions = []
     for pseudo, atoms in model.species():
         shells = [o for p, _, o in band.shells(model) if p is pseudo]
@@ -126,7 +133,7 @@ def _superposed(
             functions.append(
                 Centred(radial, model.positions[chosen], chosen, {(0, 0, 0): scale}, True)
             )
-    return np.maximum(integrator.nodal(functions), -np.inf if charges is not None else 0.0)
+    return functions
 
 
 def atomic_orbitals(model: Model, integrator: Integrator, band: Band, dtype: DTypeLike) -> Orbitals:

@@ -6,13 +6,16 @@ Vectors are in the frame of the mesh.
 import numpy as np
 
 from ksfem.arrays import Floats
+from ksfem.scf.guess import Band, spherical_densities
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
 from ksfem.scf.system import System
 from ksfem.subspace.levels import Fermi
 from ksfem.subspace.projection_solver import ProjectionSolver
 from ksfem.subspace.ritz import generalised_eigh
+from ksfem.timing import Stopwatch
 
+POISSON_TOLERANCE = 1e-8
 DOS_SMEARING = 0.004  # Ha: each level becomes a peak 0.4 eV wide
 DOS_POINTS = 600
 
@@ -20,7 +23,9 @@ DOS_POINTS = 600
 def forces(system: System, state: State, last: Iteration) -> Floats:
     """(n_atoms, 3): minus the gradient of the free energy on this mesh.
 
-    The basis does not move with the atoms, so there is no Pulay term.
+    The basis does not move with the atoms, so there is no Pulay term. What the iteration has left
+    unconverged is mostly undone by letting the input density move with the free atoms (Chan,
+    Bohnen and Ho); that term vanishes at self-consistency.
     """
     occupied = [
         (solver.orbitals, system.model.degeneracy * solver.density_matrix(fermi))
@@ -30,7 +35,9 @@ def forces(system: System, state: State, last: Iteration) -> Floats:
     total = system.nonlocal_term.forces(occupied)
     for term in system.terms.values():
         total += term.forces(last.density)
-    return total
+    change = system.potential(last.density, POISSON_TOLERANCE, Stopwatch())[1] - last.potential
+    atoms = spherical_densities(system.model, Band(-np.inf, np.inf))
+    return total - system.integrator.gradients(atoms, change.mean(axis=0), len(total))
 
 
 def dipole(system: System, last: Iteration) -> Floats:

@@ -18,6 +18,12 @@ SINGLE_PRECISION_CONDITION = 30.0
 class SingularOverlapError(ArithmeticError):
     """The functions are linearly dependent, to working precision."""
 
+    def __str__(self) -> str:
+        return (
+            "the localized functions have become linearly dependent. "
+            "Use a smaller --truncation, or --solver chfsi."
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Projection:

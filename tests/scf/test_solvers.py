@@ -12,8 +12,12 @@ from ase.units import Hartree
 import ksfem
 from ksfem import accuracy
 from ksfem.examples import alkane_chain, aluminum_cluster
+from ksfem.fem.matrix import Matrix
+from ksfem.fem.products import rotate
+from ksfem.scf.loop import Criteria, iterate
 from ksfem.subspace import projection_start
 from ksfem.subspace.levels import Fermi
+from ksfem.timing import Stopwatch
 
 MEV = 1e-3 / Hartree
 COARSE = {"order": 4, "cell_size": 1.8, "vacuum": 7.0}
@@ -81,6 +85,21 @@ def test_a_gap_that_the_start_saw_but_that_closes_is_noticed(monkeypatch):
     sparse, dense = both(atoms, **COARSE)
     assert any("the gap has closed" in line for line in sparse.log)
     assert apart((sparse, dense), atoms) < 1 * MEV
+
+
+def test_a_basis_that_has_become_ill_conditioned_is_localized_again():
+    result = ksfem.ground_state(alkane_chain(3), solver="subspace", truncation=0, **COARSE)
+    solver = result.state.channels[0].valence
+    count = solver.orbitals.count
+    rotate(solver.orbitals, Matrix.from_dense(result.space.comm, 0.01 * np.eye(count) + 0.1))
+    solver._hamiltonian = None  # its projection no longer holds
+    conditions = []
+    for iteration in iterate(result.system, result.state, Criteria(1e-4, 1e-7), Stopwatch()):
+        conditions.append(solver.diagnostics()["overlap_condition"])
+        energy = iteration.energy
+    assert conditions[0] > 1e3
+    assert conditions[-1] < 10
+    assert energy == pytest.approx(result.energy, abs=2e-5)
 
 
 def test_states_are_added_while_the_top_one_is_occupied():
