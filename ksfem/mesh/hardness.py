@@ -31,10 +31,10 @@ def ripple(error: AxisError, order: int, cell_size: float) -> Ripple:
     return Ripple(float(np.sqrt(np.mean(errors**2))), float(np.sqrt(np.mean(slopes**2))))
 
 
-def valence_radius(pseudo: Pseudopotential) -> float:
-    """⟨r⟩ of the widest occupied shell."""
+def shell_radii(pseudo: Pseudopotential) -> list[float]:
+    """⟨r⟩ of each occupied shell."""
     r = pseudo.r
-    return max(float(np.trapezoid(o.values**2 * r**3, r)) for o in _occupied(pseudo))
+    return [float(np.trapezoid(o.values**2 * r**3, r)) for o in _occupied(pseudo)]
 
 
 def density_radius(pseudo: Pseudopotential, density: float) -> float:

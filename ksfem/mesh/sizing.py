@@ -21,8 +21,8 @@ from ksfem.atoms.store import digest
 from ksfem.atoms.xc import functional
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.mesh.axis_error import AxisError
-from ksfem.mesh.graded import ROUNDING, box_mesh, layer_ends
-from ksfem.mesh.hardness import density_radius, ripple, valence_radius, wall_distance
+from ksfem.mesh.graded import box_mesh, layer_ends
+from ksfem.mesh.hardness import density_radius, ripple, shell_radii, wall_distance
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.nuclear import nuclear_mesh
 
@@ -37,7 +37,7 @@ class Level:
     spacing: float  # the most cell size over order, in bohr: bonds need it, however soft the atoms
     bare_spacing: float
     edge_density: float  # e/bohr³: an atom's density where the vacuum layers may begin
-    edge_radius: float  # and the least distance of that, over its valence radius
+    edge_radius: float  # and the least distance of that, over its widest shell's radius
 
 
 LEVELS = {
@@ -49,8 +49,8 @@ LEVELS = {
 CELL_SHARE, WALL_SHARE, FORCE_SHARE = 0.6, 0.2, 0.65
 
 # Errors over an atom's ripple, at the worst places found. Without the correction, three axes each
-# give twice their root mean square. With it, the factor falls with the valence radius in bohr.
-UNCORRECTED, LEFT_BY_RADIUS = 6.0, ((1.8, 2.8), (3.0, 1.35))
+# give twice their root mean square. With it, the factor falls as the tightest shell widens (bohr).
+UNCORRECTED, LEFT_BY_RADIUS = 6.0, ((1.8, 2.5), (3.0, 1.35))
 UNCORRECTED_FORCE, LEFT_FORCE = 7.5, 4.5
 
 ORDER = 8  # the highest: it needs the fewest unknowns, and one vacuum layer where 6 needs two
@@ -58,6 +58,7 @@ GROWTH = 2.5  # of the vacuum layers
 LEAST_VACUUM = 6.6  # bohr; the range of the Gaussians that compensate the ions
 ANION_STRETCH = 1.6  # of the vacuum: an extra electron's level lies about 2.5 times higher
 FORCE_MARGIN = 0.4  # bohr more of fine cells, in which atoms can also move
+MARGIN_SLACK = 0.08  # this share of a cell is not worth one more; the margins yield instead
 FINEST_SPACING = 0.05  # bohr; finer cells resolve only the noise of a file's tables
 SEARCH_STEPS, CLOSE_ENOUGH = 8, 0.85  # the search ends above this share of the allowed error
 ERROR_POWERS = (4.0, 12.0)  # errors go as a power of the cell size: low for tables with kinks
@@ -139,7 +140,7 @@ def build(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> HexMesh:
 def _planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
     """Whole cells of the planned size, since smaller ones would slow the filter; then layers."""
     low, high = (x - margins).min(), (x + margins).max()
-    count = ceil((high - low) / plan.cell_size - ROUNDING)
+    count = max(1, ceil((high - low) / plan.cell_size - MARGIN_SLACK))
     walls = x.min() - plan.vacuum, x.max() + plan.vacuum
     room = min(low - walls[0], walls[1] - high)
     spare = min(count * plan.cell_size - (high - low), room) / 2
@@ -197,11 +198,11 @@ def _energy_promise(level: Level, bare: bool) -> float:
 def _left_over(pseudos: Sequence[Pseudopotential], ionised: float) -> tuple[Floats, Floats]:
     """The largest energy and force errors of bonded atoms, over the free atoms' ripples.
 
-    The correction misses what bonds change in a core: more for compact atoms, whose bonds are
-    short, and nearly all for a lone electron. The share that is `ionised` is not corrected at all.
+    The correction misses what bonds change in a core: more for compact shells,
+    and nearly all for a lone electron. The share that is `ionised` is not corrected at all.
     """
     valences = np.array([pseudo.valence for pseudo in pseudos])
-    radii = np.array([valence_radius(pseudo) for pseudo in pseudos])
+    radii = np.array([min(shell_radii(pseudo)) for pseudo in pseudos])
     bonded = np.interp(radii, *LEFT_BY_RADIUS)
     energy = bonded + (UNCORRECTED - bonded) * np.minimum(valences**-3.0 + ionised, 1)
     return energy, LEFT_FORCE + (UNCORRECTED_FORCE - LEFT_FORCE) * (valences**-2.0 + ionised)
@@ -228,7 +229,7 @@ def _margin(pseudo: Pseudopotential, level: Level) -> float:
     dense = density_radius(pseudo, level.edge_density)
     if pseudo.all_electron:
         return max(dense, BARE_MARGIN)
-    return max(dense, level.edge_radius * valence_radius(pseudo))
+    return max(dense, level.edge_radius * max(shell_radii(pseudo)))
 
 
 def _bare_order(charge: float, level: Level) -> int:

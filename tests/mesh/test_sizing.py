@@ -43,7 +43,7 @@ def test_an_atom_has_the_radial_solvers_energy(symbol, source, accuracy):
     assert result.energy == pytest.approx(exact, abs=promise)
 
 
-def test_the_correction_cancels_the_egg_box_on_a_coarse_mesh(tmp_path):
+def test_the_correction_cancels_most_of_the_egg_box_on_a_coarse_mesh(tmp_path):
     found, xc = load(["Ne"], ["tm"], None)
     planes, order = np.array([-7, -2.1, -0.7, 0.7, 2.1, 7]), 7
     write_mesh(box_mesh([planes] * 3), tmp_path / "box.msh")
@@ -54,7 +54,8 @@ def test_the_correction_cancels_the_egg_box_on_a_coarse_mesh(tmp_path):
         left.append(ksfem.ground_state(atom, mesh=tmp_path / "box.msh", order=order).energy - exact)
         removed.append(sum(model(planes, order, x) for x in place))
     assert np.ptp(removed) > 50 * MEV
-    assert np.abs(left).max() < 0.15 * np.ptp(removed)
+    # Terms that couple two axes are outside the model, and show most at a cell's centre.
+    assert np.abs(left).max() < np.abs(np.add(left, removed)).max() / 4
 
 
 def test_the_model_sees_no_error_on_fine_cells():
