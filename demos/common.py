@@ -5,8 +5,8 @@ import sys
 from dataclasses import fields
 
 from ksfem import exits
-from ksfem.cli import STATUSES
-from ksfem.options import Options, flag
+from ksfem.cli import STATUSES, add_options
+from ksfem.options import Options
 
 # The options that change the physical problem, and so rule out a comparison with the paper.
 PHYSICS = {"pseudo", "xc", "temperature", "charge", "spin", "multiplicity"}
@@ -28,12 +28,8 @@ def new_parser(description):
 def offer_run_options(parser, without=("length_unit", "frame", "cluster")):
     """Add the options of `ksfem run`. One that is not given stays out of the parsed arguments."""
     group = parser.add_argument_group("options of ksfem run", argument_default=argparse.SUPPRESS)
-    for option in fields(Options):
-        settings = dict(option.metadata["kind"].parser)
-        if settings and option.name not in ("output", *without):
-            if settings.get("action") == "switch":
-                settings["action"] = argparse.BooleanOptionalAction
-            group.add_argument(flag(option.name), help=option.metadata["purpose"], **settings)
+    offered = {option.name for option in fields(Options) if option.metadata["kind"].parser}
+    add_options(group, offered - {"output", *without})
 
 
 def run_options(args, **defaults):

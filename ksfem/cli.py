@@ -71,6 +71,12 @@ def _add_command(
         name, help=purpose, description=purpose, epilog=STATUSES, allow_abbrev=False
     )
     parser.add_argument("structure", metavar="STRUCTURE", help="XYZ, PDB, SDF or other ASE file")
+    add_options(parser, names)
+    return parser
+
+
+def add_options(parser: Any, names: Collection[str]) -> None:
+    """Give an argparse parser or group the flags of these fields of `Options`."""
     for option in (option for option in fields(Options) if option.name in names):
         settings, text = dict(option.metadata["kind"].parser), option.metadata["purpose"]
         if settings.get("action") == "switch":
@@ -78,8 +84,7 @@ def _add_command(
         elif option.default:
             text += f" (default: {option.default})"
         flags = ["-o"] * (option.name == "output") + [flag(option.name)]
-        parser.add_argument(*flags, default=None, help=text, **settings)
-    return parser
+        parser.add_argument(*flags, default=parser.argument_default, help=text, **settings)
 
 
 def _options(args: argparse.Namespace, **fixed: Any) -> Options:

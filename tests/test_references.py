@@ -1,7 +1,11 @@
 """The accuracy promise, against other codes, as given and shifted and rotated."""
 
+import json
+
 import accuracy
+import ase.io
 import pytest
+from ase.units import Bohr
 
 PSEUDO = ["methane_tm", "al14_tm", "water_lda", "water_pbe", "oxygen_pbe", "ammonium_lda"]
 ALL_ELECTRON = ["He", "Be", "Ne", "water_ae"]
@@ -23,3 +27,16 @@ def test_energies_and_forces_match_quantum_espresso(data_dir, name, level):
 def test_all_electron_energies_match_nist_and_pyscf(name, level):
     line, kept = accuracy.row(name, level, forces=False)
     assert kept, line
+
+
+@pytest.mark.realdata
+def test_water_relaxes_to_the_geometry_of_quantum_espresso(data_dir, tmp_path, mpirun):
+    accuracy.WATER.write(tmp_path / "water.xyz")
+    pseudo = data_dir / "pseudo" / "dojo_lda"
+    mpirun(2, "-m", "ksfem", "relax", "water.xyz", "--pseudo", pseudo, "--fmax", 0.01, cwd=tmp_path)
+    atoms = ase.io.read(tmp_path / "water" / "relaxed.xyz", parallel=False)
+    # pw.x 6.7 on the same files: 120 Ry, an 18 bohr box, Martyna-Tuckerman, to 1e-4 Ry/bohr.
+    assert atoms.get_distances(0, [1, 2]) / Bohr == pytest.approx(1.8270, abs=0.005)
+    assert atoms.get_angle(1, 0, 2) == pytest.approx(105.11, abs=0.3)
+    steps = json.loads((tmp_path / "water" / "result.json").read_text())["relaxation"]["steps"]
+    assert max(step["iterations"] for step in steps[1:]) <= steps[0]["iterations"] / 2

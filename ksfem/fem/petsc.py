@@ -35,14 +35,15 @@ class FormOperator:
     ) -> None:
         """Do `step` on arrays of the patch's rows. x has its ghosts, and y gets them."""
         space, dofs = self.space, patch.dofs()
-        rows, scale = space.dolfinx_dofs[dofs[1:]], space.lowdin[dofs[1:]]
+        live = dofs < space.n_local  # not the walls, nor what only DOLFINx's ghost cells touch
+        rows, scale = space.dolfinx_dofs[dofs[live]], space.lowdin[dofs[live]]
         image = np.zeros_like(x)
         before, after = fem.Function(space.function_space), fem.Function(space.function_space)
         for lane in range(x.shape[1]):
-            before.x.array[rows] = scale * x[1:, lane]
+            before.x.array[rows] = scale * x[live, lane]
             self.matrix.mult(before.x.petsc_vec, after.x.petsc_vec)
             after.x.scatter_forward()
-            image[1:, lane] = scale * after.x.array[rows]
+            image[live, lane] = scale * after.x.array[rows]
         gain, shift, offset, drive = step.table(patch, x)[0]
         y += gain * (image - shift * x) + offset * x + (0 if source is None else drive * source)
 
