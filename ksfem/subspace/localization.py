@@ -28,6 +28,7 @@ SITES_AT_ONCE = 8  # neighbouring sites share one orthonormal basis
 # Combinations with less squared norm than this share of the largest are left out: their moments
 # are noise, and the truncation error of their parts would be magnified.
 NEGLIGIBLE = 1e-4
+ILL_CONDITIONED = 3e3  # such a basis needs its small combinations, and so exact moments, to recover
 # Symmetry ties sites and their solutions, and rounding would break the ties differently on each
 # number of ranks. So sites are moved by up to this, in bohr, and preferences by a little too.
 JITTER = 0.1
@@ -52,10 +53,10 @@ class Moments:
     origin: Floats
 
     @staticmethod
-    def of(orbitals: Orbitals, sites: Sites) -> Moments:
+    def of(orbitals: Orbitals, sites: Sites, exact: bool = False) -> Moments:
         """By the nodes' quadrature, in which the five forms of `forms.moments` are diagonal."""
         origin = sites.positions.mean(axis=0)
-        exact = np.abs(sites.positions - origin).max() > SINGLE_PRECISION_RADIUS
+        exact |= bool(np.abs(sites.positions - origin).max() > SINGLE_PRECISION_RADIUS)
         matrices, squares = [gram(orbitals, exact=exact)], np.zeros(orbitals.space.size)
         for axis in range(3):
             x = orbitals.space.coordinate(axis) - origin[axis]
@@ -69,10 +70,16 @@ class Moments:
 
 
 def localize(
-    orbitals: Orbitals, sites: Sites, tolerance: float, weights: Floats | None = None
+    orbitals: Orbitals,
+    sites: Sites,
+    tolerance: float,
+    weights: Floats | None = None,
+    condition: float = 1.0,
 ) -> Orbitals:
     """Normalised functions of least spread with the same span, truncated at `tolerance`."""
-    mixing = least_spread(Moments.of(orbitals, sites), sites, orbitals.count)
+    moments = Moments.of(orbitals, sites, exact=condition > ILL_CONDITIONED)
+    negligible = NEGLIGIBLE * min(1.0, ILL_CONDITIONED / condition)
+    mixing = least_spread(moments, sites, orbitals.count, negligible)
     return combine_truncated(orbitals, mixing, tolerance, weights)
 
 

@@ -89,7 +89,9 @@ class ProjectionSolver:
         if sites is None:
             self.orbitals = self.orbitals.truncated(truncation.tolerance, self._weights)
         else:
-            self.orbitals = localize(self.orbitals, sites, truncation.tolerance, self._weights)
+            self.orbitals = localize(
+                self.orbitals, sites, truncation.tolerance, self._weights, self._condition
+            )
         self._best_condition, self._is_local = np.inf, True
         if truncation.stage == "settling":
             self._truncation = replace(truncation, stage="frozen")

@@ -24,6 +24,8 @@ from ksfem.subspace.filter import Window, plain_filter
 from ksfem.subspace.levels import fermi_level
 from ksfem.subspace.truncation import grown
 
+FILTERED_CONDITION = 1e10
+
 
 @dataclass(frozen=True)
 class Projected:
@@ -80,7 +82,9 @@ def localize(
     """The same span, as functions of least spread about (n, 3) `centres`, and truncated."""
     positions = np.atleast_2d(np.asarray(centres, dtype=float))
     depths = np.broadcast_to(np.asarray(per_centre, dtype=int), len(positions))
-    return localization.localize(orbitals, localization.Sites(positions, depths), tolerance)
+    sites = localization.Sites(positions, depths)
+    # A filter may have left the functions nearly dependent, so none of the span is neglected.
+    return localization.localize(orbitals, sites, tolerance, condition=FILTERED_CONDITION)
 
 
 def project(
