@@ -41,9 +41,9 @@ class Cells:
         """The local unknown at each [cell, x, y, z]."""
         return self.dofmap[cells][:, self.lattice]
 
-    def batches(self, count: int) -> Iterator[slice]:
-        """Slices of range(count), each short enough to hold a cell's values for every item."""
-        step = max(1, _BATCH_VALUES // self.lattice.size)
+    def batches(self, count: int, size: int | None = None) -> Iterator[slice]:
+        """Slices of range(count), short enough to hold `size` values, or a cell's, per item."""
+        step = max(1, _BATCH_VALUES // (size or self.lattice.size))
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
@@ -54,8 +54,8 @@ def lagrange_basis(nodes: Floats, points: Floats) -> Floats:
     return vandermonde(2 * points - 1, degree) @ np.linalg.inv(vandermonde(2 * nodes - 1, degree))
 
 
-def on_lattice(values: Floats, basis: Floats) -> Floats:
-    """Apply a 1-D `basis` (m, n) along the last three axes: (..., n, n, n) to (..., m, m, m)."""
-    for _ in range(3):
+def on_lattice(values: Floats, *bases: Floats) -> Floats:
+    """Apply 1-D `bases` (m, n), one for all or one each, along the last three axes of `values`."""
+    for basis in bases * 3 if len(bases) == 1 else bases:
         values = np.tensordot(values, basis, axes=(-3, 1))
     return values

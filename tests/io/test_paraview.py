@@ -14,7 +14,8 @@ PLANES = [[0, 1, 2.5, 3], [0, 1, 2], [-1, 0, 2]]  # a box of 18 bohr³
 @pytest.mark.parametrize("order", range(2, 9))
 def test_fields_and_nodes_are_where_vtk_expects_them(tmp_path, order):
     domain = block(PLANES, jitter=0.2)
-    functions = {"a<b": turned(spectral_function(domain, order, quadratic))}
+    one = spectral_function(domain, order, lambda x: 1.0)  # it comes first, so no cell is cut
+    functions = {"one": one, "a<b": turned(spectral_function(domain, order, quadratic))}
     write_fields(tmp_path / "f.vtu", functions)
     grid = pyvista.read(tmp_path / "f.vtu")
     assert isinstance(grid, pyvista.UnstructuredGrid)
@@ -52,6 +53,30 @@ def test_cusp_on_graded_cells_integrates_to_the_electron_count(tmp_path):
     write_fields(tmp_path / "f.vtu", {"density": function})
     total = pyvista.read(tmp_path / "f.vtu").integrate_data()["density"]
     assert total == pytest.approx(8 * np.pi / 6**3, rel=0.01)
+
+
+@pytest.mark.parametrize("n_ranks", [1, 3])
+def test_tail_in_thick_vacuum_integrates_to_the_electron_count(tmp_path, mpirun, n_ranks):
+    script = """
+import sys
+from ksfem import runtime
+runtime.prepare()
+from spectral_fields import *
+from ksfem.io.paraview import write_fields
+planes = np.array([-10, -1.2, 0, 1.2, 10])
+domain = block([planes[::-1], planes, planes], jitter=0.05)
+density = spectral_function(domain, 8, lambda x: np.exp(-2 * np.linalg.norm(x, axis=1)) / np.pi)
+u = spectral_function(domain, 8, quadratic)
+write_fields(sys.argv[1], dict(density=turned(density), u=u))  # both have the turned mesh
+"""
+    mpirun(n_ranks, "-c", script, tmp_path / "f.vtu", cwd=Path(__file__).parent)
+    grid = pyvista.read(tmp_path / "f.vtu")
+    integrals = grid.integrate_data()
+    assert integrals["density"] == pytest.approx(1, rel=0.01)
+    assert integrals["Volume"] == pytest.approx(20**3, rel=1e-3)
+    np.testing.assert_allclose(grid["u"], quadratic(from_user(grid.points)), atol=1e-3)
+    assert 4**3 < grid.n_cells < 8**3  # fewer than if every cell were halved along each axis
+    assert len(np.unique(grid.cell_connectivity)) == grid.n_points
 
 
 def test_three_ranks_write_one_seamless_grid(tmp_path, mpirun):
