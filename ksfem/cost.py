@@ -124,17 +124,18 @@ def choose_solver(model: Model, mesh: HexMesh, order: int, truncation: float) ->
 def estimate(model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: int) -> Estimate:
     """The sizes of a run, and its peak memory."""
     n_dofs, bands = count_unknowns(mesh, order), guess.bands(model)
-    valence, cores = bands[-1], _cores(model, mesh).mean()
+    valence, cores = bands[-1], float(_cores(model, mesh).mean())
     basis = _stored(model, mesh, valence.sizes(model), valence.count(model), BASIS_RADIUS).mean()
     # Values per unknown at the peak: the orbitals of each spin, and what one step holds besides.
+    matrices: float
     stored: float
     if method.solver == "chfsi":
         states = stored = _dense_states(model)
-        besides = max(basis, 3.3 * WIDTH, states / STREAMED_PARTS + 5.4 * WIDTH)
+        besides = max(float(basis), 3.3 * WIDTH, states / STREAMED_PARTS + 5.4 * WIDTH)
         matrices = DENSE_MATRICES * 8 * (states**2 * n_ranks + bands[-1].count(model) ** 2)
     else:
         states = _dense_states(model) if is_metal(model) else round(_valence_states(model))
-        stored = _localized(model, mesh, method.truncation).mean()
+        stored = float(_localized(model, mesh, method.truncation).mean())
         besides = max(1.5 * stored, 6.4 * WIDTH)
         matrices = 8 * states * stored * (3 * DENSE_MATRICES + 70 * is_metal(model))
     values = model.n_spins * (stored + cores) + besides

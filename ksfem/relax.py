@@ -90,7 +90,9 @@ def relax(structure: Source, options: Options, fmax: float, max_steps: int, comm
                 f"Geometry {len(steps)}: free energy {steps[-1].free_energy:.5f} eV, "
                 f"largest force {force:.4f} eV/angstrom"
             )
-            if (force < fmax and allowed <= CERTAIN * RESIDUAL_PER_FORCE * fmax) or len(steps) == limit:
+            if (force < fmax and allowed <= CERTAIN * RESIDUAL_PER_FORCE * fmax) or len(
+                steps
+            ) == limit:
                 break
             steps[-1].on(atoms)
             optimiser.step()

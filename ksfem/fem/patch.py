@@ -21,6 +21,9 @@ from ksfem.fem.space import SpectralSpace
 # Groups that cross ranks are swept together, which evens out their uneven shares, until a
 # rank holds this many times its cells. The workspace thus stays near that of one dense group.
 BATCH_FILL = 1.3
+# With fewer rows than this on a rank, all groups are swept together: apart, the few that cross
+# ranks and the few that do not would each leave some ranks waiting.
+SMALL_SWEEP = 800_000
 
 
 def with_ghost_blocks(space: SpectralSpace, pattern: Pattern) -> Pattern:
@@ -163,6 +166,10 @@ class Patches:
         spread = (self.loads > 0).sum(axis=0)
         if self.collective:
             yield from ([int(group)] for group in np.flatnonzero(spread))
+            return
+        share = self.space.n_global / self.space.comm.size
+        if 1 in spread and spread.max() > 1 and self.loads.sum(axis=1).max() * share < SMALL_SWEEP:
+            yield np.flatnonzero(spread).tolist()
             return
         yield from ([int(group)] for group in np.flatnonzero(spread == 1))
         batch: list[int] = []

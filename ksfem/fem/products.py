@@ -120,10 +120,13 @@ def apply(operator: Operator, orbitals: Orbitals, pattern: Pattern, exact: bool 
     return image
 
 
-def expectation(operator: Operator, orbitals: Orbitals, exact: bool = True) -> Matrix:
+def expectation(
+    operator: Operator, orbitals: Orbitals, exact: bool = True, rough: bool = False
+) -> Matrix:
     """Φᵀ H Φ. HΦ is made a few groups at a time, and never held whole.
 
-    It is always made in double precision: rounding there would shift the energy in first order.
+    It is made in double precision, because rounding there shifts the energy in first order: by
+    about 1e-6 Ha a state, which a `rough` product accepts. `exact` is that of `gram`.
     """
     space = orbitals.space
     cells, groups = operator.reach(orbitals.pattern()).nonzero()
@@ -134,6 +137,8 @@ def expectation(operator: Operator, orbitals: Orbitals, exact: bool = True) -> M
         chosen = (groups >= first) & (groups < first + at_once)
         pattern = make_pattern(cells[chosen], groups[chosen], (space.n_cells, orbitals.n_groups))
         parts.append(
-            gram(orbitals, apply(operator, orbitals, pattern), symmetric=True, exact=exact)
+            gram(
+                orbitals, apply(operator, orbitals, pattern, not rough), symmetric=True, exact=exact
+            )
         )
     return mirrored(sum(parts[1:], parts[0]))

@@ -116,7 +116,7 @@ class SpectralSpace:
     def block_links(self) -> dict[int, tuple[Integers, Integers]]:
         """For each neighbour: our blocks of which it has ghosts, and our ghosts of its blocks."""
         is_own = (np.arange(self.n_local) < self.size).astype(np.int8)
-        links = {}
+        links: dict[int, tuple[Integers, Integers]] = {}
         for rank, theirs in self.exchange.swap(is_own).items():
             dofs = self.exchange.shared[rank]
             parts = dofs[dofs < self.size], dofs[theirs > 0]

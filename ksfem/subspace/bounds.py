@@ -1,5 +1,7 @@
 """Ends of spectra: Lanczos for the Hamiltonian, and Krylov-Schur for N×N matrices."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
@@ -49,7 +51,7 @@ class _Product:
     """The context of a shell matrix. Vectors are whole on each rank, so all ranks keep in step."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.times = matrix.times
+        self.times: Callable[..., Floats] = matrix.times
         if matrix.shape[0] <= SMALL:
             self.times = matrix.to_dense().dot
 

@@ -16,7 +16,14 @@ from ksfem.subspace.filter import filter_eigenvectors
 from ksfem.subspace.levels import Fermi, Function, Levels
 from ksfem.subspace.outside import appended, lowest_outside, smooth_noise
 from ksfem.subspace.ritz import generalised_eigh, rayleigh_ritz
-from ksfem.subspace.solver import SPARE_STATES, Setting, has_gap, lacks_states, states_without_gap
+from ksfem.subspace.solver import (
+    ROUGH_RESIDUAL,
+    SPARE_STATES,
+    Setting,
+    has_gap,
+    lacks_states,
+    states_without_gap,
+)
 
 # The window starts this far above the top occupied level, in Ha. With a gap it may start higher,
 # which takes fewer steps; in a metal the levels just above the subspace must be damped too.
@@ -45,12 +52,14 @@ class ChebyshevSolver:
         with stopwatch("filter"):
             filter_eigenvectors(hamiltonian, self._setting.stiffness, self.orbitals, window)
         with stopwatch("project"):
-            self.levels = Levels.of(rayleigh_ritz(hamiltonian, self.orbitals, exact=False))
+            self.levels = Levels.of(
+                rayleigh_ritz(hamiltonian, self.orbitals, residual > ROUGH_RESIDUAL)
+            )
         self._hamiltonian = hamiltonian
 
     def _rayleigh_quotients(self, hamiltonian: Hamiltonian) -> Floats:
         if self._hamiltonian is None:
-            return rayleigh_ritz(hamiltonian, self.orbitals, exact=False)
+            return rayleigh_ritz(hamiltonian, self.orbitals, rough=True)
         change = hamiltonian.potential - self._hamiltonian.potential
         return self.levels.energies + self.orbitals.squares(change)
 
@@ -109,7 +118,7 @@ class ChebyshevStart:
         self._basis, self._setting = basis, setting
         comm = basis.space.comm
         matrices = (
-            expectation(hamiltonian, basis, False).to_dense(),
+            expectation(hamiltonian, basis, False, True).to_dense(),
             gram(basis, exact=False).to_dense(),
         )
         energies, self._vectors = comm.bcast(None if comm.rank else generalised_eigh(*matrices))

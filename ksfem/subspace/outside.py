@@ -60,7 +60,7 @@ def lowest_outside(
         remove_span(probes, orbitals, inverse)
         plain_filter(operator, probes, window)
     remove_span(probes, orbitals, inverse)
-    return rayleigh_ritz(hamiltonian, probes, exact=False), probes
+    return rayleigh_ritz(hamiltonian, probes, rough=True), probes
 
 
 def appended(orbitals: Orbitals, extra: Orbitals) -> Orbitals:

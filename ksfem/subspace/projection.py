@@ -42,13 +42,17 @@ class Projection:
 
 
 def project(
-    operator: Operator, orbitals: Orbitals, tolerance: float = 0.0, condition: float = np.inf
+    operator: Operator,
+    orbitals: Orbitals,
+    tolerance: float = 0.0,
+    condition: float = np.inf,
+    rough: bool = False,
 ) -> Projection:
-    """The projection of `operator`; a low expected `condition` allows cheaper sums."""
+    """The projection of `operator`; a low expected `condition` allows cheaper sums, as does `rough`."""
     exact = condition > SINGLE_PRECISION_CONDITION
     overlap = gram(orbitals, exact=exact)
     inverse, condition = newton_schulz(overlap, tolerance)
-    matrix = expectation(operator, orbitals, exact)
+    matrix = expectation(operator, orbitals, exact, rough)
     hamiltonian = (inverse @ matrix).pruned(tolerance)
     return Projection(overlap, inverse, matrix, hamiltonian, condition, tolerance)
 

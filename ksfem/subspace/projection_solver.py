@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ksfem.arrays import Floats
-from ksfem.fem.matrix import Matrix
+from ksfem.fem.matrix import WIDTH, Matrix
 from ksfem.fem.operator import Hamiltonian
 from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.patch import widened
@@ -22,13 +22,14 @@ from ksfem.subspace.levels import Fermi, Function, Levels
 from ksfem.subspace.localization import localize
 from ksfem.subspace.outside import appended, lowest_outside
 from ksfem.subspace.projection import Projection, project
-from ksfem.subspace.solver import EMPTY, Setting, lacks_states
+from ksfem.subspace.solver import EMPTY, ROUGH_RESIDUAL, Setting, lacks_states
 from ksfem.subspace.truncation import SETTLING_RESIDUAL, Truncation, grown
 
 EXPANSION_ACCURACY = 1e-8
 PLOT_ACCURACY = 1e-4
 # One short filter on one more layer recovers about half of the difference from ChFSI.
 ESTIMATE_STRENGTH, ESTIMATE_FACTOR = 0.6, 1.8
+LEAST_SAMPLE, WIDEST_STRIDE = 3, 5  # the estimate that chooses δ takes only some of the groups
 CONDITION_GROWTH = 10.0  # localize again when cond(S) has grown by this factor
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
 
@@ -65,7 +66,7 @@ class ProjectionSolver:
         with stopwatch("localize"):
             self._localize()
         with stopwatch("project"):
-            projected = self._project(hamiltonian).hamiltonian
+            projected = self._project(hamiltonian, residual > ROUGH_RESIDUAL).hamiltonian
         with stopwatch("expansion"):
             self._expand(projected)
 
@@ -78,7 +79,8 @@ class ProjectionSolver:
         if setting.error_budget == np.inf:
             self._truncation = Truncation(setting.truncation, "settling")
         elif self._fermi is not None and self._hamiltonian is not None:
-            error = self._truncation_error(self._fermi)
+            stride = int(np.clip(self.orbitals.n_groups // LEAST_SAMPLE, 1, WIDEST_STRIDE))
+            error = self._truncation_error(self._fermi, stride)
             self._truncation = truncation.within(error, setting.error_budget)
 
     def _localize(self) -> None:
@@ -99,7 +101,7 @@ class ProjectionSolver:
     def _under(self, hamiltonian: Hamiltonian) -> Matrix:
         """H^φ of the present functions in the new potential, which the window must follow."""
         if self._hamiltonian is None:
-            projected = self._project(hamiltonian).hamiltonian
+            projected = self._project(hamiltonian, rough=True).hamiltonian
         else:
             change = hamiltonian.potential - self._hamiltonian.potential
             projected = self.projection.perturbed(gram(self.orbitals, weights=change, exact=False))
@@ -118,11 +120,11 @@ class ProjectionSolver:
         rotated = combine(self.orbitals, projected, self.orbitals.pattern())
         residual_filter(hamiltonian, stiffness, self.orbitals, window, rotated, weighting)
 
-    def _project(self, hamiltonian: Hamiltonian) -> Projection:
+    def _project(self, hamiltonian: Hamiltonian, rough: bool) -> Projection:
         tolerance = self._truncation.matrix_tolerance
         # Rounding in S reaches the energy through cond(S) and the depth of the levels.
         gain = self._condition * max(1.0, -self._ends[0])
-        self.projection = project(hamiltonian, self.orbitals, tolerance, gain)
+        self.projection = project(hamiltonian, self.orbitals, tolerance, gain, rough)
         self._hamiltonian, self._condition = hamiltonian, self.projection.condition
         self._best_condition = min(self._best_condition, self._condition)
         return self.projection
@@ -193,15 +195,18 @@ class ProjectionSolver:
         self._truncation = self._truncation.thawed()
         return f"{reason}: now {self.orbitals.count} states"
 
-    def _truncation_error(self, fermi: Fermi) -> float:
+    def _truncation_error(self, fermi: Fermi, stride: int = 1) -> float:
         """What the occupied states would gain from one more layer of cells, to second order."""
         assert self._hamiltonian is not None
-        pattern = widened(self.orbitals.space, self.orbitals.pattern())
+        taken = np.arange(self.orbitals.count) // WIDTH % stride == stride // 2
+        sample = self.orbitals.pattern(taken[self.orbitals.groups * WIDTH])
+        pattern = widened(self.orbitals.space, sample)
         rotated = combine(self.orbitals, self.projection.hamiltonian, pattern)
         stiffness = self._setting.stiffness
         window = self._aim().window(stiffness, self.orbitals.count, ESTIMATE_STRENGTH)
         gains = remaining_energy(self._hamiltonian, stiffness, self.orbitals, window, rotated)
-        return ESTIMATE_FACTOR * float(gains @ np.abs(self.density_matrix(fermi).diagonal()))
+        weights = np.abs(self.density_matrix(fermi).diagonal())
+        return ESTIMATE_FACTOR * float(gains @ weights / taken.mean())
 
     def eigenvalues(self) -> None:
         """There are none."""

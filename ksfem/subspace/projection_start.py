@@ -32,7 +32,9 @@ class ProjectionStart:
         self._basis, self._setting = basis, setting
         self._moments = Moments.of(basis, setting.sites)
         inverse, _ = newton_schulz(self._moments.matrices[0], MATRIX_TOLERANCE)
-        projected = (inverse @ expectation(hamiltonian, basis, False)).pruned(MATRIX_TOLERANCE)
+        projected = (inverse @ expectation(hamiltonian, basis, False, True)).pruned(
+            MATRIX_TOLERANCE
+        )
         accuracy = min(COUNT_ACCURACY / basis.count, 1e-4)
         self._expansion = Expansion(projected, START_SMEARING, accuracy, MATRIX_TOLERANCE)
         self.levels = self._expansion.levels

@@ -10,11 +10,14 @@ from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.products import expectation, gram, rotate
 
 
-def rayleigh_ritz(hamiltonian: Hamiltonian, orbitals: Orbitals, exact: bool = True) -> Floats:
-    """Rotate in place to the orthonormal eigenvectors within the span; returns their energies."""
+def rayleigh_ritz(hamiltonian: Hamiltonian, orbitals: Orbitals, rough: bool = False) -> Floats:
+    """Rotate in place to the orthonormal eigenvectors within the span; returns their energies.
+
+    The orbitals are nearly orthogonal already, so sums within a cell may be in storage precision.
+    """
     comm = orbitals.space.comm
-    overlap = gram(orbitals, exact=exact).to_dense()
-    matrix = expectation(hamiltonian, orbitals, exact).to_dense()
+    overlap = gram(orbitals, exact=False).to_dense()
+    matrix = expectation(hamiltonian, orbitals, False, rough).to_dense()
     energies, vectors = comm.bcast(generalised_eigh(matrix, overlap) if comm.rank == 0 else None)
     rotate(orbitals, Matrix.from_dense(comm, vectors))
     return energies

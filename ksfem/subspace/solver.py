@@ -15,6 +15,7 @@ from ksfem.subspace.localization import Sites
 from ksfem.timing import Stopwatch
 
 EMPTY = 12.0  # a level this many kT from the Fermi level is empty, or full, to 6e-6
+ROUGH_RESIDUAL = 1e-2  # an iteration that follows a larger residual is not the last
 START_SMEARING = 0.01  # Ha: as sharp as the levels of the atomic-orbital start deserve
 # Without a gap, the subspace holds this share more states than are occupied, and a few besides.
 SPARE_SHARE = 0.12
