@@ -22,8 +22,6 @@ NONMETALS = frozenset([1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *ran
 # A localized function reaches log(1/δ) decay lengths from its atom, in bohr.
 DECAY_WITH_GAP = 1.05
 DECAY_IN_METAL = 4.0
-BASIS_RADIUS = 7.0  # bohr, of an atomic orbital
-CORE_RADIUS = 12.0  # over √(2|ε|), of a core function
 FIELD_WORK = 5.0  # the potentials and the mixing take as long as this many orbitals
 BREAK_EVEN_FILL = 0.45  # of the dense values: what localization and projection cost in time
 
@@ -33,6 +31,7 @@ FIELD_BYTES = 130.0  # for each unknown: numbering, geometry, potentials, Poisso
 SPIN_BYTES = 110.0  # and for each spin: densities and their history
 GGA_BYTES = 60.0
 GENERAL_CELL_BYTES = 190.0  # for each node of a cell that is no box: its metric, and multigrid
+BASIS_SPREAD = 1.25  # atomic orbitals also fill the blocks that own their outer cells' faces
 DENSE_MATRICES = 8  # N×N matrices that the dense eigenproblem holds on each rank
 
 
@@ -100,12 +99,15 @@ def _localized(model: Model, mesh: HexMesh, truncation: float) -> Floats:
     return _stored(model, mesh, model.valences, count, radius)
 
 
+def _basis(model: Model, mesh: HexMesh, band: guess.Band) -> Floats:
+    """The band's atomic orbitals. A group reaches as far as the widest of them."""
+    radius = max(band.extent(pseudo, orbital) for pseudo, _, orbital in band.shells(model))
+    return _stored(model, mesh, band.sizes(model), band.count(model), radius)
+
+
 def _cores(model: Model, mesh: HexMesh) -> Floats:
-    stored = np.zeros(len(mesh.cells))
-    for band in guess.bands(model)[:-1]:
-        radius = CORE_RADIUS / (-2 * band.high) ** 0.5
-        stored += _stored(model, mesh, band.sizes(model), band.count(model), radius)
-    return stored
+    cores = (_basis(model, mesh, band) for band in guess.bands(model)[:-1])
+    return sum(cores, np.zeros(len(mesh.cells)))
 
 
 def cell_work(model: Model, mesh: HexMesh, method: Method) -> Floats:
@@ -125,7 +127,7 @@ def estimate(model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: i
     """The sizes of a run, and its peak memory."""
     n_dofs, bands = count_unknowns(mesh, order), guess.bands(model)
     valence, cores = bands[-1], float(_cores(model, mesh).mean())
-    basis = _stored(model, mesh, valence.sizes(model), valence.count(model), BASIS_RADIUS).mean()
+    basis = BASIS_SPREAD * _basis(model, mesh, valence).mean()
     # Values per unknown at the peak: the orbitals of each spin, and what one step holds besides.
     matrices: float
     stored: float
@@ -136,7 +138,7 @@ def estimate(model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: i
     else:
         states = _dense_states(model) if is_metal(model) else round(_valence_states(model))
         stored = float(_localized(model, mesh, method.truncation).mean())
-        besides = max(1.5 * stored, 6.4 * WIDTH)
+        besides = max(float(basis), 1.5 * stored, 6.4 * WIDTH)
         matrices = 8 * states * stored * (3 * DENSE_MATRICES + 70 * is_metal(model))
     values = model.n_spins * (stored + cores) + besides
     fields = FIELD_BYTES + model.n_spins * (SPIN_BYTES + GGA_BYTES * model.functional.is_gga)

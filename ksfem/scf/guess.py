@@ -50,6 +50,12 @@ class Band:
             sizes[atoms] += 2 * orbital.angular + 1
         return sizes
 
+    def extent(self, pseudo: Pseudopotential, orbital: Orbital) -> float:
+        """Where one of its atomic orbitals is cut off."""
+        reduced = np.abs(pseudo.r * orbital.values)
+        tail = ORBITAL_TAIL if self.high == np.inf else CORE_TAIL
+        return extent(pseudo.r, reduced, tail * reduced.max())
+
     def count(self, model: Model) -> int:
         """How many atomic orbitals it has."""
         return int(self.sizes(model).sum())
@@ -145,9 +151,7 @@ def atomic_orbitals(model: Model, integrator: Integrator, band: Band, dtype: DTy
     labels[order] = np.cumsum(sizes[order]) - sizes[order]
     functions = []
     for pseudo, atoms, orbital in band.shells(model):
-        r, reduced = pseudo.r, pseudo.r * orbital.values
-        tail = ORBITAL_TAIL if band.high == np.inf else CORE_TAIL
-        end = extent(r, reduced, tail * np.abs(reduced).max())
+        r, end = pseudo.r, band.extent(pseudo, orbital)
         radial = tapered(r, orbital.values / r**orbital.angular, end, end / 3)
         functions += shell(radial, orbital.angular, model.positions[atoms], labels[atoms], True)
         labels[atoms] += 2 * orbital.angular + 1

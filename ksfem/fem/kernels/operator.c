@@ -122,25 +122,29 @@ static void general_cell(const Cell cell, const REAL *metric) {
     const int64_t first = items[3 * (item) + 2], size = starts[cell + 1] - starts[cell]
 
 /* Projectors are stored in pieces: the values of one projector on one cell's block. */
-#define TILE 4
+#define TILE 8
 #define PIECES(body)                                                                     \
-    for (int64_t piece = piece_ptr[cell]; piece < piece_ptr[cell + 1]; piece += TILE) {  \
+    for (int64_t piece = piece_ptr[cell]; piece < piece_ptr[cell + 1];) {               \
         const REAL *beta = pieces + piece_start[piece];                                  \
         const int64_t left = piece_ptr[cell + 1] - piece;                                \
         REAL *sums = overlaps + slot * n_projectors * W + lane;                          \
         const int32_t *ids = piece_ids + piece;                                          \
-        if (left >= 4) { enum { COUNT = 4 }; body }                                      \
-        else if (left == 3) { enum { COUNT = 3 }; body }                                 \
-        else if (left == 2) { enum { COUNT = 2 }; body }                                 \
-        else { enum { COUNT = 1 }; body }                                                \
+        if (left >= 8) { enum { COUNT = 8 }; body; piece += COUNT; }                     \
+        else if (left >= 4) { enum { COUNT = 4 }; body; piece += COUNT; }                \
+        else if (left == 3) { enum { COUNT = 3 }; body; piece += COUNT; }                \
+        else if (left == 2) { enum { COUNT = 2 }; body; piece += COUNT; }                \
+        else { enum { COUNT = 1 }; body; piece += COUNT; }                               \
     }
 
 INLINE void add_overlaps(int count, int64_t size, const REAL *beta, const int32_t *ids,
                          const REAL *x, REAL *sums) {
     vec sum[TILE][2] = {{ZERO}};
     int64_t n = 0;
-    for (; n + 1 < size; n += 2)
+    for (; n + 1 < size; n += 2) {
+        FETCH(beta + count * (size + n)); /* the next pieces, which follow these in memory */
+        FETCH(x + (size + n) * W), FETCH(x + (size + n + 1) * W);
         ALL(t, count) ALL(k, 2) sum[t][k] += beta[t * size + n + k] * AT(x + (n + k) * W);
+    }
     if (n < size) ALL(t, count) sum[t][0] += beta[t * size + n] * AT(x + n * W);
     ALL(t, count) AT(sums + ids[t] * W) += sum[t][0] + sum[t][1];
 }
@@ -150,6 +154,7 @@ INLINE void add_projectors(int count, int64_t size, const REAL *restrict beta, c
     vec factor[TILE];
     ALL(t, count) factor[t] = gain * AT(sums + ids[t] * W);
     EACH(n, size) {
+        FETCH(beta + count * (size + n));
         vec sum = beta[n] * factor[0];
         ALL(t, count - 1) sum += beta[(t + 1) * size + n] * factor[t + 1];
         AT(y + n * W) += damping[n] * sum;
