@@ -66,7 +66,8 @@ ERROR_POWERS = (4.0, 12.0)  # errors go as a power of the cell size: low for tab
 # The error in a nucleus's cells is Z² CUSP_ERROR (Z innermost)³ / order⁶, and in its shells
 # Z² SHELL_ERROR / SHELL_GAIN^order, in Ha. Both are fitted to He, Ne and Ar at orders 5 to 7.
 CUSP_ERROR, SHELL_ERROR, SHELL_GAIN = 4.2, 0.03, 6.0
-CUSP_SHARE, SHELL_SHARE, BARE_WALL_SHARE = 0.3, 0.3, 0.05
+# The cusp gets little: halving its cells adds one shell, and removes seven eighths of its error.
+CUSP_SHARE, SHELL_SHARE, BARE_WALL_SHARE = 0.04, 0.3, 0.05
 WIDEST_CUSP = 0.6  # Z innermost; the fit ends here
 BARE_MARGIN = 2.5  # bohr: room for the outermost shell round a nucleus
 

@@ -10,6 +10,7 @@ is stiff, which lowers the degree: see `damping_for`.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -58,6 +59,11 @@ class Stiffness:
             return Stiffness(None, upper_bound(hamiltonian))
         damping = damping_for(hamiltonian.space, density)
         return Stiffness(damping, upper_bound(hamiltonian.damped(damping), damping))
+
+    @cached_property
+    def weights(self) -> Floats | None:
+        """For norms: a cut costs more where the mesh is stiff, as round a nucleus."""
+        return None if self.damping is None else 1 / self.damping
 
     def window(self, shifts: Floats, edge: float, reach: float, strength: float) -> Window:
         """Damp all above `edge`; a mode `reach` below it gains cosh(2 strength) on those."""
@@ -183,7 +189,7 @@ def remaining_energy(
 ) -> Floats:
     """Rᵀ (H - shift)⁻¹ R for each function, summed on the blocks that `rotated` has and X lacks."""
     space = orbitals.space
-    mass = np.ones(space.size) if stiffness.damping is None else 1 / stiffness.damping
+    mass = np.ones(space.size) if stiffness.weights is None else stiffness.weights
     gains = np.zeros((orbitals.n_groups, WIDTH))
     for patch, residual, change, factors in _corrections(
         hamiltonian, stiffness, orbitals, window, rotated

@@ -43,9 +43,7 @@ class ProjectionSolver:
         self._truncation = Truncation.first(setting.truncation, setting.error_budget)
         if "truncation" in state:
             self._truncation = Truncation(**state["truncation"])
-        damping = setting.stiffness.damping
-        # A cut costs more where the mesh is stiff, as round a nucleus; so norms count more there.
-        self._weights = None if damping is None else 1 / damping
+        self._weights = setting.stiffness.weights
         self._hamiltonian: Hamiltonian | None = None
         self._probes: Orbitals | None = None
         self._ends = 0.0, 0.0  # of the spectrum of H^φ

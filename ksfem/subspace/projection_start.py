@@ -56,7 +56,9 @@ class ProjectionStart:
         moments = self._moments.mapped(lambda matrix: adjoint @ (matrix @ occupy))
         mixing = occupy @ least_spread(moments, self._setting.sites, count, UNOCCUPIED)
         tolerance = Truncation.first(self._setting.truncation, self._setting.error_budget).tolerance
-        orbitals = combine_truncated(self._basis, mixing, tolerance)
+        orbitals = combine_truncated(
+            self._basis, mixing, tolerance, self._setting.stiffness.weights
+        )
         if missing > 0:
             orbitals = appended(orbitals, smooth_noise(orbitals, envelope, missing))
         return ProjectionSolver(orbitals, self._setting, state)
