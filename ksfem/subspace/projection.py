@@ -48,7 +48,7 @@ def project(
     condition: float = np.inf,
     rough: bool = False,
 ) -> Projection:
-    """The projection of `operator`; a low expected `condition` allows cheaper sums, as does `rough`."""
+    """The projection of `operator`; `rough`, or a low expected `condition`, makes it cheaper."""
     exact = condition > SINGLE_PRECISION_CONDITION
     overlap = gram(orbitals, exact=exact)
     inverse, condition = newton_schulz(overlap, tolerance)
