@@ -24,6 +24,7 @@ from ksfem.mesh.sizing import LEVELS
 
 TURN, SHIFT = Rotation.from_rotvec([0.4, -0.9, 0.7]), [0.31, -1.7, 0.83]  # nothing special
 REFERENCE_ENERGY_ERROR, REFERENCE_FORCE_ERROR = 0.5 / systems.MEV, 1e-4  # pw.x's own, in Ha
+FINE_LEVEL_ERROR = 1e-3  # Ha, of all-electron valence levels
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,11 @@ class Case:
     forces: list | None = None
     options: dict = field(default_factory=dict)
     uncertainty: float = REFERENCE_ENERGY_ERROR  # per atom
+    valence: list | None = None  # the highest occupied levels
 
 
-def bare(atoms, energy, **options):
-    return Case(atoms, "none", energy, options=options, uncertainty=0.0)
+def bare(atoms, energy, valence=None, **options):
+    return Case(atoms, "none", energy, options=options, uncertainty=0.0, valence=valence)
 
 
 def tetrahedron(symbols, bond):
@@ -83,8 +85,10 @@ CASES = {
         tetrahedron("NH4", 1.13 * np.sqrt(3)), "dojo_lda", -12.442586, options={"charge": 1}
     ),
     # PySCF 2.15 with the uncontracted pc-4 basis, PZ81, non-relativistic.
-    "water_ae": bare(WATER, -75.908883),
-    "silane_ae": bare(systems.build("silane"), -290.684325),
+    "water_ae": bare(WATER, -75.908883, [-0.92174, -0.48216, -0.34629, -0.271]),
+    "silane_ae": bare(systems.build("silane"), -290.684325, [-0.49666, *[-0.31317] * 3]),
+    # The same with PBE, on a (150, 974) grid.
+    "water_ae_pbe": bare(WATER, -76.388261, xc="pbe"),
     # NIST: Kotochigova et al., Phys. Rev. A 55, 191 (1997).
     "He": bare(Atoms("He"), -2.834836, xc="vwn"),
     "Be": bare(Atoms("Be"), -14.447209, xc="vwn"),
@@ -94,7 +98,7 @@ CASES = {
 
 
 def errors(case, pseudo, accuracy, forces, moved):
-    """The run's unknowns, its error in Ha per atom, and that of its worst force, if any."""
+    """The run's unknowns, its error in Ha per atom, and those of its worst force and level."""
     atoms, turn = case.atoms.copy(), TURN if moved else Rotation.identity()
     atoms.positions = turn.apply(atoms.positions) + moved * np.array(SHIFT)
     forces = forces and case.forces is not None
@@ -103,7 +107,11 @@ def errors(case, pseudo, accuracy, forces, moved):
     )
     force = np.abs(result.forces - turn.apply(case.forces)).max() if forces else None
     energy = (result.energy - case.energy) / len(atoms) if result.converged else np.nan
-    return result.n_dofs, energy, force
+    level = None
+    if case.valence:
+        occupied = result.eigenvalues[0][: round(result.problem.model.electrons / 2)]
+        level = np.abs(np.subtract(occupied[-len(case.valence) :], case.valence)).max()
+    return result.n_dofs, energy, force, level
 
 
 def row(name, accuracy, forces):
@@ -117,13 +125,16 @@ def row(name, accuracy, forces):
     else:
         return f"{name:13}skipped: KSFEM_TEST_DATA is not set", True
     runs = [errors(case, pseudo, accuracy, forces, moved) for moved in (False, True)]
-    sizes, energies, pulls = zip(*runs, strict=True)
+    sizes, energies, pulls, levels = zip(*runs, strict=True)
     kept = bool(np.all(np.abs(energies) <= promise + case.uncertainty))
     text = f"{name:13}{accuracy:7}{max(sizes):10,}{scale * energies[0]:+8.2f}"
     text += f"{scale * energies[1]:+8.2f} of {scale * promise:g} {unit}/atom"
     if pulls[0] is not None:
         kept &= max(pulls) <= level.force + REFERENCE_FORCE_ERROR
         text += f"; forces {pulls[0]:.1e} {pulls[1]:.1e} of {level.force:.0e} Ha/bohr"
+    if levels[0] is not None:
+        kept &= accuracy != "fine" or max(levels) <= FINE_LEVEL_ERROR
+        text += f"; levels {1e3 * levels[0]:.2f} {1e3 * levels[1]:.2f} mHa"
     return text + ("" if kept else "  BROKEN"), kept
 
 

@@ -8,7 +8,7 @@ import pytest
 from ase.units import Bohr
 
 PSEUDO = ["methane_tm", "al14_tm", "water_lda", "water_pbe", "oxygen_pbe", "ammonium_lda"]
-ALL_ELECTRON = ["He", "Be", "Ne", "water_ae"]
+ALL_ELECTRON = ["He", "Be", "Ne", "water_ae", "water_ae_pbe"]
 slow = pytest.mark.slow
 
 

@@ -38,6 +38,7 @@ class ChebyshevSolver:
         self.orbitals, self._setting = orbitals, setting
         self._occupied: int = state["occupied"]  # states below the Fermi level, at least one
         self._hamiltonian: Hamiltonian | None = None
+        self._first_energies: list[float] | None = state.get("energies")  # if they are known
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
         """Filter with windows set from the new potential, and diagonalise."""
@@ -58,6 +59,9 @@ class ChebyshevSolver:
         self._hamiltonian = hamiltonian
 
     def _rayleigh_quotients(self, hamiltonian: Hamiltonian) -> Floats:
+        first, self._first_energies = self._first_energies, None
+        if first is not None:
+            return np.array(first)
         if self._hamiltonian is None:
             return rayleigh_ritz(hamiltonian, self.orbitals, rough=True)
         change = hamiltonian.potential - self._hamiltonian.potential
@@ -132,6 +136,9 @@ class ChebyshevStart:
             count = group_count(round(occupied) + SPARE_STATES) * WIDTH
         vectors = Matrix.from_dense(self._basis.space.comm, self._vectors[:, :count])
         orbitals = combine(self._basis, vectors, None)
+        state: dict[str, Any] = {"occupied": max(round(occupied), 1)}
         if orbitals.count < count:
             orbitals = appended(orbitals, smooth_noise(orbitals, envelope, count - orbitals.count))
-        return ChebyshevSolver(orbitals, self._setting, {"occupied": max(round(occupied), 1)})
+        else:
+            state["energies"] = self.levels.energies[:count].tolist()
+        return ChebyshevSolver(orbitals, self._setting, state)

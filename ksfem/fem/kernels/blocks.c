@@ -3,6 +3,7 @@
 #define SAME (sizeof(REAL) == sizeof(ACC))
 #define REGISTERS (REGISTER_BYTES == 64 ? 16 : 8)
 #define TILE (REGISTERS / CHUNKS < W ? (REGISTERS / CHUNKS ? REGISTERS / CHUNKS : 1) : W)
+#define PANEL 96 /* rows of a cell that stay in the L2 cache with a thousand functions */
 
 static int64_t longest(int64_t n_rows, const int64_t *sizes, const int64_t *ptr) {
     int64_t most = 0;
@@ -94,20 +95,21 @@ API void multiply(int64_t n_rows, const int64_t *sizes, const int64_t *a_ptr,
         const int64_t outputs = out_ptr[row + 1] - out_ptr[row];
         if (!outputs) continue;
         const ACC *blocks = widened(a + a_off[first] * W, count * size * W, copy);
-        EACH(j, outputs) {
+        for (int64_t top = 0; top < size; top += PANEL) EACH(j, outputs) {
             const int32_t h = out_group[out_ptr[row] + j];
-            int64_t terms = 0, at = c_ptr[h], n = 0;
+            const int64_t end = top + PANEL < size ? top + PANEL : size;
+            int64_t terms = 0, at = c_ptr[h], n = top;
             EACH(i, count) {
                 while (at < c_ptr[h + 1] && c_row[at] < a_group[first + i]) at++;
                 if (at < c_ptr[h + 1] && c_row[at] == a_group[first + i])
                     lefts[terms] = blocks + i * size * W, rights[terms++] = c + at * W * W;
             }
             ACC *block = result + j * size * W;
-            for (; n + TILE <= size; n += TILE) tile_product(TILE, n, terms, lefts, rights, block);
+            for (; n + TILE <= end; n += TILE) tile_product(TILE, n, terms, lefts, rights, block);
             if (TILE > 1)
-                for (; n + TILE / 2 <= size; n += TILE / 2)
+                for (; n + TILE / 2 <= end; n += TILE / 2)
                     tile_product(TILE / 2, n, terms, lefts, rights, block);
-            for (; n < size; n++) tile_product(1, n, terms, lefts, rights, block);
+            for (; n < end; n++) tile_product(1, n, terms, lefts, rights, block);
         }
         REAL *target = out + out_off[out_ptr[row]] * W;
         if (add) EACH(n, outputs * size * W) target[n] += result[n];
