@@ -5,6 +5,7 @@ from types import MappingProxyType
 
 MEV = 3.6749322e-5  # Ha
 TRUNCATION_SHARE = 0.2  # of the promise; the mesh takes most of the rest
+FORCE_TIGHTENING = 2.5  # δ is this much smaller with forces, whose promise is not an average
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ase.units import Bohr, Hartree, kB
 from mpi4py import MPI
 
 from ksfem import cost
-from ksfem.accuracy import LEVELS
+from ksfem.accuracy import FORCE_TIGHTENING, LEVELS
 from ksfem.arrays import Floats, Mask
 from ksfem.atoms.library import load
 from ksfem.errors import InputError, KsfemWarning
@@ -226,6 +226,8 @@ def _method(model: Model, mesh: HexMesh, order: int, options: Options) -> Method
     truncation, budget = options.truncation, np.inf
     if truncation is None:
         truncation, budget = level.truncation, level.error_budget(sum(~bare), sum(bare))
+        if options.forces:
+            truncation, budget = truncation / FORCE_TIGHTENING, budget / FORCE_TIGHTENING**2
     solver = "chfsi" if options.needs_eigenvectors else options.solver
     if solver == "auto":
         solver = cost.choose_solver(model, mesh, order, truncation)
