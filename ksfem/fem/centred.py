@@ -7,7 +7,7 @@ Sampling is the same code with the nodes' own rule, which gives mass × value.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -106,13 +106,22 @@ class Integrator:
     def gradients(self, functions: Sequence[Centred], field: Floats, n_labels: int) -> Floats:
         """(n_labels, 3): the derivative of ∫ field `nodal`(functions) by each label's centre."""
         extended, nodes = self.space.with_ghosts(field), self.space.nodes
+
+        def moments(function: Centred) -> Floats:
+            """(n_labels, 4): ∫ field f times 1, x, y and z."""
+            totals = np.zeros((n_labels, 4))
+            for rule, cells, centres in self._jobs(function, smooth=True):
+                out = np.zeros((len(cells), 4))
+                self._run(function, rule, cells, centres, cells, None, nodes, extended, out)
+                np.add.at(totals, function.labels[centres], out)
+            return totals
+
         result = np.zeros((n_labels, 3))
-        for axis in range(3):
-            for term in (term for f in functions for term in f.differentiated(axis)):
-                for rule, cells, centres in self._jobs(term, smooth=True):
-                    out = np.zeros(len(cells))
-                    self._run(term, rule, cells, centres, cells, None, nodes, extended, out)
-                    result[:, axis] += np.bincount(term.labels[centres], out, n_labels)
+        for function in functions:
+            result -= moments(replace(function, radial=function.radial.slope_over_r))[:, 1:]
+            for axis in range(3):
+                if slope := derivative(function.polynomial or ONE, axis):
+                    result[:, axis] -= moments(replace(function, polynomial=slope))[:, 0]
         return summed(self.space.comm, result)
 
     def orbitals(

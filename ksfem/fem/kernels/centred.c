@@ -5,8 +5,9 @@
 /* One plane of quadrature points at reference height s: the integrand times the Jacobian. */
 static void integrand(const double corner[8][3], double s, const double *points, int64_t n_knots,
                       double per_knot, const double *spline, int64_t over_r, int64_t n_terms,
-                      const double *factors, const int32_t *powers, double *restrict out) {
-    double x[3][Q * Q], volume[Q * Q], term[Q * Q], polynomial[Q * Q] = {0};
+                      const double *factors, const int32_t *powers, double x[restrict 3][Q * Q],
+                      double *restrict out) {
+    double volume[Q * Q], term[Q * Q], polynomial[Q * Q] = {0};
     double face[4][3], along[4][3];
     ALL(c, 4) ALL(d, 3) {
         along[c][d] = corner[2 * c + 1][d] - corner[2 * c][d];
@@ -44,22 +45,41 @@ static void integrand(const double corner[8][3], double s, const double *points,
 }
 
 /* For each pair (cell, centre): with `field` null, out[rows[target] width + lane] += integrals;
- * otherwise out[pair] += integrals . field[rows[target]]. basis[Q, N] holds the weights. */
+ * otherwise out[pair] += the integrals times field (1, x, y, z), with x from the centre.
+ * basis[Q, N] holds the weights. */
 API void integrate(int64_t n_pairs, const int64_t *cells, const double *centres,
                    const int64_t *targets, const int64_t *lanes, const double *corners,
                    const double *line, const double *basis, int64_t n_knots, double per_knot,
                    const double *spline, int64_t over_r, int64_t n_terms, const double *factors,
                    const int32_t *powers, const int32_t *rows, int64_t width, const double *field,
                    double *out) {
-    double points[2 * Q * Q], values[Q * Q];
+    double points[2 * Q * Q], values[Q * Q], x[3][Q * Q], columns[N][Q];
+    EACH(q, Q) EACH(k, N) columns[k][q] = basis[q * N + k];
     EACH(n, Q * Q) points[n] = line[n / Q], points[Q * Q + n] = line[n % Q];
     EACH(pair, n_pairs) {
         double corner[8][3], load[N3] = {0};
+        const int32_t *row = rows + targets[pair] * N3;
+        if (field) EACH(n, N3) load[n] = field[row[n]];
         EACH(c, 8) EACH(d, 3) corner[c][d] = corners[(cells[pair] * 8 + c) * 3 + d] - centres[3 * pair + d];
         EACH(q, Q) {
             double half[N][Q] = {{0}}, plane[N * N] = {0};
             integrand(corner, line[q], points, n_knots, per_knot, spline, over_r, n_terms, factors,
-                      powers, values);
+                      powers, x, values);
+            if (field) {
+                double u[Q * Q] = {0}, sums[4][Q] = {{0}};
+                EACH(i, N) EACH(n, N * N) plane[n] += basis[q * N + i] * load[i * N * N + n];
+                EACH(j, N) EACH(k, N) _Pragma("GCC unroll 1") EACH(v, Q)
+                    half[j][v] += plane[j * N + k] * columns[k][v];
+                EACH(t, Q) EACH(j, N) _Pragma("GCC unroll 1") EACH(v, Q)
+                    u[t * Q + v] += basis[t * N + j] * half[j][v];
+                EACH(t, Q) _Pragma("GCC unroll 1") EACH(v, Q) {
+                    const double value = u[t * Q + v] * values[t * Q + v];
+                    sums[0][v] += value;
+                    ALL(d, 3) sums[d + 1][v] += value * x[d][t * Q + v];
+                }
+                EACH(d, 4) EACH(v, Q) out[4 * pair + d] += sums[d][v];
+                continue;
+            }
             if (NODAL) {
                 EACH(n, N * N) load[q * N * N + n] = values[n] * basis[q * (N + 1)]
                                                      * basis[n / N * (N + 1)] * basis[n % N * (N + 1)];
@@ -70,8 +90,6 @@ API void integrate(int64_t n_pairs, const int64_t *cells, const double *centres,
             EACH(j, N) EACH(u, Q) ALL(k, N) plane[j * N + k] += half[j][u] * basis[u * N + k];
             EACH(i, N) EACH(n, N * N) load[i * N * N + n] += basis[q * N + i] * plane[n];
         }
-        const int32_t *row = rows + targets[pair] * N3;
-        if (field) EACH(n, N3) out[pair] += load[n] * field[row[n]];
-        else EACH(n, N3) out[row[n] * width + lanes[pair]] += load[n];
+        if (!field) EACH(n, N3) out[row[n] * width + lanes[pair]] += load[n];
     }
 }
