@@ -19,6 +19,7 @@ from ksfem.scf.start import Method
 from ksfem.subspace.solver import SPARE_STATES, states_without_gap
 
 NONMETALS = frozenset([1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86])
+SEMIMETALS = frozenset([5, 14, 32, 33, 51, 52])  # without hydrogen, dangling bonds close their gap
 # A localized function reaches log(1/δ) decay lengths from its atom, in bohr.
 DECAY_WITH_GAP = 1.05
 DECAY_IN_METAL = 4.0
@@ -32,6 +33,7 @@ SPIN_BYTES = 110.0  # and for each spin: densities and their history
 GGA_BYTES = 60.0
 GENERAL_CELL_BYTES = 190.0  # for each node of a cell that is no box: its metric, and multigrid
 BASIS_SPREAD = 1.25  # atomic orbitals also fill the blocks that own their outer cells' faces
+CORE_COPIES = 3.0  # core orbitals, and the projectors that lift them for each band above
 DENSE_MATRICES = 8  # N×N matrices that the dense eigenproblem holds on each rank
 
 
@@ -54,7 +56,8 @@ def count_unknowns(mesh: HexMesh, order: int) -> int:
 
 def is_metal(model: Model) -> bool:
     """A guess from the elements; the solvers judge the gap for themselves."""
-    metals = [atomic_numbers[symbol] not in NONMETALS for symbol in model.symbols]
+    nonmetals = NONMETALS if "H" in model.pseudos else NONMETALS - SEMIMETALS
+    metals = [atomic_numbers[symbol] not in nonmetals for symbol in model.symbols]
     return bool(np.mean(metals) > 0.5)
 
 
@@ -140,7 +143,7 @@ def estimate(model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: i
         stored = float(_localized(model, mesh, method.truncation).mean())
         besides = max(float(basis), 1.5 * stored, 6.4 * WIDTH)
         matrices = 8 * states * stored * (3 * DENSE_MATRICES + 70 * is_metal(model))
-    values = model.n_spins * (stored + cores) + besides
+    values = model.n_spins * (stored + CORE_COPIES * cores) + besides
     fields = FIELD_BYTES + model.n_spins * (SPIN_BYTES + GGA_BYTES * model.functional.is_gga)
     boxes = are_boxes(mesh.points[mesh.cells])
     general = GENERAL_CELL_BYTES * np.count_nonzero(~boxes) * (order + 1) ** 3
