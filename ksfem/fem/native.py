@@ -4,6 +4,7 @@ A kernel file is a template: order, precision and group width arrive as macros, 
 compiler unrolls every short loop. Libraries are cached by source, macros and processor.
 """
 
+import ctypes
 import hashlib
 import os
 import platform
@@ -17,7 +18,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import cffi
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -33,31 +33,31 @@ class Library:
     """The functions that one kernel file marks `API`. Array types are checked on every call."""
 
     def __init__(self, path: Path, source: str, macros: dict[str, str]) -> None:
-        self._ffi = cffi.FFI()
+        self._handle = ctypes.CDLL(str(path))
         self._types: dict[str, list[str]] = {}
-        declarations = []
         for name, parameters in re.findall(r"API void (\w+)\(([^)]*)\)", source):
             found = re.findall(r"(\w+) (\*?)(?:restrict )?\w+\s*(?:,|$)", parameters)
-            types = [macros.get(base, base) + pointer for base, pointer in found]
-            self._types[name] = [kind.rstrip("*") for kind in types]
-            declarations.append(f"void {name}({', '.join(types)});")
-        self._ffi.cdef("\n".join(declarations))
-        self._handle = self._ffi.dlopen(str(path))
+            self._types[name] = [macros.get(base, base) for base, _ in found]
+            function = getattr(self._handle, name)
+            function.restype = None
+            function.argtypes = [
+                ctypes.c_void_p if pointer else np.ctypeslib.as_ctypes_type(C_TYPES[kind])
+                for kind, (_, pointer) in zip(self._types[name], found, strict=True)
+            ]
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         function, types = getattr(self._handle, name), self._types[name]
         return lambda *values: function(
-            *(self._convert(value, kind) for value, kind in zip(values, types, strict=True))
+            *(_argument(value, kind) for value, kind in zip(values, types, strict=True))
         )
 
-    def _convert(self, value: Any, kind: str) -> Any:
-        if value is None:
-            return self._ffi.NULL
-        if not isinstance(value, np.ndarray):
-            return value
-        if value.dtype != C_TYPES[kind] or not value.flags.c_contiguous:
-            raise TypeError(f"a kernel needs contiguous {kind}, and was given {value.dtype}")
-        return self._ffi.from_buffer(f"{kind}[]", value)
+
+def _argument(value: Any, kind: str) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype != C_TYPES[kind] or not value.flags.c_contiguous:
+        raise TypeError(f"a kernel needs contiguous {kind}, and was given {value.dtype}")
+    return value.ctypes.data
 
 
 def c_type(dtype: DTypeLike) -> str:

@@ -5,7 +5,7 @@ group by group, and then the ghosts. A group that lies on one rank is swept with
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -28,28 +28,14 @@ SMALL_SWEEP = 800_000
 
 def with_ghost_blocks(space: SpectralSpace, pattern: Pattern) -> Pattern:
     """(n_blocks, n_groups): `pattern`, and below it what other ranks hold of the ghost blocks."""
-    cells, groups = ([part] for part in pattern.nonzero())
-    links = space.block_links
-    sent = {rank: pattern[own] for rank, (own, _) in links.items()}
-    for rank, theirs in _swap_objects(space, sent).items():
-        rows, columns = theirs.nonzero()
-        cells.append(links[rank][1][rows])
-        groups.append(columns)
-    shape = (space.n_blocks, pattern.shape[1])
-    return make_pattern(np.concatenate(cells), np.concatenate(groups), shape)
+    return _shared(space, pattern, space.block_links, space.n_blocks)
 
 
 def touched_blocks(space: SpectralSpace, cells: Pattern) -> Pattern:
     """The blocks, on any rank, that hold an unknown of these cells."""
+    to_owners = {rank: (ghosts, own) for rank, (own, ghosts) in space.block_links.items()}
     touched = scipy.sparse.csr_array(space.touches.T @ cells)
-    blocks, groups = ([part] for part in touched[: space.n_cells].nonzero())
-    links = space.block_links
-    sent = {rank: touched[ghosts] for rank, (_, ghosts) in links.items()}
-    for rank, theirs in _swap_objects(space, sent).items():
-        rows, columns = theirs.nonzero()
-        blocks.append(links[rank][0][rows])
-        groups.append(columns)
-    return make_pattern(np.concatenate(blocks), np.concatenate(groups), cells.shape)
+    return _shared(space, touched, to_owners, space.n_cells)
 
 
 def widened(space: SpectralSpace, pattern: Pattern) -> Pattern:
@@ -57,9 +43,18 @@ def widened(space: SpectralSpace, pattern: Pattern) -> Pattern:
     return touched_blocks(space, space.touches @ with_ghost_blocks(space, pattern))
 
 
-def _swap_objects(space: SpectralSpace, sent: dict[int, Pattern]) -> dict[int, Pattern]:
-    parts = space.comm.alltoall([sent.get(rank) for rank in range(space.comm.size)])
-    return {rank: parts[rank] for rank in sent}
+def _shared(
+    space: SpectralSpace, pattern: Pattern, links: dict[int, tuple[Integers, Integers]], rows: int
+) -> Pattern:
+    """Own blocks of `pattern`, and what neighbours send; a link is the rows out and the rows in."""
+    sent = [pattern[links[rank][0]] if rank in links else None for rank in range(space.comm.size)]
+    received = space.comm.alltoall(sent)
+    blocks, groups = ([part] for part in pattern[: space.n_cells].nonzero())
+    for rank, (_, targets) in links.items():
+        theirs, columns = received[rank].nonzero()
+        blocks.append(targets[theirs])
+        groups.append(columns)
+    return make_pattern(np.concatenate(blocks), np.concatenate(groups), (rows, pattern.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +185,7 @@ class Patches:
         ranks = frozenset(working.tolist()) - {space.comm.rank}
         last = self._last
         if last and last.ranks == ranks and np.array_equal(last.where >= 0, present):
-            return Patch(**{**vars(last), "groups": groups})  # as all dense groups are
+            return replace(last, groups=groups)  # as all dense groups are
         self._last = None
         self._last = make_patch(
             space, groups, present, [_column(self.cells, g) for g in groups], ranks
