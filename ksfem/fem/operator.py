@@ -89,7 +89,7 @@ class Hamiltonian:
         """Do `step` on arrays of the patch's rows. x has its ghosts, and y gets them."""
         space, (_, width) = self.space, x.shape
         library = _library(space.order, c_type(x.dtype), width)
-        pieces: tuple = (0, None, None, None, None)
+        pieces: tuple = (0, None, None, None, None, None)
         overlaps = None
         if self.projectors:
             pieces = self.projectors.tables(x.dtype)

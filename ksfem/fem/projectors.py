@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from ksfem.arrays import Floats, Integers
 from ksfem.fem.exchange import Exchange
 from ksfem.fem.matrix import WIDTH
+from ksfem.fem.native import kernel
 from ksfem.fem.orbitals import Orbitals, Pattern, make_pattern, runs
 from ksfem.fem.patch import Patch
 from ksfem.fem.space import SpectralSpace
@@ -34,9 +35,7 @@ class Projectors:
             for rank, theirs in enumerate(comm.allgather(here))
             if rank != comm.rank
         }
-        pointers = np.searchsorted(self.cells, np.arange(self.space.n_cells + 1))
-        starts = np.concatenate([[0], np.cumsum(self.space.sizes[self.cells])])
-        self._tables["layout"] = len(here), pointers, local.astype(np.int32), starts
+        self._tables["numbering"] = len(here), local.astype(np.int32)
         self._tables["sharing"] = self.strengths[here], {r: s for r, s in shared.items() if len(s)}
 
     @staticmethod
@@ -70,7 +69,11 @@ class Projectors:
         """What the kernels take."""
         key = np.dtype(dtype)
         if key not in self._tables:
-            self._tables[key] = *self._tables["layout"], self.values.astype(key, copy=False)
+            if "bundles" not in self._tables:
+                count, local = self._tables["numbering"]
+                self._tables["bundles"] = count, *_bundled(self.space, self.cells, local, self.values)
+            *layout, values = self._tables["bundles"]
+            self._tables[key] = *layout, values.astype(key, copy=False)
         return self._tables[key]
 
     def complete(self, overlaps: Floats, patch: Patch) -> None:
@@ -80,3 +83,19 @@ class Projectors:
         rows = {rank: (slots + own).ravel() for rank, own in shared.items() if rank in patch.ranks}
         Exchange(self.space.comm, rows).add(overlaps.reshape(-1, overlaps.shape[2]))
         overlaps *= strengths[:, None].astype(overlaps.dtype)
+
+
+def _bundled(space: SpectralSpace, cells: Integers, ids: Integers, values: Floats) -> tuple:
+    """The pieces without their zeros, in the bundles that kernels/bundles.c makes.
+
+    Most pieces lie on one face of their block, which belongs to a cell that the projector misses.
+    """
+    pointers = np.searchsorted(cells, np.arange(space.n_cells + 1))
+    count = np.count_nonzero(values)
+    bundle_ptr, bundles = np.empty_like(pointers), np.zeros((len(cells) + 1, 5), dtype=np.int64)
+    out = np.empty_like(ids), np.empty(count, dtype=np.int32), np.empty(count)
+    kernel("bundles").bundle(
+        space.n_cells, space.sizes, pointers, ids, values, bundle_ptr, bundles, *out
+    )
+    bundles = bundles[: bundle_ptr[-1] + 1].copy()  # the last entry marks the ends
+    return bundle_ptr, bundles, out[0], out[1][: bundles[-1, 3]].copy(), out[2]

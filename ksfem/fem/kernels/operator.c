@@ -28,9 +28,10 @@ INLINE void line(const folded a, int sign, const vec *in, int stride, vec *out) 
 /* What one cell reads and writes. The next cell's rows are fetched while this one computes. */
 typedef struct {
     const int32_t *rows, *nodes, *next_rows;
-    const REAL *scale, *scale_out, *x, *next_source;
+    const REAL *scale, *scale_out, *potential, *damping, *x, *source, *next_source;
     REAL *y;
-    vec gain;
+    uint32_t start, size; /* the unknowns of its own block, which get the diagonal terms here */
+    vec gain, shift, offset, drive;
 } Cell;
 
 /* Called for each of N^2 lines in each of three passes, which spreads the memory traffic. */
@@ -46,32 +47,40 @@ INLINE vec gather(const Cell *c, int n) {
     return c->scale[c->nodes[n]] * AT(c->x + (int64_t)c->rows[n] * W);
 }
 INLINE void scatter(const Cell *c, int n, vec value) {
-    AT(c->y + (int64_t)c->rows[n] * W) += c->scale_out[c->nodes[n]] * (c->gain * value);
+    const int64_t at = (int64_t)c->rows[n] * W;
+    const uint32_t dof = c->nodes[n];
+    vec sum = AT(c->y + at) + c->scale_out[dof] * (c->gain * value);
+    if (dof - c->start < c->size) {
+        sum += (c->damping[dof] * (c->gain * c->potential[dof] - c->shift) + c->offset) * AT(c->x + at);
+        sum += c->drive * AT(c->source + at);
+    }
+    AT(c->y + at) = sum;
 }
 
 /* A box is three 1-D stiffness matrices; `metric` holds one factor per direction. */
 static void box_cell(const Cell cell, const REAL *metric) {
-    vec u[N3], v[N3], out[N];
-    EACH(n, N3) u[n] = gather(&cell, n);
+    vec u[N * N], v[N3], w[N * N], in[N], out[N];
     for (int m = 0; m < N * N; m++) {
         const REAL factor = metric[0] * weight[m / N] * weight[m % N];
         prefetch(&cell, 0, m);
-        line(stiffness, 1, u + m, N * N, out);
+        ALL(i, N) in[i] = gather(&cell, i * N * N + m);
+        line(stiffness, 1, in, 1, out);
         ALL(i, N) v[i * N * N + m] = factor * out[i];
     }
     for (int i = 0; i < N; i++) {
         _Pragma("GCC unroll 1") for (int k = 0; k < N; k++) {
             const REAL factor = metric[1] * weight[i] * weight[k];
             prefetch(&cell, 1, i * N + k);
-            line(stiffness, 1, u + i * N * N + k, N, out);
-            ALL(j, N) v[(i * N + j) * N + k] += factor * out[j];
+            ALL(j, N) u[j * N + k] = in[j] = gather(&cell, (i * N + j) * N + k);
+            line(stiffness, 1, in, 1, out);
+            ALL(j, N) w[j * N + k] = v[(i * N + j) * N + k] + factor * out[j];
         }
         _Pragma("GCC unroll 1") for (int j = 0; j < N; j++) {
             const REAL factor = metric[2] * weight[i] * weight[j];
             const int first = (i * N + j) * N;
             prefetch(&cell, 2, i * N + j);
-            line(stiffness, 1, u + first, 1, out);
-            ALL(k, N) scatter(&cell, first + k, v[first + k] + factor * out[k]);
+            line(stiffness, 1, u + j * N, 1, out);
+            ALL(k, N) scatter(&cell, first + k, w[j * N + k] + factor * out[k]);
         }
     }
 }
@@ -121,56 +130,66 @@ static void general_cell(const Cell cell, const REAL *metric) {
     const int64_t cell = items[3 * (item)], slot = items[3 * (item) + 1];       \
     const int64_t first = items[3 * (item) + 2], size = starts[cell + 1] - starts[cell]
 
-/* Projectors are stored in pieces: the values of one projector on one cell's block. */
-#define TILE 8
-#define PIECES(body)                                                                     \
-    for (int64_t piece = piece_ptr[cell]; piece < piece_ptr[cell + 1];) {               \
-        const REAL *beta = pieces + piece_start[piece];                                  \
-        const int64_t left = piece_ptr[cell + 1] - piece;                                \
-        REAL *sums = overlaps + slot * n_projectors * W + lane;                          \
-        const int32_t *ids = piece_ids + piece;                                          \
-        if (left >= 8) { enum { COUNT = 8 }; body; piece += COUNT; }                     \
-        else if (left >= 4) { enum { COUNT = 4 }; body; piece += COUNT; }                \
-        else if (left == 3) { enum { COUNT = 3 }; body; piece += COUNT; }                \
-        else if (left == 2) { enum { COUNT = 2 }; body; piece += COUNT; }                \
-        else { enum { COUNT = 1 }; body; piece += COUNT; }                               \
+/* A bundle is up to 8 projectors that are nonzero on the same rows of one cell's block. Its entry
+ * is (projectors, rows, first of its `ids`, first of its `places`, first of its `values`). */
+#define BUNDLES(body)                                                                   \
+    for (int64_t b = bundle_ptr[cell]; b < bundle_ptr[cell + 1]; b++) {                 \
+        const int64_t *entry = bundles + 5 * b;                                         \
+        const Bundle bundle = {entry[1], ids + entry[2], places + entry[3], values + entry[4]}; \
+        REAL *sums = overlaps + slot * n_projectors * W + lane;                         \
+        switch (entry[0]) {                                                             \
+            WITH(1, body) WITH(2, body) WITH(3, body) WITH(4, body)                     \
+            WITH(5, body) WITH(6, body) WITH(7, body) WITH(8, body)                     \
+        }                                                                               \
     }
+#define WITH(count, body) case count: { enum { COUNT = count }; body; break; }
+#define TILE 8
+#define AHEAD 512 /* values: bundles follow one another in memory */
 
-INLINE void add_overlaps(int count, int64_t size, const REAL *beta, const int32_t *ids,
-                         const REAL *x, REAL *sums) {
+typedef struct {
+    int64_t size;
+    const int32_t *ids, *places;
+    const REAL *values; /* (size, count) */
+} Bundle;
+
+INLINE void add_overlaps(int count, Bundle b, const REAL *x, int64_t block, REAL *sums) {
     vec sum[TILE][2] = {{ZERO}};
     int64_t n = 0;
-    for (; n + 1 < size; n += 2) {
-        FETCH(beta + count * (size + n)); /* the next pieces, which follow these in memory */
-        FETCH(x + (size + n) * W), FETCH(x + (size + n + 1) * W);
-        ALL(t, count) ALL(k, 2) sum[t][k] += beta[t * size + n + k] * AT(x + (n + k) * W);
+    for (; n + 1 < b.size; n += 2) {
+        FETCH(b.values + count * n + AHEAD);
+        ALL(k, 2) {
+            const REAL *row = x + b.places[n + k] * W;
+            FETCH(row + block * W);
+            ALL(t, count) sum[t][k] += b.values[(n + k) * count + t] * AT(row);
+        }
     }
-    if (n < size) ALL(t, count) sum[t][0] += beta[t * size + n] * AT(x + n * W);
-    ALL(t, count) AT(sums + ids[t] * W) += sum[t][0] + sum[t][1];
+    if (n < b.size) ALL(t, count) sum[t][0] += b.values[n * count + t] * AT(x + b.places[n] * W);
+    ALL(t, count) AT(sums + b.ids[t] * W) += sum[t][0] + sum[t][1];
 }
 
-INLINE void add_projectors(int count, int64_t size, const REAL *restrict beta, const int32_t *ids,
-                           vec gain, const REAL *sums, const REAL *damping, REAL *restrict y) {
+INLINE void add_projectors(int count, Bundle b, vec gain, const REAL *sums, const REAL *damping,
+                           REAL *restrict y) {
     vec factor[TILE];
-    ALL(t, count) factor[t] = gain * AT(sums + ids[t] * W);
-    EACH(n, size) {
-        FETCH(beta + count * (size + n));
-        vec sum = beta[n] * factor[0];
-        ALL(t, count - 1) sum += beta[(t + 1) * size + n] * factor[t + 1];
-        AT(y + n * W) += damping[n] * sum;
+    ALL(t, count) factor[t] = gain * AT(sums + b.ids[t] * W);
+    EACH(n, b.size) {
+        FETCH(b.values + count * n + AHEAD);
+        vec sum = b.values[n * count] * factor[0];
+        ALL(t, count - 1) sum += b.values[n * count + t + 1] * factor[t + 1];
+        AT(y + b.places[n] * W) += damping[b.places[n]] * sum;
     }
 }
 
 /* overlaps[slot, projector] += <projector | x> over this rank's blocks. */
 API void overlap(int64_t n_items, const int32_t *items, const int64_t *starts,
-                 int64_t n_projectors, const int64_t *piece_ptr, const int32_t *piece_ids,
-                 const int64_t *piece_start, const REAL *pieces, const REAL *x, REAL *overlaps) {
+                 int64_t n_projectors, const int64_t *bundle_ptr, const int64_t *bundles,
+                 const int32_t *ids, const int32_t *places, const REAL *values, const REAL *x,
+                 REAL *overlaps) {
     FLUSH_SUBNORMALS;
     EACH(item, n_items) {
         UNPACK(item);
         if (first < 0) continue;
         for (int lane = 0; lane < W; lane += LANES)
-            PIECES(add_overlaps(COUNT, size, beta, ids, x + first * W + lane, sums);)
+            BUNDLES(add_overlaps(COUNT, bundle, x + first * W + lane, size, sums))
     }
     RESTORE_SUBNORMALS;
 }
@@ -181,8 +200,8 @@ API void accumulate(int64_t n_items, const int32_t *items, const int32_t *rows,
                     const int64_t *starts, const int32_t *nodes, const int32_t *general,
                     const REAL *box_metric, const REAL *general_metric, const REAL *scale,
                     const REAL *scale_out, const REAL *potential, const REAL *damping,
-                    int64_t n_projectors, const int64_t *piece_ptr, const int32_t *piece_ids,
-                    const int64_t *piece_start, const REAL *pieces, REAL *overlaps,
+                    int64_t n_projectors, const int64_t *bundle_ptr, const int64_t *bundles,
+                    const int32_t *ids, const int32_t *places, const REAL *values, REAL *overlaps,
                     const REAL *factors, int64_t backwards, const REAL *source, const REAL *x,
                     REAL *y) {
     FLUSH_SUBNORMALS;
@@ -202,22 +221,18 @@ API void accumulate(int64_t n_items, const int32_t *items, const int32_t *rows,
         }
         for (int lane = 0; lane < W; lane += LANES) {
             const REAL *f = factors + slot * 4 * W + lane;
-            const vec gain = AT(f), shift = gain * AT(f + W);
-            const vec offset = AT(f + 2 * W), drive = AT(f + 3 * W);
-            const Cell c = {rows + item * N3, nodes + cell * N3, rows + next * N3, scale, scale_out,
-                            x + lane, (source ? source : x) + next_first * W + lane, y + lane, gain};
+            const vec gain = AT(f);
+            const REAL *driven = (source ? source : x) + lane;
+            const Cell c = {rows + item * N3, nodes + cell * N3, rows + next * N3,
+                            scale, scale_out, potential, damping,
+                            x + lane, driven, driven + next_first * W, y + lane,
+                            starts[cell], first < 0 ? 0 : size,
+                            gain, gain * AT(f + W), AT(f + 2 * W), source ? AT(f + 3 * W) : ZERO};
             if (general[cell] < 0) box_cell(c, box_metric + 3 * cell);
             else general_cell(c, general_metric + (int64_t)general[cell] * 6 * N3);
-            if (first < 0) continue;
-            EACH(n, size) {
-                const int64_t at = (first + n) * W + lane, dof = starts[cell] + n;
-                const vec diagonal = damping[dof] * (gain * potential[dof] - shift) + offset;
-                vec sum = AT(y + at) + diagonal * AT(x + at);
-                AT(y + at) = source ? sum + drive * AT(source + at) : sum;
-            }
-            if (n_projectors)
-                PIECES(add_projectors(COUNT, size, beta, ids, gain, sums, damping + starts[cell],
-                                      y + first * W + lane);)
+            if (first >= 0 && n_projectors)
+                BUNDLES(add_projectors(COUNT, bundle, gain, sums, damping + starts[cell],
+                                       y + first * W + lane))
         }
     }
     RESTORE_SUBNORMALS;

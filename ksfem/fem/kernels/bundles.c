@@ -1,0 +1,40 @@
+/* Sort the projectors' pieces into the bundles that operator.c applies. */
+#define TILE 8
+
+static int same_zeros(int64_t size, const double *a, const double *b) {
+    EACH(n, size) if ((a[n] == 0) != (b[n] == 0)) return 0;
+    return 1;
+}
+
+/* Cell by cell, `pieces` has `sizes[cell]` values for each of piece_ptr[cell]..piece_ptr[cell+1]. */
+API void bundle(int64_t n_cells, const int64_t *sizes, const int64_t *piece_ptr,
+                const int32_t *piece_ids, const double *pieces, int64_t *bundle_ptr,
+                int64_t *bundles, int32_t *ids, int32_t *places, double *values) {
+    char *taken = calloc(piece_ptr[n_cells] + 1, 1);
+    int64_t *entry = bundles;
+    EACH(cell, n_cells) {
+        const int64_t size = sizes[cell], first = piece_ptr[cell], end = piece_ptr[cell + 1];
+        bundle_ptr[cell] = (entry - bundles) / 5;
+        for (int64_t lead = first; lead < end; lead++) {
+            if (taken[lead]) continue;
+            const double *members[TILE], *leader = pieces + (lead - first) * size;
+            int64_t count = 0, rows = 0;
+            for (int64_t other = lead; other < end && count < TILE; other++) {
+                members[count] = pieces + (other - first) * size;
+                if (taken[other] || !same_zeros(size, leader, members[count])) continue;
+                taken[other] = 1;
+                ids[entry[2] + count++] = piece_ids[other];
+            }
+            EACH(n, size) if (leader[n] != 0) {
+                EACH(t, count) values[entry[4] + rows * count + t] = members[t][n];
+                places[entry[3] + rows++] = n;
+            }
+            entry[0] = count, entry[1] = rows;
+            entry[7] = entry[2] + count, entry[8] = entry[3] + rows, entry[9] = entry[4] + rows * count;
+            entry += 5;
+        }
+        pieces += (end - first) * size;
+    }
+    bundle_ptr[n_cells] = (entry - bundles) / 5;
+    free(taken);
+}
