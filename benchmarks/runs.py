@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 import systems
 
-from ksfem import runtime
+from ksfem import exits, runtime
 
 ROOT = Path(__file__).resolve().parents[1]
 RANKS = 2
@@ -47,6 +47,7 @@ def parser(description):
 def environment(ranks):
     """One thread for each rank."""
     found = {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)}
+    found.pop("PYTHONDONTWRITEBYTECODE", None)  # bytecode is one of the warm caches
     found |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
     if ranks > runtime.usable_cores():  # a waiting rank must sleep
         found["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
@@ -277,6 +278,7 @@ def plot(path, panels):
 
 
 def _serve(task, arguments, answer):
+    exits.skip_last_collection()  # as the command `ksfem` does
     module, function = task.split(".")
     record = getattr(import_module(module), function)(**json.loads(arguments))
     # A task that never started MPI, such as PySCF's, should not pay for starting it here.

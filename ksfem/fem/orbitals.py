@@ -145,6 +145,11 @@ class Orbitals:
         """Stored values, padding included, per unknown."""
         return float(self.space.comm.allreduce(self.data.size) / self.space.n_global)
 
+    def truncated_groups(self) -> Mask:
+        """(n_groups,): whether any rank lacks a block of the group."""
+        rows = np.bincount(self.groups, self.sizes, self.n_groups)
+        return summed(self.space.comm, rows) < self.space.n_global
+
     def block_squares(self, weights: Floats | None = None) -> Floats:
         """(n_blocks, WIDTH): ∫ weights φ² over each block."""
         squares = np.empty((len(self.groups), WIDTH))

@@ -176,7 +176,7 @@ def closing_lines(result: "Result") -> Iterator[str]:
         yield f"  moment        {result.magnetization:.4f} Bohr magnetons"
     if result.forces is not None:
         yield f"  top force     {np.linalg.norm(result.forces, axis=1).max():.6f} Ha/bohr"
-    if result.truncation_error is not None:
+    if result.truncation_error:
         yield f"  truncation    costs about {result.truncation_error:.1e} Ha"
     if result.advice:
         yield result.advice

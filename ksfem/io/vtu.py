@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from html import escape
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from mpi4py import MPI
@@ -90,7 +90,7 @@ def _header(
     ]
     offset = iter(offsets)
     for tag, arrays in sections.items():
-        shown = f" Scalars={quoteattr(arrays[0].name)}" if tag == "PointData" else ""
+        shown = f' Scalars="{escape(arrays[0].name)}"' if tag == "PointData" else ""
         lines += [f"<{tag}{shown}>", *(_element(a, next(offset)) for a in arrays), f"</{tag}>"]
     lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
     return "\n".join(lines).encode()
@@ -99,6 +99,6 @@ def _header(
 def _element(array: Array, offset: int) -> str:
     kind = np.dtype(array.dtype).name.title().replace("Uint", "UInt")
     return (
-        f'<DataArray type="{kind}" Name={quoteattr(array.name)} '
+        f'<DataArray type="{kind}" Name="{escape(array.name)}" '
         f'NumberOfComponents="{array.n_columns}" format="appended" offset="{offset}"/>'
     )

@@ -68,6 +68,8 @@ ERROR_POWERS = (4.0, 12.0)  # errors go as a power of the cell size: low for tab
 CUSP_ERROR, SHELL_ERROR, SHELL_GAIN = 4.2, 0.03, 6.0
 # The cusp gets little: halving its cells adds one shell, and removes seven eighths of its error.
 CUSP_SHARE, SHELL_SHARE, BARE_WALL_SHARE = 0.04, 0.3, 0.05
+# Neighbours bend an atom's shells, which then err by about Z² BENT_ERROR / BENT_GAIN^order.
+BENT_ERROR, BENT_GAIN, BENT_SHARE = 4.0, 10.0, 0.7
 WIDEST_CUSP = 0.6  # Z innermost; the fit ends here
 BARE_MARGIN = 2.5  # bohr: room for the outermost shell round a nucleus
 
@@ -109,7 +111,7 @@ def plan(
         raise InputError(f"Unknown accuracy '{accuracy}'. Use {', '.join(LEVELS)}.")
     level = LEVELS[accuracy]
     bare = {symbol: p.valence for symbol, p in pseudos.items() if p.all_electron}
-    order = order or (_bare_order(max(bare.values()), level) if bare else ORDER)
+    order = order or (_bare_order(bare, symbols, level) if bare else ORDER)
     cell_size = cell_size or _stored_size(pseudos, Counter(symbols), level, order, charge, forces)
     margins = {symbol: _margin(p, level) + forces * FORCE_MARGIN for symbol, p in pseudos.items()}
     if bare:
@@ -233,10 +235,13 @@ def _margin(pseudo: Pseudopotential, level: Level) -> float:
     return max(dense, level.edge_radius * max(shell_radii(pseudo)))
 
 
-def _bare_order(charge: float, level: Level) -> int:
-    needed = log(
-        SHELL_ERROR * charge**2 / (SHELL_SHARE * level.promise.all_electron_promise), SHELL_GAIN
-    )
+def _bare_order(charges: Mapping[str, float], symbols: Sequence[str], level: Level) -> int:
+    """Enough for the heaviest nucleus alone, and for the mean of all in bent shells."""
+    promise, largest = level.promise.all_electron_promise, max(charges.values()) ** 2
+    needed = log(SHELL_ERROR * largest / (SHELL_SHARE * promise), SHELL_GAIN)
+    if len(symbols) != 1:
+        mean = np.mean([charges.get(symbol, 0) ** 2 for symbol in symbols] or largest)
+        needed = max(needed, log(BENT_ERROR * mean / (BENT_SHARE * promise), BENT_GAIN))
     return min(max(ceil(needed), level.bare_order), ORDER)
 
 

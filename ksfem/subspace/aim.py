@@ -17,9 +17,9 @@ from ksfem.subspace.filter import Stiffness, Window
 SHIFT_HEIGHT = 0.4  # of the band; from about one half, the lowest levels' corrections diverge
 WINDOW_GAP = 0.2  # Ha, from the top of a filled band to the window
 DEEP = -0.4  # Ha: the window of a band below this starts here
-FERMI_REACH = 0.25  # Ha, from the Fermi level to the window
+FERMI_REACH = 0.15  # Ha, from the Fermi level to the window
 STRENGTH = 0.9  # modes in the window keep 1 / cosh(2 STRENGTH) of their error
-OVERSHOOT_DEPTH = 0.65  # Ha: a level this far below the shift gets twice the correction it needs
+OVERSHOOT_DEPTH = 0.4  # Ha: a level this far below the shift gets twice the correction it needs
 WEIGHTING_DEGREE = 3
 WEIGHTING_TOLERANCE = 1e-4  # it only scales a correction
 

@@ -26,7 +26,8 @@ from ksfem.subspace.solver import (
 )
 
 # The window starts this far above the top occupied level, in Ha. With a gap it may start higher,
-# which takes fewer steps; in a metal the levels just above the subspace must be damped too.
+# which takes fewer steps; in a metal the levels just above the subspace must be damped too, or the
+# orbitals lag behind the potential and mislead the mixing.
 LEAST_REACH, MOST_REACH, REACH_PER_GAP = 0.15, 0.6, 2.0
 STRENGTH = 0.8  # the top occupied state gains cosh(2 STRENGTH) on all in the window
 

@@ -13,6 +13,7 @@ from ksfem.subspace.bounds import spectrum_ends
 NEWTON_SCHULZ_STEPS = 25  # a scaled step divides the condition number by 9
 # Sums within a cell in single precision leave about 3e-8 in S, and cond(S) multiplies that.
 SINGLE_PRECISION_CONDITION = 30.0
+ROUGH_CONDITION = 3e3  # the same, for an iteration that is not the last
 
 
 class SingularOverlapError(ArithmeticError):
@@ -49,7 +50,7 @@ def project(
     rough: bool = False,
 ) -> Projection:
     """The projection of `operator`; `rough`, or a low expected `condition`, makes it cheaper."""
-    exact = condition > SINGLE_PRECISION_CONDITION
+    exact = condition > (ROUGH_CONDITION if rough else SINGLE_PRECISION_CONDITION)
     overlap = gram(orbitals, exact=exact)
     inverse, condition = newton_schulz(overlap, tolerance)
     matrix = expectation(operator, orbitals, exact, rough)

@@ -43,7 +43,6 @@ class ProjectionSolver:
         self._truncation = Truncation.first(setting.truncation, setting.error_budget)
         if "truncation" in state:
             self._truncation = Truncation(**state["truncation"])
-        self._weights = setting.stiffness.weights
         self._hamiltonian: Hamiltonian | None = None
         self._probes: Orbitals | None = None
         self._ends = 0.0, 0.0  # of the spectrum of H^φ
@@ -84,13 +83,14 @@ class ProjectionSolver:
     def _localize(self) -> None:
         """The filter keeps the functions' shapes, so this is needed only when supports change."""
         sites, truncation = self._setting.sites, self._truncation
+        weights = self._setting.stiffness.weights
         if self._is_local and truncation.stage != "settling":
             return
         if sites is None:
-            self.orbitals = self.orbitals.truncated(truncation.tolerance, self._weights)
+            self.orbitals = self.orbitals.truncated(truncation.tolerance, weights)
         else:
             self.orbitals = localize(
-                self.orbitals, sites, truncation.tolerance, self._weights, self._condition
+                self.orbitals, sites, truncation.tolerance, weights, self._condition
             )
         self._best_condition, self._is_local = np.inf, True
         if truncation.stage == "settling":
@@ -111,9 +111,9 @@ class ProjectionSolver:
         return Aim(lowest, highest, None if self._filled else lowest + self._depth)
 
     def _filter(self, hamiltonian: Hamiltonian, projected: Matrix) -> None:
-        if self._truncation.stage == "settling":
-            self.orbitals = grown(self.orbitals, self._truncation.tolerance, self._weights)
         aim, stiffness = self._aim(), self._setting.stiffness
+        if self._truncation.stage == "settling":
+            self.orbitals = grown(self.orbitals, self._truncation.tolerance, stiffness.weights)
         window, weighting = aim.window(stiffness, self.orbitals.count), aim.weighting(projected)
         rotated = combine(self.orbitals, projected, self.orbitals.pattern())
         residual_filter(hamiltonian, stiffness, self.orbitals, window, rotated, weighting)
@@ -197,8 +197,10 @@ class ProjectionSolver:
         """What the occupied states would gain from one more layer of cells, to second order."""
         assert self._hamiltonian is not None
         taken = np.arange(self.orbitals.count) // WIDTH % stride == stride // 2
-        sample = self.orbitals.pattern(taken[self.orbitals.groups * WIDTH])
-        pattern = widened(self.orbitals.space, sample)
+        cut = taken[::WIDTH] & self.orbitals.truncated_groups()
+        if not cut.any():
+            return 0.0
+        pattern = widened(self.orbitals.space, self.orbitals.pattern(cut[self.orbitals.groups]))
         rotated = combine(self.orbitals, self.projection.hamiltonian, pattern)
         stiffness = self._setting.stiffness
         window = self._aim().window(stiffness, self.orbitals.count, ESTIMATE_STRENGTH)
