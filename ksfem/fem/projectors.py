@@ -71,10 +71,8 @@ class Projectors:
         if key not in self._tables:
             if "bundles" not in self._tables:
                 count, local = self._tables["numbering"]
-                self._tables["bundles"] = (
-                    count,
-                    *_bundled(self.space, self.cells, local, self.values),
-                )
+                bundles = _bundled(self.space, self.cells, local, self.values)
+                self._tables["bundles"] = count, *bundles
             *layout, values = self._tables["bundles"]
             self._tables[key] = *layout, values.astype(key, copy=False)
         return self._tables[key]

@@ -30,6 +30,9 @@ from ksfem.subspace.solver import (
 # orbitals lag behind the potential and mislead the mixing.
 LEAST_REACH, MOST_REACH, REACH_PER_GAP = 0.15, 0.6, 2.0
 STRENGTH = 0.8  # the top occupied state gains cosh(2 STRENGTH) on all in the window
+# A residual that keeps more than this share of the last has stalled, and the degree then grows.
+# Far from convergence a stall is the mixing's doing, and no filter helps.
+STALL, BOOST, MOST_BOOST = 0.6, 1.25, 2.0
 
 
 class ChebyshevSolver:
@@ -40,6 +43,7 @@ class ChebyshevSolver:
         self._occupied: int = state["occupied"]  # states below the Fermi level, at least one
         self._hamiltonian: Hamiltonian | None = None
         self._first_energies: list[float] | None = state.get("energies")  # if they are known
+        self._residual, self._boost = np.inf, 1.0
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
         """Filter with windows set from the new potential, and diagonalise."""
@@ -50,7 +54,7 @@ class ChebyshevSolver:
         gap = max(float(energies[self._occupied :].min(initial=top + 1)) - top, 0.0)
         reach = min(LEAST_REACH + REACH_PER_GAP * gap, MOST_REACH)
         edge = max(float(energies.max()) + 0.01, top + reach)
-        window = self._setting.stiffness.window(energies, edge, reach, STRENGTH)
+        window = self._setting.stiffness.window(energies, edge, reach, self._strength(residual))
         with stopwatch("filter"):
             filter_eigenvectors(hamiltonian, self._setting.stiffness, self.orbitals, window)
         with stopwatch("project"):
@@ -58,6 +62,11 @@ class ChebyshevSolver:
                 rayleigh_ritz(hamiltonian, self.orbitals, residual > ROUGH_RESIDUAL)
             )
         self._hamiltonian = hamiltonian
+
+    def _strength(self, residual: float) -> float:
+        factor = BOOST if STALL * self._residual < residual < ROUGH_RESIDUAL else 1 / BOOST
+        self._residual, self._boost = residual, float(np.clip(self._boost * factor, 1, MOST_BOOST))
+        return STRENGTH * self._boost
 
     def _rayleigh_quotients(self, hamiltonian: Hamiltonian) -> Floats:
         first, self._first_energies = self._first_energies, None

@@ -121,3 +121,11 @@ def test_all_electron_molecules_stay_small_in_a_general_orientation(name):
     chosen = plan(pseudos(*sorted(set(symbols)), source="none"), "normal")
     mesh = build(chosen, symbols, Rotation.random(random_state=1).apply(atoms.positions / Bohr))
     assert len(mesh.cells) * chosen.order**3 < 1.5e6
+
+
+def test_heavy_atoms_with_heavy_neighbours_get_a_higher_order():
+    """At order 5, bent shells put Si5 about 5 mHa/atom too high, and silane only 0.25."""
+    both = pseudos("H", "Si", source="none")
+    assert plan(both, "normal", symbols=["Si", *"HHHH"]).order == 5
+    assert plan(both, "normal", symbols=["Si"] * 5).order == 6
+    assert plan(both, "normal").order == 6
