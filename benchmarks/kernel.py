@@ -102,7 +102,7 @@ def roofline(hamiltonian, dtype):
     bandwidth = 3 * a.nbytes / best_seconds(lambda: np.add(a, b, out=a), 4)
     # A folded line has 2 (⌈n/2⌉² + ⌊n/2⌋²) flops, and 4n more to fold, unfold and add.
     line = 2 * ((n - n // 2) ** 2 + (n // 2) ** 2) + 4 * n
-    pieces = len(hamiltonian.projectors.values) / space.size
+    pieces = np.count_nonzero(hamiltonian.projectors.values) / space.size
     flops = space.n_cells * (3 * n**2 * line + 4 * n**3) / space.size + 8 + 4 * pieces
     # x and the source are read, and y is read and written; the tables are shared by the group.
     tables = 8 * space.nodes.size / space.size + size * (4 + 2 * pieces)

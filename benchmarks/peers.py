@@ -6,8 +6,9 @@
 
 pw.x and ksfem read the same UPF files: those in KSFEM_TEST_DATA, or else ksfem's own
 Troullier-Martins ones. Water needs the former. Neither code writes orbitals or densities.
-`--scan` finds each code's cheapest setting within 5 meV/atom. PySCF always gets the smallest of
-`--bases` within 3 mHa/atom, with density fitting.
+Each code runs at the cheapest setting that `--scan` has found within 5 meV/atom: pw.x by cut-off
+and box, ksfem by level and cell size. PySCF gets the smallest of `--bases` within 3 mHa/atom, with
+density fitting.
 """
 
 import os
@@ -31,8 +32,10 @@ ALL_ELECTRON = {"silane": {"pseudo": "none"}, "silicon": systems.SILICON_OPTIONS
 PSEUDO_TOLERANCE, ALL_ELECTRON_TOLERANCE = 5 / MEV, 3e-3  # Ha per atom
 REPEAT_BELOW = 12.0  # s: a run this short is made twice, and the quicker one counts
 BASES = ["pc-1", "cc-pvdz", "unc-pc-1", "cc-pvtz", "def2-tzvp", "unc-pc-2", "def2-qzvp", "unc-pc-3"]
-# The scan's yardstick where no converged energy is known: pw.x itself, well beyond its guide.
-YARDSTICK_CUTOFF, YARDSTICK_ROOM = 1.7, 8.0  # a factor, and bohr
+# Where no converged energy is listed, ksfem at `fine` gives it, up to this many atoms. A longer
+# chain keeps the settings, and so the errors per atom, of a shorter one.
+YARDSTICK_ATOMS = 120
+WIDER_CELLS = [1.3, 1.2, 1.1]  # the scan's cell sizes, over that of the level
 
 # Ha per atom, as (lowest, highest). With pseudopotentials they are free energies.
 CONVERGED = {
@@ -40,7 +43,6 @@ CONVERGED = {
     "H2O": (-17.71651 / 3,) * 2,
     # pw.x 6.7, Troullier-Martins files from ld1.x, 60 Ry, a box of 38 bohr, Martyna-Tuckerman
     "Al14": (-28.725852 / 14,) * 2,
-    "C33H68": (systems.PAPER_CONVERGED["C33H68"],) * 2,
     # PySCF 2.15, uncontracted pc-4
     "H4Si": (-290.684325 / 5,) * 2,
     "Si18": (systems.PAPER["Si18"], systems.PAPER_CONVERGED["Si18"]),
@@ -49,21 +51,22 @@ CONVERGED = {
 
 @dataclass(frozen=True)
 class Guide:
-    """pw.x's usual setting for a family: each edge is the atoms' extent plus `room`, or `least`."""
+    """A family's cheapest settings. pw.x's box is the atoms' extent plus `room`, or `least`."""
 
     cutoff: float  # Ry
     room: float  # bohr
     least: float  # bohr
     files: str  # the folder in KSFEM_TEST_DATA
     metal: bool = False
+    cell_size: float | None = None  # bohr, for ksfem; else that of the level
 
 
 GUIDES = {
-    "water": Guide(70, 0, 14, "pseudo/dojo_pbe"),
-    "aluminum": Guide(36, 14.55, 0, "pseudo/ld1_tm", metal=True),
-    "alkane": Guide(60, 0, 15, "pseudo/ld1_tm"),
+    "water": Guide(75, 0, 12, "pseudo/dojo_pbe"),
+    "aluminum": Guide(28, 11.55, 0, "pseudo/ld1_tm", metal=True),
+    "alkane": Guide(65, 0, 12, "pseudo/ld1_tm"),
 }
-CHAIN_END_ROOM = 12.6  # bohr between a chain's end and its image
+CHAIN_END_ROOM = 9.6  # bohr between a chain's end and its image
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,9 @@ def run_ksfem(store, system, key, **options):
         )
 
     record = store.keep(name, measure)
-    return record and Outcome("ksfem", f"{options['accuracy']}, {record['solver']}", record, key)
+    cells = f", {options['cell_size']:g} bohr cells" if options.get("cell_size") else ""
+    setting = record and f"{options['accuracy']}, {record['solver']}{cells}"
+    return record and Outcome("ksfem", setting, record, key)
 
 
 def pw_setting(system, cutoff, extra_room):
@@ -165,20 +170,24 @@ def beside_pw(store, system, converged, arguments):
         print(f"{system} is left out: set KSFEM_TEST_DATA for its files.", file=sys.stderr)
         return None, None, None
     guide, accuracy, scan = GUIDES[family_of(system)], arguments.accuracy, arguments.scan
-    if scan and not converged:
-        setting = pw_setting(system, YARDSTICK_CUTOFF * guide.cutoff, YARDSTICK_ROOM)
-        if not (yardstick := run_pw(store, system, setting, folder, accuracy)):
-            return None, None, None
-        converged = (yardstick.energy,) * 2
+
+    def ksfem_at(level, **options):
+        return run_ksfem(
+            store, system, "free_energy_ha", accuracy=level, pseudo=str(folder), **options
+        )
+
+    if not converged and len(systems.build(system)) <= YARDSTICK_ATOMS:
+        converged = (yardstick := ksfem_at("fine")) and (yardstick.energy,) * 2
     cutoffs = arguments.cutoffs or guide.cutoff * np.array([0.85, 1, 1.15] if scan else [1])
     rooms = arguments.rooms or ([-1, 0, 1, 3] if scan else [0])
     settings = [pw_setting(system, *pair) for pair in product(cutoffs, rooms)]
     settings.sort(key=lambda setting: setting.plane_waves)
     theirs = (run_pw(store, system, setting, folder, accuracy) for setting in settings)
-    ours = (
-        run_ksfem(store, system, "free_energy_ha", accuracy=level, pseudo=str(folder))
-        for level in (LEVELS if scan else [accuracy])
-    )
+    choices = [(accuracy, guide.cell_size)]
+    if scan and (usual := ksfem_at(accuracy)):
+        sizes = [round(factor * usual.record["settings"]["cell_size"], 1) for factor in WIDER_CELLS]
+        choices = [("draft", None), *((accuracy, size) for size in sizes), (accuracy, None)]
+    ours = (ksfem_at(level, **({"cell_size": size} if size else {})) for level, size in choices)
     return *(first_within(each, converged, PSEUDO_TOLERANCE) for each in (ours, theirs)), converged
 
 

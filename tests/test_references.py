@@ -7,6 +7,9 @@ import ase.io
 import pytest
 from ase.units import Bohr
 
+import ksfem
+from ksfem.examples import silicon_cluster
+
 PSEUDO = ["methane_tm", "al14_tm", "water_lda", "water_pbe", "oxygen_pbe", "ammonium_lda"]
 ALL_ELECTRON = ["He", "Be", "Ne", "water_ae", "water_ae_pbe"]
 slow = pytest.mark.slow
@@ -40,3 +43,11 @@ def test_water_relaxes_to_the_geometry_of_quantum_espresso(data_dir, tmp_path, m
     assert atoms.get_angle(1, 0, 2) == pytest.approx(105.11, abs=0.3)
     steps = json.loads((tmp_path / "water" / "result.json").read_text())["relaxation"]["steps"]
     assert max(step["iterations"] for step in steps[1:]) <= steps[0]["iterations"] / 2
+
+
+@slow
+def test_all_electron_silicon_is_near_the_papers_two_values():
+    """Its Gaussian basis gives -288.3180 Ha/atom, and its finite elements -288.3205."""
+    result = ksfem.ground_state(silicon_cluster(1), pseudo="none", temperature=1500)
+    assert result.converged and result.n_dofs < 1.3e6
+    assert -288.3205 - 3e-3 < result.energy / 18 < -288.3180 + 3e-3

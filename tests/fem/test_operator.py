@@ -124,3 +124,19 @@ def test_hydrogen_atom_on_graded_cells():
     )
     level = lowest(Hamiltonian(space, Integrator(space).nodal([nucleus])), 1)[0]
     assert level == pytest.approx(-0.5, abs=1e-4)
+
+
+def test_projectors_with_different_zeros_match_plain_algebra():
+    """Eleven are nowhere zero, six share their zeros, and four each have their own."""
+    space, strengths = box_space(PLANES, 3), np.linspace(-1, 2, 21)
+    b, x = waves(space, 21, seed=3).to_array(), points(space)
+    b[x[:, 0] > 0.3, 11:17] = 0
+    b[:, 17:] *= np.sin(7 * x[:, 1:2] * [1, 2, 3, 4]) > 0.2
+    projectors = Projectors.from_functions(Orbitals.from_array(space, b), strengths, 0.0)
+    orbitals = waves(space, 20).on(None)
+    local, whole = (
+        apply(Hamiltonian(space, space.mass, each), orbitals, orbitals.pattern()).to_array()
+        for each in (None, projectors)
+    )
+    expected = b @ (strengths[:, None] * total(b.T @ orbitals.to_array()))
+    assert whole - local == pytest.approx(expected, abs=1e-10)
