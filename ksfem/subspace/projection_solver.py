@@ -37,8 +37,15 @@ PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in
 class ProjectionSolver:
     """Localized, truncated, non-orthogonal functions."""
 
-    def __init__(self, orbitals: Orbitals, setting: Setting, state: dict[str, Any]) -> None:
-        self.orbitals, self._setting = orbitals, setting
+    def __init__(
+        self,
+        orbitals: Orbitals,
+        setting: Setting,
+        state: dict[str, Any],
+        projected: Matrix | None = None,
+    ) -> None:
+        """Freshly localized functions may bring their H^φ in the first potential."""
+        self.orbitals, self._setting, self._first = orbitals, setting, projected
         self._filled: bool = state["filled"]
         self._truncation = Truncation.first(setting.truncation, setting.error_budget)
         if "truncation" in state:
@@ -98,7 +105,9 @@ class ProjectionSolver:
 
     def _under(self, hamiltonian: Hamiltonian) -> Matrix:
         """H^φ of the present functions in the new potential, which the window must follow."""
-        if self._hamiltonian is None:
+        if self._first is not None:
+            projected, self._first = self._first, None
+        elif self._hamiltonian is None:
             projected = self._project(hamiltonian, rough=True).hamiltonian
         else:
             change = hamiltonian.potential - self._hamiltonian.potential

@@ -7,6 +7,7 @@ space many times over, and localization picks a basis among them.
 import math
 
 from ksfem.arrays import Floats
+from ksfem.fem.matrix import Matrix
 from ksfem.fem.operator import Hamiltonian
 from ksfem.fem.orbitals import Orbitals
 from ksfem.fem.products import expectation
@@ -32,9 +33,8 @@ class ProjectionStart:
         self._basis, self._setting = basis, setting
         self._moments = Moments.of(basis, setting.sites)
         inverse, _ = newton_schulz(self._moments.matrices[0], MATRIX_TOLERANCE)
-        projected = (inverse @ expectation(hamiltonian, basis, False, True)).pruned(
-            MATRIX_TOLERANCE
-        )
+        self._expectation = expectation(hamiltonian, basis, False, True)
+        projected = (inverse @ self._expectation).pruned(MATRIX_TOLERANCE)
         accuracy = min(COUNT_ACCURACY / basis.count, 1e-4)
         self._expansion = Expansion(projected, START_SMEARING, accuracy, MATRIX_TOLERANCE)
         self.levels = self._expansion.levels
@@ -61,4 +61,14 @@ class ProjectionStart:
         )
         if missing > 0:
             orbitals = appended(orbitals, smooth_noise(orbitals, envelope, missing))
-        return ProjectionSolver(orbitals, self._setting, state)
+        return ProjectionSolver(
+            orbitals, self._setting, state, self._projected(mixing) if filled else None
+        )
+
+    def _projected(self, mixing: Matrix) -> Matrix:
+        """H^φ of χ C before truncation, which is near enough for the first filter."""
+        overlap, matrix = (
+            (mixing.transposed() @ (each @ mixing)).pruned(MATRIX_TOLERANCE)
+            for each in (self._moments.matrices[0], self._expectation)
+        )
+        return (newton_schulz(overlap, MATRIX_TOLERANCE)[0] @ matrix).pruned(MATRIX_TOLERANCE)
