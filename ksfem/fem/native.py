@@ -27,6 +27,7 @@ KERNELS = Path(__file__).with_name("kernels")
 # Not -ffast-math: a library linked with it changes the rounding mode of the whole process.
 FLAGS = "-O3 -fPIC -shared -ffp-contract=fast -fno-math-errno -fno-signed-zeros -ffinite-math-only"
 C_TYPES = {"float": np.float32, "double": np.float64, "int32_t": np.int32, "int64_t": np.int64}
+SCALARS = {"double": ctypes.c_double, "int64_t": ctypes.c_int64}
 
 
 class Library:
@@ -41,7 +42,7 @@ class Library:
             function = getattr(self._handle, name)
             function.restype = None
             function.argtypes = [
-                ctypes.c_void_p if pointer else np.ctypeslib.as_ctypes_type(C_TYPES[kind])
+                ctypes.c_void_p if pointer else SCALARS[kind]
                 for kind, (_, pointer) in zip(self._types[name], found, strict=True)
             ]
 

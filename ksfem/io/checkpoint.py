@@ -70,9 +70,11 @@ def check(file: CellFile, problem: Problem) -> None:
     theirs = file.header["identity"]
     others = [name for name, value in _identity(problem).items() if theirs.get(name) != value]
     if others:
+        order = f", with --order {theirs.get('order')}" * ("order" in others)
         raise InputError(
             f"{file.path}: the checkpoint does not match this run, which differs in: "
-            f"{', '.join(others)}. Repeat the earlier run's options, or run without --restart."
+            f"{', '.join(others)}. Repeat the earlier run's options{order}, or run without "
+            "--restart."
         )
 
 
