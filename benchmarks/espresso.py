@@ -3,6 +3,7 @@
 import re
 import shutil
 import tempfile
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -53,18 +54,44 @@ def _write_input(path, atoms, setting, folder, metal, tolerance):
     write(path, boxed, "espresso-in", input_data=keywords, pseudopotentials=files, kpts=None)
 
 
-def run(store, name, atoms, setting, folder, metal, tolerance):
-    """One whole process, which stops at an estimated error of `tolerance` Ha per atom."""
+@contextmanager
+def _scratch(*problem):
+    """A temporary folder with the input file."""
     for program, package in PACKAGES.items():
         if not shutil.which(program):
             raise runs.RunFailed(f"{program} is not installed. It is in Debian's {package}.")
     with tempfile.TemporaryDirectory() as scratch:
-        _write_input(Path(scratch, "pw.in"), atoms, setting, folder, metal, tolerance)
-        command = [LAUNCHER, *LAUNCH_OPTIONS.split(), "-n", runs.RANKS]
-        command += [shutil.which("time"), "-a", "-o", "peaks", "-f", "%M", "pw.x", "-in", "pw.in"]
+        _write_input(Path(scratch, "pw.in"), *problem)
+        yield Path(scratch)
+
+
+def _command(*wrapper):
+    return [LAUNCHER, *LAUNCH_OPTIONS.split(), "-n", runs.RANKS, *wrapper, "pw.x", "-in", "pw.in"]
+
+
+def _output(store, name):
+    return (store.folder / f"{name}.log").read_text(errors="replace")
+
+
+def memory_estimate(store, name, *problem):
+    """pw.x's own estimate in MB, over all ranks, for the arguments of `run`."""
+    with _scratch(*problem) as scratch, suppress(runs.RunFailed):
+        (scratch / "pwscf.EXIT").touch()  # pw.x then stops after its summary, with status 255
+        store.execute(name, _command(), runs.environment(runs.RANKS), scratch)
+    text = _output(store, name)
+    if not (found := re.search(r"Estimated total dynamical RAM > +(\S+) ([MG])B", text)):
+        cause = re.search(r"Error in routine.*\n *(.*)", text)
+        raise runs.RunFailed(f"{name}: pw.x cannot start: {cause[1] if cause else 'see its log'}.")
+    return float(found[1]) * (1024 if found[2] == "G" else 1)
+
+
+def run(store, name, atoms, setting, folder, metal, tolerance):
+    """One whole process, which stops at an estimated error of `tolerance` Ha per atom."""
+    with _scratch(atoms, setting, folder, metal, tolerance) as scratch:
+        command = _command(shutil.which("time"), "-a", "-o", "peaks", "-f", "%M")
         wall = store.execute(name, command, runs.environment(runs.RANKS), scratch)
-        peak = sum(map(int, Path(scratch, "peaks").read_text().split())) / 1024
-    text = (store.folder / f"{name}.log").read_text(errors="replace")
+        peak = sum(map(int, (scratch / "peaks").read_text().split())) / 1024
+    text = _output(store, name)
     energy = re.search(r"^! +total energy += *(\S+) Ry", text, re.MULTILINE)
     iterations = re.search(r"convergence has been achieved in +(\d+)", text)
     if not (energy and iterations):

@@ -58,11 +58,12 @@ class Guide:
     least: float  # bohr
     files: str  # the folder in KSFEM_TEST_DATA
     metal: bool = False
+    level: str | None = None  # for ksfem; else `--accuracy`
     cell_size: float | None = None  # bohr, for ksfem; else that of the level
 
 
 GUIDES = {
-    "water": Guide(75, 0, 12, "pseudo/dojo_pbe"),
+    "water": Guide(75, 0, 12, "pseudo/dojo_pbe", level="draft"),
     "aluminum": Guide(28, 11.55, 0, "pseudo/ld1_tm", metal=True),
     "alkane": Guide(65, 0, 12, "pseudo/ld1_tm"),
 }
@@ -154,13 +155,19 @@ def pw_setting(system, cutoff, extra_room):
 
 def run_pw(store, system, setting, folder, accuracy):
     import espresso
+    import psutil
 
     name = f"peer_{system}_pw_{setting.label}_{accuracy}_{folder.name}"
-    given = systems.build(system), setting, folder, GUIDES[family_of(system)].metal
-    tolerance = LEVELS[accuracy].energy_change
-    record = store.keep(
-        name, lambda: quickest(lambda: espresso.run(store, name, *given, tolerance))
-    )
+    atoms, metal = systems.build(system), GUIDES[family_of(system)].metal
+    given = atoms, setting, folder, metal, LEVELS[accuracy].energy_change
+
+    def measure():
+        need = espresso.memory_estimate(store, name, *given)
+        if need > psutil.virtual_memory().available / 2**20:
+            raise runs.RunFailed(f"{name}: pw.x does not fit; it estimates {need:,.0f} MB.")
+        return quickest(lambda: espresso.run(store, name, *given)) | {"memory_estimate_mb": need}
+
+    record = store.keep(name, measure)
     return record and Outcome("pw.x", str(setting), record)
 
 
@@ -183,7 +190,7 @@ def beside_pw(store, system, converged, arguments):
     settings = [pw_setting(system, *pair) for pair in product(cutoffs, rooms)]
     settings.sort(key=lambda setting: setting.plane_waves)
     theirs = (run_pw(store, system, setting, folder, accuracy) for setting in settings)
-    choices = [(accuracy, guide.cell_size)]
+    choices = [(guide.level or accuracy, guide.cell_size)]
     if scan and (usual := ksfem_at(accuracy)):
         sizes = [round(factor * usual.record["settings"]["cell_size"], 1) for factor in WIDER_CELLS]
         choices = [("draft", None), *((accuracy, size) for size in sizes), (accuracy, None)]
