@@ -76,9 +76,15 @@ def _projectors(model, corners):
                 reached.append(near[np.linalg.norm(gaps, axis=1) < radius])
                 counts.append(2 * shell.angular + 1)
     shells = np.repeat(np.arange(len(reached)), [len(cells) for cells in reached])
-    return _incidence(shells, np.concatenate(reached), (len(counts), len(corners))), np.array(
-        counts
-    )
+    shape = len(counts), len(corners)
+    return _incidence(shells, np.concatenate(reached), shape), np.array(counts)
+
+
+def _with_owners(reached, touches, unknowns, sweep):
+    """`reached`, and the cells whose blocks hold its cells' vertices, edges and faces."""
+    inner = touches[unknowns > 0]
+    firsts = np.minimum.reduceat(np.argsort(sweep)[inner.indices], inner.indptr[:-1])
+    return reached + reached @ inner.T @ _incidence(range(len(firsts)), sweep[firsts], inner.shape)
 
 
 def _shared(touches, rows, ranks, n_ranks):
@@ -100,7 +106,8 @@ def sizes(system, options, rank_counts):
     if rank_counts:
         centres = corners.mean(axis=1)
         sweep, ranks = sweep_order(centres), np.empty(len(centres), dtype=int)
-        kinds = {"ghost": _entities(mesh, order), "projector": _projectors(model, corners)}
+        entities, (reached, counts) = _entities(mesh, order), _projectors(model, corners)
+        kinds = {"ghost": entities, "projector": (_with_owners(reached, *entities, sweep), counts)}
     for count in rank_counts:
         ranks[sweep] = partition(centres[sweep], np.ones(len(centres)), count)
         shared = {kind: _shared(*parts, ranks, count) for kind, parts in kinds.items()}
