@@ -1,4 +1,4 @@
-# UNTESTED: this file has never been run. The tested way to install is ./run.
+# Checked on Linux x86-64 alone, by one ground state of water. The test suite runs under ./run.
 #
 #   conda env create -f environment.yml
 #   conda activate ksfem
