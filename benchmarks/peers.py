@@ -6,9 +6,10 @@
 
 pw.x and ksfem read the same UPF files: those in KSFEM_TEST_DATA, or else ksfem's own
 Troullier-Martins ones. Water needs the former. Neither code writes orbitals or densities.
-Each code runs at the cheapest setting that `--scan` has found within 5 meV/atom: pw.x by cut-off
-and box, ksfem by level and cell size. PySCF gets the smallest of `--bases` within 3 mHa/atom, with
-density fitting.
+`--scan` finds each code's cheapest setting within 5 meV/atom: pw.x by cut-off and box, ksfem by
+level and cell size. The errors of pw.x's cut-off and box may cancel there. Without it, ksfem keeps
+its own mesh, and pw.x gets a cut-off and a box that are each good enough. PySCF gets the smallest
+of `--bases` within 3 mHa/atom, with density fitting. Both peers take ksfem's stop criterion.
 """
 
 import os
@@ -35,7 +36,9 @@ BASES = ["pc-1", "cc-pvdz", "unc-pc-1", "cc-pvtz", "def2-tzvp", "unc-pc-2", "def
 # Where no converged energy is listed, ksfem at `fine` gives it, up to this many atoms. A longer
 # chain keeps the settings, and so the errors per atom, of a shorter one.
 YARDSTICK_ATOMS = 120
-WIDER_CELLS = [1.3, 1.2, 1.1]  # the scan's cell sizes, over that of the level
+SCAN_CELLS = [1.3, 1.2, 1.1]  # over the cell size of the level
+SCAN_CUTOFFS = [0.63, 0.75, 0.88, 1, 1.15]  # over that of the guide
+SCAN_ROOMS = [-3, -2, -1, 0, 1, 3]  # bohr added to the guide's box
 
 # Ha per atom, as (lowest, highest). With pseudopotentials they are free energies.
 CONVERGED = {
@@ -51,7 +54,7 @@ CONVERGED = {
 
 @dataclass(frozen=True)
 class Guide:
-    """A family's cheapest settings. pw.x's box is the atoms' extent plus `room`, or `least`."""
+    """A family's usual settings. pw.x's box is the atoms' extent plus `room`, or `least`."""
 
     cutoff: float  # Ry
     room: float  # bohr
@@ -59,12 +62,11 @@ class Guide:
     files: str  # the folder in KSFEM_TEST_DATA
     metal: bool = False
     level: str | None = None  # for ksfem; else `--accuracy`
-    cell_size: float | None = None  # bohr, for ksfem; else that of the level
 
 
 GUIDES = {
     "water": Guide(75, 0, 12, "pseudo/dojo_pbe", level="draft"),
-    "aluminum": Guide(28, 11.55, 0, "pseudo/ld1_tm", metal=True),
+    "aluminum": Guide(32, 11.55, 20, "pseudo/ld1_tm", metal=True),
     "alkane": Guide(65, 0, 12, "pseudo/ld1_tm"),
 }
 CHAIN_END_ROOM = 9.6  # bohr between a chain's end and its image
@@ -185,17 +187,29 @@ def beside_pw(store, system, converged, arguments):
 
     if not converged and len(systems.build(system)) <= YARDSTICK_ATOMS:
         converged = (yardstick := ksfem_at("fine")) and (yardstick.energy,) * 2
-    cutoffs = arguments.cutoffs or guide.cutoff * np.array([0.85, 1, 1.15] if scan else [1])
-    rooms = arguments.rooms or ([-1, 0, 1, 3] if scan else [0])
+    candidates = scan_ksfem(ksfem_at, accuracy) if scan else [ksfem_at(guide.level or accuracy)]
+    ours = first_within(candidates, converged, PSEUDO_TOLERANCE)
+    cutoffs = arguments.cutoffs or guide.cutoff * np.array(SCAN_CUTOFFS if scan else [1])
+    rooms = arguments.rooms or (SCAN_ROOMS if scan else [0])
     settings = [pw_setting(system, *pair) for pair in product(cutoffs, rooms)]
     settings.sort(key=lambda setting: setting.plane_waves)
-    theirs = (run_pw(store, system, setting, folder, accuracy) for setting in settings)
-    choices = [(guide.level or accuracy, guide.cell_size)]
-    if scan and (usual := ksfem_at(accuracy)):
-        sizes = [round(factor * usual.record["settings"]["cell_size"], 1) for factor in WIDER_CELLS]
-        choices = [("draft", None), *((accuracy, size) for size in sizes), (accuracy, None)]
-    ours = (ksfem_at(level, **({"cell_size": size} if size else {})) for level, size in choices)
-    return *(first_within(each, converged, PSEUDO_TOLERANCE) for each in (ours, theirs)), converged
+    level = level_of(ours, accuracy)
+    theirs = (run_pw(store, system, setting, folder, level) for setting in settings)
+    return ours, first_within(theirs, converged, PSEUDO_TOLERANCE), converged
+
+
+def scan_ksfem(ksfem_at, accuracy):
+    """Its outcomes from the cheapest setting up."""
+    yield ksfem_at("draft")
+    if usual := ksfem_at(accuracy):
+        size = usual.record["settings"]["cell_size"]
+        for factor in SCAN_CELLS:
+            yield ksfem_at(accuracy, cell_size=round(factor * size, 1))
+        yield usual
+
+
+def level_of(ours, default):
+    return ours.record["settings"]["accuracy"] if ours else default
 
 
 def pyscf_molecule(system, basis):
@@ -238,14 +252,15 @@ def run_pyscf(store, system, basis, accuracy):
 def beside_pyscf(store, system, converged, arguments):
     """As `beside_pw`."""
     options = ALL_ELECTRON[family_of(system)]
-    ours = (
+    candidates = (
         run_ksfem(store, system, "energy_ha", accuracy=level, **options)
         for level in (LEVELS if arguments.scan and converged else [arguments.accuracy])
     )
+    ours = first_within(candidates, converged, ALL_ELECTRON_TOLERANCE)
     bases = sorted(arguments.bases, key=lambda basis: pyscf_molecule(system, basis).nao)
-    theirs = (run_pyscf(store, system, basis, arguments.accuracy) for basis in bases)
-    best = (first_within(each, converged, ALL_ELECTRON_TOLERANCE) for each in (ours, theirs))
-    return *best, converged
+    level = level_of(ours, arguments.accuracy)
+    theirs = (run_pyscf(store, system, basis, level) for basis in bases)
+    return ours, first_within(theirs, converged, ALL_ELECTRON_TOLERANCE), converged
 
 
 def print_table(title, found, unit, factor, tolerance):
