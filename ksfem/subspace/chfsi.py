@@ -106,7 +106,7 @@ class ChebyshevSolver:
             energies[-1],
         )
         self.orbitals, self._hamiltonian = appended(self.orbitals, extra), None
-        return f"the top state is occupied: now {self.orbitals.count} states"
+        return f"the top state is occupied: now {self.orbitals.count} valence states"
 
     def eigenvalues(self) -> Floats:
         """The top few are the least converged."""

@@ -200,7 +200,7 @@ class ProjectionSolver:
         self.orbitals, self._filled = appended(self.orbitals, extra), False
         self._hamiltonian, self._condition, self._is_local = None, np.inf, False
         self._truncation = self._truncation.thawed()
-        return f"{reason}: now {self.orbitals.count} states"
+        return f"{reason}: now {self.orbitals.count} valence states"
 
     def _truncation_error(self, fermi: Fermi, stride: int = 1) -> float:
         """What the occupied states would gain from one more layer of cells, to second order."""
