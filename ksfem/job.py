@@ -158,7 +158,7 @@ class Job:
                 log = self.progress.lines
                 return measure.result(problem, system, state, last, history, stopwatch, setup, log)
             before = dict(stopwatch.seconds)
-            del last  # its two fields would otherwise live through the next iteration's peak
+            del last  # its fields would otherwise live through the next iteration's peak
         raise AssertionError("the loop ends only after it has converged")
 
     def conclude(

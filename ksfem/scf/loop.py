@@ -43,6 +43,7 @@ class Iteration:
     seconds: float
     notes: list[str]  # what a review changed
     converged: bool
+    predicted: Floats | None = None  # the mixer's estimate of the self-consistent density
 
 
 def iterate(
@@ -72,11 +73,13 @@ def iterate(
             free_energy - before
         ) < criteria.energy * len(model.symbols)
         before = free_energy
+        with stopwatch("mixing"):
+            # The local states change ever less, and cost a density.
+            if not settled and number & (number - 1) == 0:
+                states = _local_states(system, state, fermis)
+            predicted = mixer.mix(state.density, density, states)
         if not settled:
-            with stopwatch("mixing"):
-                if number & (number - 1) == 0:  # it changes ever less, and costs a density
-                    states = _local_states(system, state, fermis)
-                state.density = mixer.mix(state.density, density, states)
+            state.density = predicted
         with stopwatch("review"):
             if settled or number % SURVEY_EVERY == 0:
                 if settled:
@@ -101,6 +104,7 @@ def iterate(
             seconds,
             notes,
             converged,
+            predicted,
         )
         if converged:
             return

@@ -41,9 +41,14 @@ def forces(system: System, state: State, last: Iteration) -> Floats:
 
 
 def dipole(system: System, last: Iteration) -> Floats:
-    """Σ Z R - ∫ ρ x, about the origin of the mesh; a net charge makes it depend on that."""
+    """Σ Z R - ∫ ρ x, about the origin of the mesh; a net charge makes it depend on that.
+
+    ρ is the mixer's prediction. The output is the unscreened response to the input's error, so in
+    a metal its dipole errs many times more than the input's.
+    """
     space, model = system.space, system.model
-    electrons = [space.integrate(last.density * space.coordinate(axis)) for axis in range(3)]
+    density = last.density if last.predicted is None else last.predicted
+    electrons = [space.integrate(density * space.coordinate(axis)) for axis in range(3)]
     return model.valences @ model.positions - np.array(electrons)
 
 

@@ -1,5 +1,7 @@
 """Whole runs against things that the loop does not know: the radial solver, SLEPc, differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -9,7 +11,9 @@ from slepc4py import SLEPc
 
 import ksfem
 from ksfem.atoms.radial import solve_atom
-from ksfem.scf import guess
+from ksfem.scf import guess, observables
+from ksfem.scf.loop import Criteria, iterate
+from ksfem.timing import Stopwatch
 
 ALL_ELECTRON = {"pseudo": "none", "xc": "vwn", "accuracy": "draft"}
 
@@ -53,6 +57,15 @@ def test_all_electron_and_pseudopotential_atoms_mix():
     # Hydrogen's pseudopotential has the all-electron level, so the two differ by little.
     assert mixed.energy == pytest.approx(bare.energy, abs=3e-2)
     assert mixed.dipole == pytest.approx(bare.dipole, abs=2e-2)
+
+
+def test_a_metals_dipole_is_that_of_the_self_consistent_density():
+    """A wire amplifies the input's error in the output, whose dipole is off by 0.03 e bohr."""
+    positions = [[2.5 * place, 0, 0] for place in (0.08, *range(1, 10))]
+    result = ksfem.ground_state(Atoms("Al10", positions))
+    *_, last = iterate(result.system, result.state, Criteria(1e-6, 1e-8), Stopwatch())
+    limit = observables.dipole(result.system, replace(last, predicted=None))
+    assert result.dipole == pytest.approx(limit @ result.problem.frame.rotation, abs=1e-2)
 
 
 def test_slepc_finds_the_eigenvalues_in_the_shell_matrix():
