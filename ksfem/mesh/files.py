@@ -1,7 +1,10 @@
 """Gmsh's .msh and .geo files, in bohr."""
 
 import re
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +19,13 @@ from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.quality import check_jacobians
 from ksfem.mesh.topology import is_conforming, oriented
 from ksfem.util.arrays import Floats, Integers
+from ksfem.util.text import decode
 
 COINCIDENT = 1e-8  # bohr; points closer than this are one point
 # Gmsh's transfinite points miss their planes by about 1e-11 of the mesh's size, which would hide
 # that the cells are boxes.
 SAME_PLANE = 1e-10
+BINARY = re.compile(rb"^\$MeshFormat\s+\S+ +1 ", re.MULTILINE)
 MAKE_HEXAHEDRA = (
     "Use Transfinite or Extrude with Recombine, or split tetrahedra with "
     "Mesh.SubdivisionAlgorithm = 2."
@@ -30,9 +35,8 @@ MAKE_HEXAHEDRA = (
 def read_mesh(path: str | Path) -> HexMesh:
     """Read a .msh file, or mesh a .geo recipe, and check that ksfem can use every cell."""
     path = Path(path)
-    _check_file(path)
-    with gmsh_model() as gmsh:
-        _load(gmsh, path)
+    with _plain_copy(path) as source, gmsh_model() as gmsh:
+        _load(gmsh, source, path)
         _require_linear_hexahedra(gmsh, path)
         points, cells = hexahedra(gmsh)
     if not np.isfinite(points).all():
@@ -74,27 +78,46 @@ def write_mesh(mesh: HexMesh, path: str | Path) -> None:
             ) from error
 
 
-def _check_file(path: Path) -> None:
+@contextmanager
+def _plain_copy(path: Path) -> Iterator[Path]:
+    """Gmsh's parsers take neither other encodings nor mixed line ends. Binary files stay."""
     if path.suffix.lower() not in (".msh", ".geo"):
         raise InputError(f"{path}: a mesh must be a Gmsh .msh or .geo file.")
     try:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from error
+    is_mesh = path.suffix.lower() == ".msh"
+    is_binary = is_mesh and bool(BINARY.search(content))
+    text = content.decode("latin-1") if is_binary else decode(content)
+    if is_mesh and not is_binary:
+        text = "".join(f"{line}\n" for line in map(str.strip, text.split("\n")) if line)
     # Gmsh would run any other text as a script, whatever the file's name.
-    if path.suffix.lower() == ".msh" and not content.startswith((b"$MeshFormat", b"$Comments")):
+    if is_mesh and not text.startswith(("$MeshFormat", "$Comments")):
         raise InputError(f"{path}: not a Gmsh mesh: it has no $MeshFormat. Save it from Gmsh.")
-    if re.search(rb"(^|;)\s*Exit\s*\d*\s*;", re.sub(rb"//.*", b"", content), re.MULTILINE):
+    if re.search(r"(^|;)\s*Exit\s*\d*\s*;", re.sub(r"//.*", "", text), re.MULTILINE):
         raise InputError(f"{path}: its Exit command would end ksfem as well. Remove it.")
+    # A recipe finds the files that it names from its own folder.
+    if is_binary or (
+        not is_mesh
+        and re.search(r"\b(Include|Merge|Save|ShapeFromFile|ListFromFile|CurrentDir)\b", text)
+    ):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, f"mesh{path.suffix.lower()}")
+        copy.write_text(text, encoding="utf-8")
+        yield copy
 
 
-def _load(gmsh: Any, path: Path) -> None:
+def _load(gmsh: Any, source: Path, path: Path) -> None:
     try:
-        gmsh.merge(str(path))
+        gmsh.merge(str(source))
         if path.suffix.lower() == ".geo" and len(gmsh.model.mesh.getElementTypes(3)) == 0:
             gmsh.model.mesh.generate(3)
     except Exception as error:  # Gmsh raises nothing narrower
-        raise InputError(f"{path}: Gmsh cannot read it ({error}). Open it in Gmsh.") from error
+        cause = str(error).replace(str(source), str(path))
+        raise InputError(f"{path}: Gmsh cannot read it ({cause}). Open it in Gmsh.") from error
 
 
 def _require_linear_hexahedra(gmsh: Any, path: Path) -> None:

@@ -127,3 +127,33 @@ def test_the_refined_recipe_has_its_small_cells_at_the_first_centre(tmp_path):
     assert small.sum() == 4**3
     assert corners[small].mean(axis=(0, 1)) == pytest.approx([1, 0, 0], abs=1e-9)
     assert scaled_jacobians(read_mesh(RECIPES / "refined.geo")).min() > 0.4
+
+
+SAVED = {
+    "mixed line ends": lambda text: text.replace("\n", "\r\n", 5).encode(),
+    "old Mac line ends": lambda text: text.replace("\n", "\r").encode(),
+    "a byte order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "blank lines and indents": lambda text: ("\n" + text.replace("\n", " \n\n  ")).encode(),
+}
+
+
+@pytest.mark.parametrize("name", ["a.msh", "a.geo"])
+@pytest.mark.parametrize("saved", SAVED)
+def test_a_file_as_editors_save_it_gives_the_same_mesh(tmp_path, box, name, saved):
+    write_mesh(box, tmp_path / "a.msh")
+    (tmp_path / "a.geo").write_text("// A comment.\n" + QUADS + SWEEP)
+    path = tmp_path / name
+    clean = read_mesh(path)
+    path.write_bytes(SAVED[saved](path.read_text()))
+    found = read_mesh(path)
+    assert np.array_equal(found.points[found.cells], clean.points[clean.cells])
+
+
+def test_a_binary_mesh_and_a_recipe_that_includes_another_are_read_where_they_lie(tmp_path):
+    (tmp_path / "part.geo").write_text(QUADS + SWEEP)
+    saving = 'Mesh 3; Mesh.Binary = 1; Save "b.msh"; Mesh.Binary = 0;'
+    (tmp_path / "a.geo").write_text(f'Include "part.geo";\n{saving}\n')
+    assert len(read_mesh(tmp_path / "a.geo").cells) == 8
+    assert (tmp_path / "b.msh").read_bytes().startswith(b"$MeshFormat\n4.1 1 ")
+    assert len(read_mesh(tmp_path / "b.msh").cells) == 8
