@@ -31,6 +31,8 @@ OWN_PHYSICS = [
         (2, ["subspace/test_steps.py", "subspace/test_algebra.py", "fem/test_multigrid.py"]),
         (3, ["subspace/test_local.py"]),
         (3, [*KERNELS, "-k", "not hydrogen and not harmonic"]),
+        (3, ["test_remeshing.py", "-k", "interpolation"]),
+        pytest.param(3, ["test_remeshing.py", "-m", ""], marks=pytest.mark.slow),
         (2, ["fem/test_dielectric.py", "-k", "dipole"]),
         pytest.param(3, [*OWN_PHYSICS, "-k", "not warning"], marks=pytest.mark.slow),
     ],

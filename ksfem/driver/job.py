@@ -187,6 +187,10 @@ class Job:
             files.publish_forecast(problem, self._held)
         self.progress.say("Dry run: nothing was computed.")
 
+    def available_mb(self) -> float:
+        """The memory that a run may take."""
+        return self.options.max_memory or available_mb(self.comm)
+
     def warn(self, message: str) -> None:
         """Once, however many ranks there are."""
         on_root(self.comm, lambda: warnings.warn(message, KsfemWarning, stacklevel=1))
@@ -196,7 +200,7 @@ class Job:
             problem = plan()
         if self.options.cube:
             check_grid(problem.positions, self.options.cube_spacing, Box.of(problem))
-        available = self.options.max_memory or available_mb(self.comm)
+        available = self.available_mb()
         if problem.estimate.memory_mb > available:
             message = advice.on_memory(problem, available)
             if not self.options.dry_run:

@@ -4,27 +4,29 @@ The bonding density is the density minus that of the free atoms. It changes litt
 geometry, and it is smooth, so that it passes well from one mesh to another.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ksfem.driver.earlier import Earlier
+from ksfem.driver.interpolation import Interpolation
 from ksfem.errors import InputError
+from ksfem.fem.space import SpectralSpace
+from ksfem.linalg.orbitals import Orbitals
 from ksfem.model import Model
 from ksfem.operators.centred import Integrator
 from ksfem.output import checkpoint
 from ksfem.output.box import Box
 from ksfem.output.cellfile import CellFile
 from ksfem.output.checkpoint import Resumption
-from ksfem.output.sampling import Sampler
 from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.problem import Problem
 from ksfem.scf import guess
+from ksfem.scf.solvers import resupported
 from ksfem.scf.system import System
 from ksfem.subspace.truncation import Truncation
 from ksfem.util.arrays import Floats
-from ksfem.util.parallel import broadcast
 
 FIRST_RESIDUAL = 0.05  # about that of a start from another run; it sets the first tolerances
 NEARBY = 1.0  # bohr: an atom that has moved farther has left its bonds behind
@@ -57,6 +59,80 @@ def loosened(saved: Saved) -> Saved:
 
 
 @dataclass(frozen=True, eq=False)
+class Change:
+    """From one geometry to another, in the user's frame: a new x was at x @ back - drift."""
+
+    old: Problem
+    new: Problem
+    back: Floats
+    moves: Floats  # (n_atoms, 3): what that leaves of each atom's way
+    drift: Floats
+
+    @staticmethod
+    def between(old: Problem, new: Problem) -> "Change":
+        """With the strain of a periodic cell, and no drift."""
+        back: Floats = np.eye(3)
+        if old.cell is not None and new.cell is not None:
+            theirs, ours = old.cell[new.atoms.pbc], new.cell[new.atoms.pbc]
+            back = back + np.linalg.pinv(ours) @ (theirs - ours)
+        moves: Floats = new.positions @ back - old.positions
+        if box := Box.of(old):
+            moves = box.tile.nearest(moves)
+        return Change(old, new, back, moves, np.zeros(3))
+
+    def drifting(self) -> "Change":
+        """With the atoms' mean move taken for a drift of the whole."""
+        mean = self.moves.mean(axis=0)
+        return replace(self, moves=self.moves - mean, drift=self.drift + mean)
+
+    @property
+    def strain(self) -> float:
+        """Or the turn, of the cell."""
+        return float(np.linalg.norm(self.back - np.eye(3), 2))
+
+    @property
+    def longest_move(self) -> float:
+        """In bohr."""
+        return float(np.linalg.norm(self.moves, axis=1).max())
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether the old state is a better start than the atoms are."""
+        return self.strain <= SIMILAR and self.longest_move <= NEARBY
+
+
+class Carrier:
+    """Takes a state from the old problem's space to the new one's. Collective."""
+
+    def __init__(self, change: Change, old: SpectralSpace, grid: Discretisation) -> None:
+        self._change, self._old, self._new = change, old, grid.space
+        points = np.column_stack([grid.user_space.coordinate(k) for k in range(3)])
+        box, points = Box.of(change.old), points @ change.back - change.drift
+        self._interpolation = Interpolation(old, grid.space, points, box.tile if box else None)
+
+    def density(self, values: Floats) -> Floats:
+        """(n, size) values, each row with the integral that it had."""
+        found = np.linalg.det(self._change.back) * self._interpolation.field(values)
+        for before, row in zip(values, found, strict=True):
+            lost, size = self._old.integrate(before) - self._new.integrate(row), np.abs(row)
+            row += lost / (self._new.integrate(size) or 1.0) * size
+        return found
+
+    def solvers(self, saved: Saved) -> Saved:
+        """From loosened ones; empty if the new problem's solvers cannot go on from them."""
+        old, new = self._change.old, self._change.new
+        if new.layout or new.model.bare.any() or old.method.solver != new.method.solver:
+            return []
+
+        def carried(orbitals: Orbitals, state: dict[str, Any]) -> tuple[Orbitals, dict[str, Any]]:
+            tolerance = state["truncation"]["tolerance"] if "truncation" in state else 0.0
+            found = self._interpolation.orbitals(orbitals, tolerance)
+            return resupported(new.model, new.method, found, state), state
+
+        return [[carried(*each) for each in spin] for spin in saved]
+
+
+@dataclass(frozen=True, eq=False)
 class Origin:
     """The run that `--start-from` names. Collective."""
 
@@ -78,16 +154,13 @@ class Origin:
             )
         if not np.array_equal(old.atoms.pbc, new.atoms.pbc):
             raise InputError(f"{folder} has other periodic axes. Leave out --start-from.")
-        back = _deformation(old, new)
-        if (strain := np.linalg.norm(back - np.eye(3), 2)) > SIMILAR:
+        change = Change.between(old, new)
+        if (strain := change.strain) > SIMILAR:
             raise InputError(
                 f"the cell is strained or turned by {strain:.0%} from that of {folder}, and "
                 f"{SIMILAR:.0%} is the most. Leave out --start-from."
             )
-        apart: Floats = new.positions @ back - old.positions
-        if box := Box.of(old):
-            apart = box.tile.nearest(apart)
-        if (move := np.linalg.norm(apart, axis=1).max()) > NEARBY:
+        if (move := change.longest_move) > NEARBY:
             raise InputError(
                 f"an atom lies {move:.2f} bohr from its place in {folder}, and {NEARBY:g} is the "
                 f"most. {cure}"
@@ -110,30 +183,7 @@ class Origin:
             bonding = bonding.sum(axis=0, keepdims=True) / new.model.n_spins
         else:
             density[:] = density.mean(axis=0)
-        box, back = Box.of(self.problem), _deformation(self.problem, new)
-        points = np.column_stack([grid.user_space.coordinate(k) for k in range(3)]) @ back
-        for spin, values in zip(
-            density, np.broadcast_to(bonding, (len(density), old.size)), strict=True
-        ):
-            sampler = Sampler(old.to_function(values), box.tile if box else None)
-            spin += np.linalg.det(back) * _interpolated(sampler, points)
+        density += Carrier(Change.between(self.problem, new), old, grid).density(bonding)
         density = np.maximum(density, 0)
         density *= new.model.electrons / grid.space.integrate(density)
         return Resumption(density, None, FIRST_RESIDUAL)
-
-
-def _deformation(old: Problem, new: Problem) -> Floats:
-    """x @ this takes a point of the new cell to its like in the old one."""
-    if old.cell is None or new.cell is None:
-        return np.eye(3)
-    theirs, ours = old.cell[new.atoms.pbc], new.cell[new.atoms.pbc]
-    return np.eye(3) + np.linalg.pinv(ours) @ (theirs - ours)
-
-
-def _interpolated(sampler: Sampler, points: Floats) -> Floats:
-    """Each rank's points in turn, so that none holds them all."""
-    for rank in range(sampler.comm.size):
-        found = sampler(broadcast(sampler.comm, points, rank))
-        if rank == sampler.comm.rank:
-            own = found
-    return own

@@ -10,8 +10,9 @@ from ksfem.driver.converge import CATCH_UP_STEPS
 from ksfem.driver.earlier import changed_sizing, on_layout_of
 from ksfem.driver.job import Job
 from ksfem.driver.measure import stress_of
-from ksfem.driver.transfer import free_atoms, loosened
+from ksfem.driver.transfer import FIRST_RESIDUAL, Carrier, Change, free_atoms, loosened
 from ksfem.errors import InputError
+from ksfem.model import Model
 from ksfem.output import checkpoint
 from ksfem.output.cellfile import CellFile
 from ksfem.output.checkpoint import Resumption
@@ -27,6 +28,7 @@ REMEMBERED = 4  # geometries that the density is extrapolated from
 RIDGE = 1e-3  # of the squared step: keeps nearly parallel steps from amplifying the SCF's error
 LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
 RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest move of an atom
+CARRYING_MEMORY = 2.0  # times a run's: the old orbitals and the new ones are held at once
 SLIGHT_STRAIN = 0.01  # within the slack that a layout is made with
 
 
@@ -120,11 +122,7 @@ class Walk:
             if not np.array_equal(before.atoms.cell.array, self.problem.atoms.cell.array):
                 self._grid = None  # the strained mesh has the same numbers, so the fields still fit
         else:
-            resumption.clear()
-            self._remesh(positions, cell)
-            job.progress.say(
-                f"The atoms need a new mesh: {self.problem.estimate.n_dofs:,} unknowns"
-            )
+            self._remesh(positions, cell, resumption)
         residual = max(min(self._criteria.residual, self._residual), allowed)
         slack = max(allowed / self._criteria.residual, 1.0)  # the energy errs as its square
         criteria = replace(
@@ -138,13 +136,15 @@ class Walk:
             if file is not None:
                 return checkpoint.load(file, grid.space)
             moves = np.linalg.norm(
-                _beside(self._visits, system) - self._visits[-1].positions, axis=1
+                _beside(self._visits, system.model) - self._visits[-1].positions, axis=1
             )
             residual = max(RESIDUAL_PER_BOHR * moves.max(), criteria.residual)
             saved = [
                 [(replace(orbitals, space=grid.space), state) for orbitals, state in spin]
                 for spin in resumption.pop()
             ]
+            if not saved:
+                return Resumption(self._density(system), None, max(residual, FIRST_RESIDUAL))
             return Resumption(self._density(system), saved, residual)
 
         catch_up = CATCH_UP_STEPS if resumption else 0
@@ -154,10 +154,28 @@ class Walk:
         self.problem = self.result.problem  # its k-points may have grown
         return self.result
 
-    def _remesh(self, positions: Floats, cell: Floats | None) -> None:
+    def _remesh(self, positions: Floats, cell: Floats | None, resumption: list[Any]) -> None:
+        """Take the last density and the solvers in `resumption` along, as far as they help."""
+        job, old, space = self.job, self.problem, self._grid and self._grid.space
         self._grid, self._outgrown = None, False
+        last = self._visits[-1] if resumption else None
         self._visits.clear()
-        self.problem = self._carried(self.job.remesh(self.problem, positions, cell))
+        new = self.problem = self._carried(job.remesh(old, positions, cell))
+        job.progress.say(f"The atoms need a new mesh: {new.estimate.n_dofs:,} unknowns")
+        change = Change.between(old, new).drifting()
+        if not (last and space and change.is_slight):
+            resumption.clear()
+            return
+        has_room = CARRYING_MEMORY * new.estimate.memory_mb < job.available_mb()
+        resumption[0] = resumption[0] if has_room else []
+        self._grid = job.discretise(new)
+        with job.stopwatch("start"):
+            carrier = Carrier(change, space, self._grid)
+            resumption[0] = resumption[0] and carrier.solvers(resumption[0])
+            bonding = carrier.density(last.bonding / _volume(old.model)) * _volume(new.model)
+        geometry = _beside(self._visits, new.model)
+        geometry[: len(change.moves)] -= new.mesh_vectors(change.moves)
+        self._visits.append(_Visit(geometry, bonding))
 
     def _carried(self, problem: Problem) -> Problem:
         """What was said about the input holds for every geometry."""
@@ -173,8 +191,8 @@ class Walk:
         if not result.converged:
             return []
         bonding = result.state.density - _free_atoms(result.system)
-        geometry = _beside(self._visits, result.system)
-        self._visits.append(_Visit(geometry, bonding * _volume(result.system)))
+        geometry = _beside(self._visits, result.system.model)
+        self._visits.append(_Visit(geometry, bonding * _volume(result.system.model)))
         saved = loosened(result.state.saved())
         result.state.channels.clear()  # the next run changes these orbitals in place
         return [saved]
@@ -184,13 +202,13 @@ class Walk:
         *earlier, last = self._visits
         bonding = last.bonding.copy()
         if earlier:
-            step = (_beside(self._visits, system) - last.positions).ravel()
+            step = (_beside(self._visits, system.model) - last.positions).ravel()
             past = np.array([(visit.positions - last.positions).ravel() for visit in earlier])
             products = past @ past.T + RIDGE * (step @ step) * np.eye(len(past))
             weights = np.linalg.lstsq(products, past @ step)[0]
             for weight, visit in zip(weights, earlier, strict=True):
                 bonding += weight * (visit.bonding - last.bonding)
-        return _free_atoms(system) + bonding / _volume(system)
+        return _free_atoms(system) + bonding / _volume(system.model)
 
 
 def record_of(file: CellFile, key: str, command: str) -> dict[str, Any]:
@@ -207,17 +225,17 @@ def sizes_of(layout: Layout) -> list[int]:
     return [layout.order, *(len(planes) for planes in layout.planes), *layout.kgrid]
 
 
-def _beside(visits: deque[_Visit], system: System) -> Floats:
+def _beside(visits: deque[_Visit], model: Model) -> Floats:
     """The geometry, with the images nearest to the last visit: a caller may wrap the atoms."""
-    positions, cell = system.model.positions, system.model.cell
+    positions, cell = model.positions, model.cell
     if cell is None:
-        return positions
+        return positions.copy()
     before = visits[-1].positions[:-3] if visits else positions
     return np.vstack([before + cell.nearest(positions - before), cell.vectors])
 
 
-def _volume(system: System) -> float:
-    return system.model.cell.measure if system.model.cell else 1.0
+def _volume(model: Model) -> float:
+    return model.cell.measure if model.cell else 1.0
 
 
 def _free_atoms(system: System) -> Floats:

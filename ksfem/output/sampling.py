@@ -1,5 +1,7 @@
 """Evaluate a spectral-element function at many points."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from dolfinx import fem, geometry
 from mpi4py import MPI
@@ -16,41 +18,61 @@ _NEWTON_STEPS = 12  # a box needs one, and a strongly twisted cell five
 _FAR_OUTSIDE = 4.0  # cell widths from the centre: Newton's method will not come back from there
 
 
+class Locator:
+    """Finds points in this rank's cells."""
+
+    def __init__(self, space: fem.FunctionSpace, tile: Cell | None = None) -> None:
+        """A periodic function repeats the `tile` that its mesh fills."""
+        self.cells, self._tile = Cells.of(space), tile
+        self._tree = geometry.bb_tree(space.mesh, 3, padding=_PADDING_BOHR)
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The corners of a box round the cells."""
+        corners = self.cells.corners.reshape(-1, 3)
+        low, high = corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)
+        return low - _PADDING_BOHR, high + _PADDING_BOHR
+
+    def wrapped(self, points: Floats) -> Floats:
+        """Points (..., 3) as (n, 3), and within the tile."""
+        flat = np.ascontiguousarray(points, dtype=float).reshape(-1, 3)
+        if tile := self._tile:
+            s = tile.fractions(flat)
+            flat = np.where(tile.periodic, (s % 1).clip(_INSIDE, 1 - _INSIDE), s) @ tile.vectors
+        return flat
+
+    def __call__(self, points: Floats) -> Iterator[tuple[Integers, Integers, Floats]]:
+        """In batches: which `wrapped` points lie here, a cell of each, and where in that cell."""
+        for start in range(0, len(points), _POINTS_AT_A_TIME):
+            some = points[start : start + _POINTS_AT_A_TIME]
+            boxes = geometry.compute_collisions_points(self._tree, some)
+            tried = np.repeat(np.arange(len(some)), np.diff(boxes.offsets))
+            reference = _pull_back(self.cells.corners[boxes.array], some[tried])
+            inside = np.flatnonzero((np.abs(reference - 0.5) <= 0.5 + _TOLERANCE).all(axis=1))
+            found, first = np.unique(tried[inside], return_index=True)
+            yield start + found, boxes.array[inside[first]], reference[inside[first]]
+
+
 class Sampler:
     """A function that can be called on points. Creating and calling it are collective."""
 
     def __init__(self, function: fem.Function, tile: Cell | None = None) -> None:
         """A periodic function repeats the `tile` that its mesh fills."""
-        self._tile = tile
         function.x.scatter_forward()
-        mesh = function.function_space.mesh
-        self.comm: MPI.Comm = mesh.comm
+        self.comm: MPI.Comm = function.function_space.mesh.comm
         self._values = function.x.array
-        self._cells = Cells.of(function.function_space)
-        self._tree = geometry.bb_tree(mesh, 3, padding=_PADDING_BOHR)
+        self._locator = Locator(function.function_space, tile)
+        self._cells = self._locator.cells
 
     def __call__(self, points: Floats) -> Floats:
         """The values at `points` (..., 3), and 0 outside the mesh. Both are alike on all ranks."""
-        flat = np.ascontiguousarray(points, dtype=float).reshape(-1, 3)
-        if tile := self._tile:
-            s = tile.fractions(flat)
-            flat = np.where(tile.periodic, (s % 1).clip(_INSIDE, 1 - _INSIDE), s) @ tile.vectors
+        flat = self._locator.wrapped(points)
         values = np.full(len(flat), -np.inf)
-        for start in range(0, len(flat), _POINTS_AT_A_TIME):
-            found, cells, reference = self._locate(flat[start : start + _POINTS_AT_A_TIME])
+        for found, cells, reference in self._locator(flat):
             for batch in self._cells.batches(len(found)):
-                values[start + found[batch]] = self._evaluate(cells[batch], reference[batch])
+                values[found[batch]] = self._evaluate(cells[batch], reference[batch])
         self.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)  # ranks that share a point agree
         return np.where(np.isneginf(values), 0.0, values).reshape(np.shape(points)[:-1])
-
-    def _locate(self, points: Floats) -> tuple[Integers, Integers, Floats]:
-        """Which points lie on this rank, a cell of each, and its coordinates in that cell."""
-        boxes = geometry.compute_collisions_points(self._tree, points)
-        tried = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
-        reference = _pull_back(self._cells.corners[boxes.array], points[tried])
-        inside = np.flatnonzero((np.abs(reference - 0.5) <= 0.5 + _TOLERANCE).all(axis=1))
-        found, first = np.unique(tried[inside], return_index=True)
-        return found, boxes.array[inside[first]], reference[inside[first]]
 
     def _evaluate(self, cells: Integers, reference: Floats) -> Floats:
         """Σ_ijk u_ijk l_i(x) l_j(y) l_k(z), one axis at a time."""

@@ -88,6 +88,16 @@ def _locality(model: Model, method: Method, atoms: Integers, radius: float) -> L
     return Locality(atoms, model.positions, radius, budgets, settings.polish, model.cell)
 
 
+def resupported(
+    model: Model, method: Method, orbitals: Orbitals, state: dict[str, Any]
+) -> Orbitals:
+    """Functions from another mesh, on the supports that their solver gives them on this one."""
+    if "atoms" not in state:
+        return orbitals
+    locality = _locality(model, method, np.array(state["atoms"]), state["radius"])
+    return orbitals.on(locality.pattern(orbitals.space))
+
+
 def resumed(
     system: System, method: Method, orbitals: Orbitals, setting: Setting, state: dict[str, Any]
 ) -> Solver:
