@@ -109,8 +109,8 @@ class Result:
 
     @property
     def gap(self) -> float | None:
-        """From `homo` to `lumo`."""
-        return None if self.homo is None or self.lumo is None else self.lumo - self.homo
+        """From `homo` to `lumo`; zero if they have crossed."""
+        return None if self.homo is None or self.lumo is None else max(self.lumo - self.homo, 0.0)
 
     @property
     def state(self) -> State:

@@ -39,6 +39,8 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
     if options.solver == "chfsi" or (options.solver == "auto" and options.needs_eigenvectors):
         return dense
     storage, filtered = Storage(model, mesh), replace(dense, solver="subspace")
+    if options.truncation is None and not options.forces:  # a force is no average over atoms
+        filtered = replace(filtered, stray_charge=level.residual)
     settings = _optimized(storage, options)
     methods = [dense] if options.solver == "auto" else []
     if options.basis != "optimized":

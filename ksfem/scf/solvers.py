@@ -41,6 +41,7 @@ class Method:
     damped: bool = True  # false gives the paper's filter, in double precision
     single_precision: bool = True
     optimized: Optimized | None = None  # without it, `subspace` is the paper's method
+    stray_charge: float = 0.0  # as in `Setting`
 
     @property
     def is_optimized(self) -> bool:

@@ -104,6 +104,7 @@ def initial_state(
             stopwatch=stopwatch,
             whole_states=all(n % 1 == 0 for n in model.fixed_states or [model.electrons]),
             tails=1.0 if is_core or method.solver == "chfsi" else LocalBasis.of(model, band).tails,
+            stray_charge=method.stray_charge,
         )
         new: Sequence[Solver]
         if saved is not None and is_core:

@@ -14,16 +14,18 @@ from ksfem.linalg.products import combine, gram, quadratic_form
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.subspace.aim import Aim
 from ksfem.subspace.bounds import spectrum_ends
+from ksfem.subspace.filling import stays_filled
 from ksfem.subspace.filter import Stiffness, residual_filter
 from ksfem.subspace.levels import Fermi, Function, Levels
 from ksfem.subspace.occupation import Filled, Occupation, resolved
 from ksfem.subspace.outside import appended, empty_edge, lowest_outside
 from ksfem.subspace.projection import project
-from ksfem.subspace.solver import ROUGH_RESIDUAL, Setting, filled_margin, lacks_states
+from ksfem.subspace.solver import ROUGH_RESIDUAL, Setting, lacks_states
 from ksfem.subspace.supports import Supports
 from ksfem.subspace.truncation import Truncation, truncation_error
 from ksfem.util.arrays import Floats
 
+CLOSED = "the gap has closed"
 PLOT_ACCURACY = 1e-4
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
 
@@ -47,7 +49,7 @@ class ProjectionSolver:
         self._supports = Supports(setting, truncation)
         self._hamiltonian: Hamiltonian | None = None  # of `projection`, while that holds
         self._occupation: Occupation | None = None
-        self._probes: Orbitals | None = None  # from a survey, until its review
+        self._probes: tuple[Floats, Orbitals] | None = None  # from a survey, until its review
         self.lowest_empty: Floats | None = None  # the state of `levels.empty`, at the nodes
         self._ends = 0.0, 0.0  # of the spectrum of H^φ
         self._fermi: Fermi | None = None  # as of the last review
@@ -132,9 +134,9 @@ class ProjectionSolver:
     def survey(self, envelope: Floats) -> None:
         """Confirm the gap of a filled subspace by a search outside it."""
         if self._filled:
-            energies, self._probes = empty_edge(*self._span, envelope, self._ends)
+            energies, probes = self._probes = empty_edge(*self._span, envelope, self._ends)
             self.levels = replace(self.levels, empty=float(energies[0]))
-            self.lowest_empty = self._probes.nodal_values(0)
+            self.lowest_empty = probes.nodal_values(0)
 
     def review(self, fermi: Fermi, envelope: Floats, settled: bool) -> str | None:
         """Add states if the gap has closed or the top one is occupied; tighten δ if it costs."""
@@ -142,10 +144,8 @@ class ProjectionSolver:
         self._fermi, self._depth = fermi, fermi.level - levels.lowest
         probes, self._probes = self._probes, None
         if probes is not None and levels.empty is not None:
-            margin = filled_margin(self._setting, self.orbitals.count)
-            if not levels.highest + margin < fermi.level < levels.empty - margin:
-                gap = levels.empty - levels.highest
-                return self._add(probes, f"the gap has closed to {gap:.3f} Ha")
+            if not stays_filled(self._setting, self.projection, levels, fermi, probes[0]):
+                return self._add(probes[1], f"{CLOSED} to {levels.empty - levels.highest:.3f} Ha")
         elif not self._filled and lacks_states(levels, fermi):
             _, extra = lowest_outside(*self._span, envelope, levels.highest)
             return self._add(extra, "the top state is occupied")

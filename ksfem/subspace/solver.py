@@ -16,7 +16,6 @@ from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 
 EMPTY = 12.0  # a level this many kT from the Fermi level is empty, or full, to 6e-6
-THERMAL_SHARE = 0.25  # of the error budget, for a bound that few levels come near
 ROUGH_RESIDUAL = 1e-2  # an iteration that follows a larger residual is not the last
 START_SMEARING = 0.01  # Ha: as sharp as the levels of the atomic-orbital start deserve
 # Without a gap, the subspace holds this share more states than are occupied, and a few besides.
@@ -37,6 +36,7 @@ class Setting:
     stopwatch: Stopwatch
     whole_states: bool = True  # false if the electrons must leave some state partly occupied
     tails: float = 1.0  # their length below a gap, over a hydrocarbon's; it scales the estimate
+    stray_charge: float = 0.0  # the share of the electrons that f = 1 may put in the wrong levels
 
 
 class Solver(Protocol):
@@ -91,17 +91,6 @@ def has_gap(levels: Levels, fermi: Fermi) -> bool:
     # 0.04 is a gap of 8 kT between two levels; it widens by the log of how many lie near it.
     fractional = levels.trace(fermi.slope) * fermi.smearing
     return count > 0.5 and abs(count - round(count)) < 0.02 and fractional < 0.04
-
-
-def filled_margin(setting: Setting, count: int) -> float:
-    """How far from the Fermi level both edges of a gap must lie, for f = 1 on `count` states.
-
-    That leaves out a free energy of at most kT exp(-margin / kT) for each level on either side.
-    """
-    smearing, allowed = setting.smearing, THERMAL_SHARE * setting.error_budget
-    if not 0 < allowed < np.inf:
-        return EMPTY * smearing
-    return smearing * float(np.clip(np.log(2 * count * smearing / allowed), EMPTY / 2, EMPTY))
 
 
 def is_metallic(spectra: Sequence[Levels], fermi: Fermi) -> bool:

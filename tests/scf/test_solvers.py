@@ -1,6 +1,7 @@
 """The two solvers against each other, on coarse meshes that both share."""
 
 import json
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,15 @@ from ase.build import molecule
 from ase.units import Hartree, kB
 
 import ksfem
-from ksfem.errors import InputError
+from ksfem.driver import closed_gap
+from ksfem.errors import InputError, KsfemWarning
 from ksfem.examples import alkane_chain, aluminum_cluster
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.products import rotate
 from ksfem.planning import accuracy
 from ksfem.scf.loop import Criteria, iterate
 from ksfem.subspace import projection_start
+from ksfem.subspace.filling import cost_of_filling
 from ksfem.subspace.levels import Fermi
 from ksfem.util.timing import Stopwatch
 
@@ -101,6 +104,52 @@ def test_a_gap_counts_as_closed_only_when_the_heat_would_show(monkeypatch, width
     budget = accuracy.LEVELS["draft"].error_budget(len(atoms), 0)
     assert (cold.free_energy - dense.free_energy < 0.03 * budget) == stays_filled
     assert abs(sparse.free_energy - dense.free_energy) < budget
+
+
+@pytest.fixture(scope="module")
+def warm_water():
+    """At a fifth of its gap, with `chfsi`, and the free energy that the heat has gained."""
+    atoms, options = molecule("H2O"), COARSE | {"accuracy": "draft"}
+    cold = ksfem.ground_state(atoms, solver="chfsi", **options)
+    options["temperature"] = cold.gap * Hartree / kB / 5
+    with pytest.warns(KsfemWarning, match="fractional|walls"):
+        warm = ksfem.ground_state(atoms, solver="chfsi", **options)
+    return atoms, options, cold, warm
+
+
+def test_the_cost_of_whole_occupations_is_bounded(warm_water):
+    *_, cold, warm = warm_water
+    levels = np.array(cold.eigenvalues[0])
+    fermi = Fermi(warm.fermi_level, warm.problem.model.smearing)
+    energy, electrons = cost_of_filling(fermi, levels[:4], levels[4:])
+    gain, promoted = cold.free_energy - warm.free_energy, sum(warm.occupations[0][4:])
+    assert 0.6 * gain < 2 * energy < 2 * gain
+    assert 0.6 * promoted < electrons < 2 * promoted
+
+
+@pytest.mark.parametrize(
+    ("level", "more", "stays_filled"),
+    [({}, {}, True), ({}, {"forces": True}, False), ({"residual": 0.01}, {}, False)],
+)
+def test_a_narrow_gap_stays_filled_within_the_budgets(
+    monkeypatch, warm_water, level, more, stays_filled
+):
+    """The budgets are those of a system a thousand times as large."""
+    atoms, options, *_ = warm_water
+    large = replace(accuracy.LEVELS["draft"], **{"pseudo_promise": 2.0, "residual": 2.0} | level)
+    monkeypatch.setattr("ksfem.planning.method.LEVELS", {"draft": large, "normal": large})
+    monkeypatch.setattr(projection_start, "has_gap", lambda *_: True)
+    monkeypatch.setattr(closed_gap, "WIDENING", np.inf)
+    with warnings.catch_warnings(action="ignore"):
+        result = ksfem.ground_state(atoms, solver="subspace", basis="filtered", **options | more)
+    assert result.converged == stays_filled
+    if stays_filled:
+        assert closed_gap.KEPT_WHOLE in result.warnings
+        truncated = ksfem.ground_state(atoms, solver="subspace", **options | {"temperature": 500})
+        assert result.free_energy == pytest.approx(truncated.free_energy, abs=1e-4)
+    else:
+        assert "with empty states the run needs at least" in result.advice
+        assert result.iterations < 12
 
 
 def test_a_basis_that_has_become_ill_conditioned_is_localized_again():
