@@ -65,6 +65,9 @@ class SpectralSpace:
             self.mass = self.assemble(flat_volumes(self.line, self._corners))
         self.lowdin = self.with_ghosts(self.mass**-0.5)  # from Löwdin coefficients to nodal values
         self.n_global: int = self.comm.allreduce(self.size)
+        # Without walls, the lowest faces of the mesh would belong to no cell's lines.
+        suits = self.dimension == 3 and self.order > 1 and (walls or grid is not None)
+        self.has_lines = suits and not self.comm.allreduce(int((self.geometry.general >= 0).sum()))
 
     @cached_property
     def geometry(self) -> Geometry:

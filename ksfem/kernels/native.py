@@ -75,7 +75,7 @@ def kernel(name: str, **macros: object) -> Library:
     """The library built from `NAME.c` with these macros."""
     values = {key: str(value) for key, value in macros.items()}
     source = "".join(f"#define {key} {value}\n" for key, value in values.items())
-    source += (KERNELS / "vector.h").read_text() + (KERNELS / f"{name}.c").read_text()
+    source += _text("vector.h") + _text(f"{name}.c")
     stem = f"{name}-{_digest((source + FLAGS + _processor()).encode())}"
     path = _whole_library(stem)
     if path is None:
@@ -83,6 +83,11 @@ def kernel(name: str, **macros: object) -> Library:
         with _in_turn(stem):
             path = _whole_library(stem) or _compile(source, stem)
     return Library(path, source, values)
+
+
+def _text(name: str) -> str:
+    """With the project's own headers filled in, so that the cache's key covers them."""
+    return re.sub(r'#include "(.+)"', lambda found: _text(found[1]), (KERNELS / name).read_text())
 
 
 def _digest(content: bytes) -> str:

@@ -1,9 +1,14 @@
 /* The Hamiltonian by sum factorisation, on the items (cell, group) of a patch.
  * With BLOCH, each two lanes are a complex number, which gains a phase beyond a joined face.
- * Macros: N nodes per direction, and the 1-D tables WEIGHTS, STIFFNESS, DERIVATIVE, TRANSPOSED. */
+ * Macros: LINES for a mesh of boxes alone, N nodes per direction, and
+ * the 1-D tables WEIGHTS, STIFFNESS, DERIVATIVE, TRANSPOSED. */
 #define N3 (N * N * N)
 #define FETCH(address) __builtin_prefetch(address, 0, 2)
 #define HALF ((N + 1) / 2)
+#define ROLLED(i, n) _Pragma("GCC unroll 1") for (int i = 0; i < (n); i++)
+#define EVERY_LANE _Pragma("GCC unroll 1") for (int lane = 0; lane < W; lane += LANES)
+#define ROW(array, row) AT((array) + (int64_t)(row) * W + lane)
+enum { GAIN, SHIFT, OFFSET, DRIVE }; /* the rows of a step's factors; the shift is times the gain */
 
 typedef REAL folded[2][HALF][HALF]; /* the even and the odd part of a mirror-symmetric matrix */
 static const folded stiffness = STIFFNESS, derivative = DERIVATIVE, transposed = TRANSPOSED;
@@ -32,15 +37,10 @@ typedef struct {
     const REAL *phases, *scale, *scale_out, *potential, *damping, *x, *source, *next_source;
     REAL *y;
     uint32_t start, size; /* the unknowns of its own block, which get the diagonal terms here */
-    vec gain, shift, offset, drive;
+    int64_t first, next_first; /* the first row of that block, or -1; and of the next cell's, or 0 */
+    vec gain, shift, offset, drive; /* of one lane, in cells.h */
 } Cell;
 
-/* Called for each of N^2 lines in each of three passes, which spreads the memory traffic. */
-INLINE void prefetch(const Cell *c, int pass, int m) {
-    if (W == 1) return;
-    if (pass == 2) ALL(k, N - 2) FETCH(c->next_source + (m * (N - 2) + k) * W);
-    else ALL(k, N) FETCH((pass ? c->y : c->x) + (int64_t)c->next_rows[m * N + k] * W);
-}
 INLINE void prefetch_span(const void *start, int64_t bytes) {
     for (int64_t at = 0; at < bytes + 63; at += 64) FETCH((const char *)start + at);
 }
@@ -56,87 +56,12 @@ INLINE vec turned(const Cell *c, int n, vec value, int sign) {
 #endif
     return value;
 }
-INLINE vec gather(const Cell *c, int n) {
-    return turned(c, n, c->scale[c->nodes[n]] * AT(c->x + (int64_t)c->rows[n] * W), 1);
-}
-INLINE void scatter(const Cell *c, int n, vec value) {
-    const int64_t at = (int64_t)c->rows[n] * W;
-    const uint32_t dof = c->nodes[n];
-    vec sum = AT(c->y + at) + c->scale_out[dof] * (c->gain * turned(c, n, value, -1));
-    if (dof - c->start < c->size) {
-        sum += (c->damping[dof] * (c->gain * c->potential[dof] - c->shift) + c->offset) * AT(c->x + at);
-        sum += c->drive * AT(c->source + at);
-    }
-    AT(c->y + at) = sum;
-}
 
-/* A box is three 1-D stiffness matrices; `metric` holds one factor per direction. */
-static void box_cell(const Cell cell, const REAL *metric) {
-    vec u[N * N], v[N3], w[N * N], in[N], out[N];
-    for (int m = 0; m < N * N; m++) {
-        const REAL factor = metric[0] * weight[m / N] * weight[m % N];
-        prefetch(&cell, 0, m);
-        ALL(i, N) in[i] = gather(&cell, i * N * N + m);
-        line(stiffness, 1, in, 1, out);
-        ALL(i, N) v[i * N * N + m] = factor * out[i];
-    }
-    for (int i = 0; i < N; i++) {
-        _Pragma("GCC unroll 1") for (int k = 0; k < N; k++) {
-            const REAL factor = metric[1] * weight[i] * weight[k];
-            prefetch(&cell, 1, i * N + k);
-            ALL(j, N) u[j * N + k] = in[j] = gather(&cell, (i * N + j) * N + k);
-            line(stiffness, 1, in, 1, out);
-            ALL(j, N) w[j * N + k] = v[(i * N + j) * N + k] + factor * out[j];
-        }
-        _Pragma("GCC unroll 1") for (int j = 0; j < N; j++) {
-            const REAL factor = metric[2] * weight[i] * weight[j];
-            const int first = (i * N + j) * N;
-            prefetch(&cell, 2, i * N + j);
-            line(stiffness, 1, u + j * N, 1, out);
-            ALL(k, N) scatter(&cell, first + k, w[j * N + k] + factor * out[k]);
-        }
-    }
-}
-
-/* Any hexahedron: gradient, the symmetric `metric` (xx xy xz yy yz zz) at each node, and back. */
-static void general_cell(const Cell cell, const REAL *metric) {
-    vec u[N3], dx[N3], dy[N * N], in[N], out[N];
-    EACH(n, N3) u[n] = gather(&cell, n);
-    for (int m = 0; m < N * N; m++) {
-        prefetch(&cell, 0, m);
-        line(derivative, -1, u + m, N * N, out);
-        ALL(i, N) dx[i * N * N + m] = out[i];
-    }
-    for (int i = 0; i < N; i++) {
-        vec *plane = u + i * N * N;
-        _Pragma("GCC unroll 1") for (int k = 0; k < N; k++) {
-            line(derivative, -1, plane + k, N, out);
-            ALL(j, N) dy[j * N + k] = out[j];
-        }
-        _Pragma("GCC unroll 1") for (int j = 0; j < N; j++) {
-            prefetch(&cell, 1, i * N + j);
-            line(derivative, -1, plane + j * N, 1, out);
-            ALL(k, N) {
-                const int n = (i * N + j) * N + k;
-                const REAL *g = metric + 6 * n;
-                const vec a = dx[n], b = dy[j * N + k], c = out[k];
-                dx[n] = g[0] * a + g[1] * b + g[2] * c;
-                dy[j * N + k] = g[1] * a + g[3] * b + g[4] * c;
-                in[k] = g[2] * a + g[4] * b + g[5] * c;
-            }
-            line(transposed, -1, in, 1, plane + j * N);
-        }
-        _Pragma("GCC unroll 1") for (int k = 0; k < N; k++) {
-            line(transposed, -1, dy + k, N, out);
-            ALL(j, N) plane[j * N + k] += out[j];
-        }
-    }
-    for (int m = 0; m < N * N; m++) {
-        prefetch(&cell, 2, m);
-        line(transposed, -1, dx + m, N * N, out);
-        ALL(i, N) scatter(&cell, i * N * N + m, u[i * N * N + m] + out[i]);
-    }
-}
+#if LINES
+#include "lines.h"
+#else
+#include "cells.h"
+#endif
 
 /* An item is (cell, slot of its group in the patch, first row of its own block or -1). */
 #define UNPACK(item)                                                            \
@@ -230,24 +155,18 @@ API void accumulate(int64_t n_items, const int32_t *items, const int32_t *rows,
             const int64_t dof = starts[items[3 * next]], bytes = (N - 1) * (N - 1) * (N - 1) * sizeof(REAL);
             prefetch_span(rows + later * N3, N3 * sizeof *rows);
             prefetch_span(nodes + (int64_t)items[3 * next] * N3, N3 * sizeof *nodes);
-            prefetch_span(scale + dof, bytes), prefetch_span(scale_out + dof, bytes);
+            if (!LINES) prefetch_span(scale + dof, bytes), prefetch_span(scale_out + dof, bytes);
             prefetch_span(potential + dof, bytes), prefetch_span(damping + dof, bytes);
         }
-        for (int lane = 0; lane < W; lane += LANES) {
-            const REAL *f = factors + slot * 4 * W + lane;
-            const vec gain = AT(f);
-            const REAL *driven = (source ? source : x) + lane;
-            const Cell c = {rows + item * N3, nodes + cell * N3, rows + next * N3,
-                            BLOCH ? wraps + cell * N3 : 0, phases, scale, scale_out, potential, damping,
-                            x + lane, driven, driven + next_first * W, y + lane,
-                            starts[cell], first < 0 ? 0 : size,
-                            gain, gain * AT(f + W), AT(f + 2 * W), source ? AT(f + 3 * W) : ZERO};
-            if (general[cell] < 0) box_cell(c, box_metric + 3 * cell);
-            else general_cell(c, general_metric + (int64_t)general[cell] * 6 * N3);
-            if (first >= 0 && n_projectors)
-                BUNDLES(add_projectors(COUNT, bundle, gain, sums, damping + starts[cell],
-                                       y + first * W + lane))
-        }
+        REAL f[4 * W] __attribute__((aligned(64)));
+        memcpy(f, factors + slot * 4 * W, sizeof f);
+        EACH(w, W) f[SHIFT * W + w] *= f[GAIN * W + w], f[DRIVE * W + w] *= source != 0;
+        const Cell c = {rows + item * N3, nodes + cell * N3, rows + next * N3,
+                        BLOCH ? wraps + cell * N3 : 0, phases, scale, scale_out, potential, damping,
+                        x, source ? source : x, 0, y, starts[cell], first < 0 ? 0 : size, first, next_first};
+        sweep(&c, f, cell, general, box_metric, general_metric);
+        if (first >= 0 && n_projectors) EVERY_LANE
+            BUNDLES(add_projectors(COUNT, bundle, ROW(f, GAIN), sums, damping + starts[cell], y + first * W + lane))
     }
     RESTORE_SUBNORMALS;
 }

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ksfem.fem.element import line
+from ksfem.fem.lines import Lines
 from ksfem.fem.metric import Metric
 from ksfem.fem.space import SpectralSpace
 from ksfem.kernels.native import Library, c_type, kernel
@@ -66,8 +67,7 @@ class Hamiltonian:
         self, patch: Patch, x: Floats, y: Floats, step: Step, source: Floats | None = None
     ) -> None:
         """Do `step` on arrays of the patch's rows. x has its ghosts, and y gets them."""
-        space, (_, width) = self.space, x.shape
-        library = _library(space.order, c_type(x.dtype), width, self.bloch is not None)
+        space, library = self.space, self._library(x)
         pieces: tuple = (0, None, None, None, None, None)
         overlaps = None
         if self.projectors:
@@ -92,7 +92,7 @@ class Hamiltonian:
         assert self.projectors
         space, pieces = self.space, self.projectors.tables(x.dtype)
         overlaps, rows = self.projectors.cleared_overlaps(patch, x)
-        library = _library(space.order, c_type(x.dtype), x.shape[1], self.bloch is not None)
+        library = self._library(x)
         library.overlap(len(patch.items), patch.items, space.starts, *pieces, x, overlaps)
         return overlaps, rows
 
@@ -100,16 +100,27 @@ class Hamiltonian:
     def _kinetic(self) -> Metric:
         return self.metric or _kept(self.space, "metric", lambda: Metric.of(self.space.geometry))
 
+    @property
+    def _lines(self) -> Lines | None:
+        if self.metric or not self.space.has_lines:
+            return None
+        return _kept(self.space, "lines", lambda: Lines.of(self.space))
+
+    def _library(self, x: Floats) -> Library:
+        kind = self.bloch is not None, self._lines is not None
+        return _library(self.space.order, c_type(x.dtype), x.shape[1], *kind)
+
     def _in_precision(self, dtype: DTypeLike) -> tuple:
         if dtype not in self._tables:
             scale = _kept(self.space, dtype, lambda: np.ascontiguousarray(self.space.lowdin, dtype))
             damping = np.ones_like(scale) if self.damping is None else self.damping.astype(dtype)
             potential = np.ascontiguousarray(self.potential, dtype)
-            metrics = self._kinetic.tables(dtype)
+            metrics = (self._lines or self._kinetic).tables(dtype)
             faces: tuple = None, None
             if self.bloch:
                 faces = self.space.wraps, self.bloch.phases.view(float).astype(dtype)
-            self._tables[dtype] = *metrics, scale, scale * damping, potential, damping, *faces
+            scales = (None, None) if self._lines else (scale, scale * damping)
+            self._tables[dtype] = *metrics, *scales, potential, damping, *faces
         return self._tables[dtype]
 
 
@@ -125,16 +136,18 @@ def _kept[T](space: SpectralSpace, key: object, make: Callable[[], T]) -> T:
 
 
 @cache
-def _library(order: int, real: str, width: int, bloch: bool = False) -> Library:
+def _library(order: int, real: str, width: int, bloch: bool, lines: bool) -> Library:
     element = line(order)
+    roots = np.sqrt(np.outer(element.weights, element.weights)) if lines else 1.0
     return kernel(
         "operator",
         REAL=real,
         W=width,
         BLOCH=int(bloch),
+        LINES=int(lines),
         N=order + 1,
         WEIGHTS=_literal(element.weights),
-        STIFFNESS=_literal(_folded(element.stiffness)),
+        STIFFNESS=_literal(_folded(element.stiffness / roots)),
         DERIVATIVE=_literal(_folded(element.derivative)),
         TRANSPOSED=_literal(_folded(element.derivative.T)),
     )

@@ -1,11 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
 from spaces import box_space, patchy, points, total, waves
 
 from ksfem import forms
+from ksfem.fem.lines import Lines
+from ksfem.fem.metric import Metric
+from ksfem.linalg.operator import Step
 from ksfem.linalg.orbitals import Orbitals
-from ksfem.linalg.patch import Patches, widened
+from ksfem.linalg.patch import Patches, Workspace, widened
 from ksfem.linalg.products import apply, expectation, gram
 from ksfem.operators.centred import Centred, Integrator, Radial
 from ksfem.operators.hamiltonian import Hamiltonian
@@ -47,6 +52,39 @@ def test_fast_operator_equals_the_assembled_form_on_a_distorted_mesh(order):
     fast = apply(Hamiltonian(space, space.evaluate(potential)), orbitals, orbitals.pattern())
     slow = apply(as_operator(matrix, space), orbitals, orbitals.pattern())
     assert total(np.sum((fast.data - slow.data) ** 2)) < 1e-24 * total(np.sum(slow.data**2))
+
+
+@pytest.mark.parametrize("order", [2, 3, 4, 7])
+def test_the_lines_of_a_mesh_of_boxes_equal_the_assembled_form(order):
+    space = box_space(PLANES if order < 7 else [[-1, 0, 1.2], [-1, 0.2, 1], [-1.5, 0, 1]], order)
+    assert space.has_lines
+    x = ufl.SpatialCoordinate(space.function_space.mesh)
+    potential = ufl.sin(x[0]) + x[1] * x[2]
+    matrix = assembled(forms.hamiltonian(space.function_space, potential))
+    orbitals = waves(space, 19)
+    fast = apply(Hamiltonian(space, space.evaluate(potential)), orbitals, orbitals.pattern())
+    slow = apply(as_operator(matrix, space), orbitals, orbitals.pattern())
+    assert total(np.sum((fast.data - slow.data) ** 2)) < 1e-24 * total(np.sum(slow.data**2))
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_lines_and_cells_agree_on_absent_blocks_in_any_numbering(monkeypatch, shuffled):
+    if shuffled:
+        shuffle = np.random.default_rng(0).permutation
+        monkeypatch.setattr("ksfem.fem.domain.sweep_order", lambda centres: shuffle(len(centres)))
+    space = box_space([np.arange(6) ** 1.2, [-1, 0.2, 1, 3], [-1.5, 0, 1, 1.4]], 4)
+    by_lines = Hamiltonian(space, np.cos(space.coordinate(0)))
+    by_lines = by_lines.damped(0.6 + 0.3 * np.sin(space.coordinate(1)))
+    assert bool(total(Lines.of(space).irregular.sum())) == shuffled
+    orbitals, sources = patchy(waves(space, 40)), waves(space, 40, seed=1)
+    for patch in Patches(space, orbitals.pattern()):
+        images = []
+        for operator in (by_lines, replace(by_lines, metric=Metric.of(space.geometry))):
+            x, y, source = Workspace(float).zeros(patch, 3)
+            patch.load(orbitals, x), patch.load(sources, source), patch.load(sources, y)
+            operator.accumulate(patch, x, y, Step(0.7, -0.4, 0.2, 1.3), source)
+            images.append(y)
+        assert np.abs(images[0] - images[1]).max() < 1e-11
 
 
 def test_mass_moments_and_kinetic_diagonal_are_those_of_the_forms():
