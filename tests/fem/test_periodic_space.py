@@ -49,8 +49,10 @@ def test_a_neutral_wire_has_the_potential_of_open_space():
     assert potential == pytest.approx(-2 * y * np.expm1(-squares / 2) / squares, abs=1e-4)
 
 
-def test_free_electrons_have_the_levels_of_plane_waves():
-    cell, space, _ = space_of(SKEWED, (1, 1, 1))
+@pytest.mark.parametrize("vectors", [SKEWED, np.diag([6.0, 5.5, 6.5])], ids=["skewed", "boxes"])
+def test_free_electrons_have_the_levels_of_plane_waves(vectors):
+    cell, space, _ = space_of(vectors, (1, 1, 1))
+    assert space.has_lines == (vectors is not SKEWED)
     k = np.array([[0.13, -0.31, 0.42]])
     zone = Zone(space, KPoints(k, np.ones(1), np.eye(3, dtype=int)), [], np.zeros(0))
     start = np.random.default_rng(0).normal(size=(space.size, 16)).view(complex)
