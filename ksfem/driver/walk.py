@@ -1,18 +1,17 @@
 """Ground states along a path of geometries, each started from those before it."""
 
-from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ksfem.driver.converge import CATCH_UP_STEPS
 from ksfem.driver.earlier import changed_sizing, on_layout_of
+from ksfem.driver.history import History
 from ksfem.driver.job import Job
 from ksfem.driver.measure import stress_of
-from ksfem.driver.transfer import FIRST_RESIDUAL, Carrier, Change, free_atoms, loosened
+from ksfem.driver.transfer import FIRST_RESIDUAL, Carrier, Change, loosened
 from ksfem.errors import InputError
-from ksfem.model import Model
 from ksfem.output import checkpoint
 from ksfem.output.cellfile import CellFile
 from ksfem.output.checkpoint import Resumption
@@ -24,18 +23,11 @@ from ksfem.result import Result
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 
-REMEMBERED = 4  # geometries that the density is extrapolated from
-RIDGE = 1e-3  # of the squared step: keeps nearly parallel steps from amplifying the SCF's error
 LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
 RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest move of an atom
+HISTORY_MEMORY = 0.25  # of what a run leaves free, for the orbitals of earlier geometries
 CARRYING_MEMORY = 2.0  # times a run's: the old orbitals and the new ones are held at once
 SLIGHT_STRAIN = 0.01  # within the slack that a layout is made with
-
-
-@dataclass(frozen=True, eq=False)
-class _Visit:
-    positions: Floats  # (n, 3), bohr: the atoms, and the vectors of a periodic cell
-    bonding: Floats  # (n_spins, size): the density minus the free atoms', times the cell's volume
 
 
 class Walk:
@@ -49,7 +41,7 @@ class Walk:
         self._grid: Discretisation | None = None
         self._file: CellFile | None = None
         self._outgrown = False
-        self._visits: deque[_Visit] = deque(maxlen=REMEMBERED)
+        self._history = History()
 
     def restore(self, file: CellFile, positions: Floats, cell: Floats | None = None) -> None:
         """Take up a checkpoint of atoms so placed, on the mesh that it was written on."""
@@ -132,22 +124,24 @@ class Walk:
         grid = self._grid = self._grid or job.discretise(self.problem)
         file, self._file = self._file, None
 
+        is_foreseen = False
+        if resumption:
+            resumption[0] = [
+                [(replace(orbitals, space=grid.space), state) for orbitals, state in spin]
+                for spin in resumption[0]
+            ]
+            with job.stopwatch("start"):
+                is_foreseen = self._history.advance(self.problem.model, resumption[0])
+
         def resume(system: System) -> Resumption:
             if file is not None:
                 return checkpoint.load(file, grid.space)
-            moves = np.linalg.norm(
-                _beside(self._visits, system.model) - self._visits[-1].positions, axis=1
-            )
-            residual = max(RESIDUAL_PER_BOHR * moves.max(), criteria.residual)
-            saved = [
-                [(replace(orbitals, space=grid.space), state) for orbitals, state in spin]
-                for spin in resumption.pop()
-            ]
-            if not saved:
-                return Resumption(self._density(system), None, max(residual, FIRST_RESIDUAL))
-            return Resumption(self._density(system), saved, residual)
+            saved, move = resumption.pop(), self._history.longest_move(system.model)
+            least = criteria.residual if saved else FIRST_RESIDUAL
+            residual = max(RESIDUAL_PER_BOHR * move, least)
+            return Resumption(self._history.density(system), saved or None, residual)
 
-        catch_up = CATCH_UP_STEPS if resumption else 0
+        catch_up = CATCH_UP_STEPS if resumption and not is_foreseen else 0
         self.result = job.solve(
             self.problem, grid, resume if file or resumption else None, catch_up
         )
@@ -158,12 +152,12 @@ class Walk:
         """Take the last density and the solvers in `resumption` along, as far as they help."""
         job, old, space = self.job, self.problem, self._grid and self._grid.space
         self._grid, self._outgrown = None, False
-        last = self._visits[-1] if resumption else None
-        self._visits.clear()
+        history, self._history = self._history, History()
+        history.forget_orbitals()
         new = self.problem = self._carried(job.remesh(old, positions, cell))
         job.progress.say(f"The atoms need a new mesh: {new.estimate.n_dofs:,} unknowns")
         change = Change.between(old, new).drifting()
-        if not (last and space and change.is_slight):
+        if not (resumption and space and change.is_slight):
             resumption.clear()
             return
         has_room = CARRYING_MEMORY * new.estimate.memory_mb < job.available_mb()
@@ -172,10 +166,8 @@ class Walk:
         with job.stopwatch("start"):
             carrier = Carrier(change, space, self._grid)
             resumption[0] = resumption[0] and carrier.solvers(resumption[0])
-            bonding = carrier.density(last.bonding / _volume(old.model)) * _volume(new.model)
-        geometry = _beside(self._visits, new.model)
-        geometry[: len(change.moves)] -= new.mesh_vectors(change.moves)
-        self._visits.append(_Visit(geometry, bonding))
+            bonding = carrier.density(history.last_bonding(old.model))
+        self._history.add(new.model, bonding, new.mesh_vectors(change.moves))
 
     def _carried(self, problem: Problem) -> Problem:
         """What was said about the input holds for every geometry."""
@@ -190,25 +182,11 @@ class Walk:
         self.job.restart_stopwatch()
         if not result.converged:
             return []
-        bonding = result.state.density - _free_atoms(result.system)
-        geometry = _beside(self._visits, result.system.model)
-        self._visits.append(_Visit(geometry, bonding * _volume(result.system.model)))
+        room = self.job.available_mb() - result.problem.estimate.memory_mb
+        self._history.remember(result.system, result.state, HISTORY_MEMORY * room)
         saved = loosened(result.state.saved())
         result.state.channels.clear()  # the next run changes these orbitals in place
         return [saved]
-
-    def _density(self, system: System) -> Floats:
-        """Free atoms at their new places, and the bonding density linear in the positions."""
-        *earlier, last = self._visits
-        bonding = last.bonding.copy()
-        if earlier:
-            step = (_beside(self._visits, system.model) - last.positions).ravel()
-            past = np.array([(visit.positions - last.positions).ravel() for visit in earlier])
-            products = past @ past.T + RIDGE * (step @ step) * np.eye(len(past))
-            weights = np.linalg.lstsq(products, past @ step)[0]
-            for weight, visit in zip(weights, earlier, strict=True):
-                bonding += weight * (visit.bonding - last.bonding)
-        return _free_atoms(system) + bonding / _volume(system.model)
 
 
 def record_of(file: CellFile, key: str, command: str) -> dict[str, Any]:
@@ -223,20 +201,3 @@ def record_of(file: CellFile, key: str, command: str) -> dict[str, Any]:
 def sizes_of(layout: Layout) -> list[int]:
     """The numbers with which the energy jumps."""
     return [layout.order, *(len(planes) for planes in layout.planes), *layout.kgrid]
-
-
-def _beside(visits: deque[_Visit], model: Model) -> Floats:
-    """The geometry, with the images nearest to the last visit: a caller may wrap the atoms."""
-    positions, cell = model.positions, model.cell
-    if cell is None:
-        return positions.copy()
-    before = visits[-1].positions[:-3] if visits else positions
-    return np.vstack([before + cell.nearest(positions - before), cell.vectors])
-
-
-def _volume(model: Model) -> float:
-    return model.cell.measure if model.cell else 1.0
-
-
-def _free_atoms(system: System) -> Floats:
-    return free_atoms(system.model, system.integrator).mean(axis=0)

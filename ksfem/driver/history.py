@@ -1,0 +1,146 @@
+"""The last few ground states of a path, and the start that they give the next one.
+
+The new geometry is fitted as a combination of the remembered ones, and the same weights combine
+their bonding densities and the projectors on their subspaces (Kolafa, J. Comput. Chem. 25, 335).
+"""
+
+from collections import deque
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ksfem.driver.transfer import Saved, free_atoms
+from ksfem.linalg.matrix import Matrix
+from ksfem.linalg.orbitals import Orbitals
+from ksfem.linalg.products import add_combination, gram
+from ksfem.model import Model
+from ksfem.scf.start import State
+from ksfem.scf.system import System
+from ksfem.subspace.chfsi import ChebyshevSolver
+from ksfem.subspace.projection_solver import ProjectionSolver
+from ksfem.subspace.solver import Solver
+from ksfem.util.arrays import Floats
+
+REMEMBERED = 4  # geometries
+RIDGE = 1e-3  # of the squared step: keeps nearly parallel steps from amplifying the SCF's error
+FORESEEN = 0.3  # of the step: if the fit leaves less, the orbitals need not catch up
+
+
+@dataclass(frozen=True, eq=False)
+class _Span:
+    """The projector Φ S⁻¹ Φᵀ."""
+
+    orbitals: Orbitals
+    inverse: Matrix | None  # none for orthonormal functions
+
+    @staticmethod
+    def of(solver: Solver) -> "_Span | None":
+        """A copy. Optimised functions and Bloch orbitals are not extrapolated."""
+        if not isinstance(solver, ChebyshevSolver | ProjectionSolver):
+            return None
+        inverse = solver.projection.inverse if isinstance(solver, ProjectionSolver) else None
+        return _Span(solver.orbitals.on(solver.orbitals.pattern()), inverse)
+
+    def coefficients(self, functions: Orbitals) -> Matrix:
+        """Of their projections."""
+        overlaps = gram(replace(self.orbitals, space=functions.space), functions, exact=False)
+        return overlaps if self.inverse is None else self.inverse @ overlaps
+
+
+@dataclass(eq=False)
+class _Visit:
+    positions: Floats  # (n, 3), bohr: the atoms, and the vectors of a periodic cell
+    bonding: Floats  # (n_spins, size): the density minus the free atoms', times the cell's volume
+    spans: list[_Span | None] | None = None  # of each spin's solvers in turn
+
+
+class History:
+    """On one mesh. Every method is collective."""
+
+    def __init__(self) -> None:
+        self._visits: deque[_Visit] = deque(maxlen=REMEMBERED)
+
+    def remember(self, system: System, state: State, room_mb: float) -> None:
+        """A converged state, with copies of as many sets of orbitals as have room."""
+        model, solvers = system.model, [s for channel in state.channels for s in channel.solvers]
+        self.add(model, state.density - _free_atoms(system))
+        size = system.space.comm.allreduce(sum(s.orbitals.data.nbytes for s in solvers)) / 2**20
+        copies = int(min(room_mb / max(size, 1e-9), REMEMBERED))
+        for visit in list(self._visits)[: -copies if copies > 1 else None]:
+            visit.spans = None
+        if copies > 1:
+            self._visits[-1].spans = [_Span.of(solver) for solver in solvers]
+
+    def forget_orbitals(self) -> None:
+        """Free their memory."""
+        for visit in self._visits:
+            visit.spans = None
+
+    def add(self, model: Model, bonding: Floats, moves: Floats | None = None) -> None:
+        """A bonding density, of atoms that are these `moves` short of the model's."""
+        geometry = self._beside(model)
+        if moves is not None:
+            geometry[: len(moves)] -= moves
+        self._visits.append(_Visit(geometry, bonding * _volume(model)))
+
+    def last_bonding(self, model: Model) -> Floats:
+        """In the cell of this model."""
+        return self._visits[-1].bonding / _volume(model)
+
+    def longest_move(self, model: Model) -> float:
+        """Of an atom since the last visit, in bohr."""
+        return float(np.linalg.norm(self._beside(model) - self._visits[-1].positions, axis=1).max())
+
+    def density(self, system: System) -> Floats:
+        """Free atoms at their new places, and the bonding density linear in the positions."""
+        *earlier, last = self._visits
+        bonding = last.bonding.copy()
+        for weight, visit in zip(self._fit(system.model, earlier)[0], earlier, strict=True):
+            bonding += weight * (visit.bonding - last.bonding)
+        return _free_atoms(system) + bonding / _volume(system.model)
+
+    def advance(self, model: Model, saved: Saved) -> bool:
+        """Move the last visit's orbitals in place; returns whether that leaves them little lag."""
+        earlier = [visit for visit in list(self._visits)[:-1] if visit.spans]
+        if not (earlier and saved):
+            return False
+        weights, misfit = self._fit(model, earlier)
+        moved = []
+        for index, (orbitals, _) in enumerate(each for spin in saved for each in spin):
+            spans = [visit.spans[index] for visit in earlier if visit.spans]
+            terms = [
+                (w, s, s.coefficients(orbitals)) for w, s in zip(weights, spans, strict=True) if s
+            ]
+            moved.append(bool(terms))
+            if terms:
+                orbitals.scale(np.full(orbitals.count, 1 - weights.sum()))
+            for weight, span, coefficients in terms:
+                add_combination(orbitals, span.orbitals, float(weight) * coefficients)
+        return all(moved) and misfit < FORESEEN
+
+    def _fit(self, model: Model, earlier: list[_Visit]) -> tuple[Floats, float]:
+        """Weights for the ways from the last visit to earlier ones, and the share that is left."""
+        last = self._visits[-1].positions
+        step = (self._beside(model) - last).ravel()
+        if not (earlier and step.any()):
+            return np.zeros(len(earlier)), 0.0
+        past = np.array([(visit.positions - last).ravel() for visit in earlier])
+        products = past @ past.T + RIDGE * (step @ step) * np.eye(len(past))
+        weights = np.linalg.lstsq(products, past @ step)[0]
+        return weights, float(np.linalg.norm(step - weights @ past) / np.linalg.norm(step))
+
+    def _beside(self, model: Model) -> Floats:
+        """The geometry, with the images nearest to the last visit: a caller may wrap the atoms."""
+        positions, cell = model.positions, model.cell
+        if cell is None:
+            return positions.copy()
+        before = self._visits[-1].positions[:-3] if self._visits else positions
+        return np.vstack([before + cell.nearest(positions - before), cell.vectors])
+
+
+def _volume(model: Model) -> float:
+    return model.cell.measure if model.cell else 1.0
+
+
+def _free_atoms(system: System) -> Floats:
+    return free_atoms(system.model, system.integrator).mean(axis=0)
