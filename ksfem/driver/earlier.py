@@ -243,9 +243,12 @@ def _other_meshes(file: CellFile, problem: Problem) -> Iterator[dict[str, Any]]:
         shape = settings.get("mesh_shape", "block") if shape == "auto" else shape
         for sizes in Earlier(file.path.parent, report, problem.comm).sizes():
             yield {"solver": solver, "mesh_shape": shape, **sizes}
-    fixed = any(getattr(options, n) for n in (*MESH_SIZES, "like", "mesh", "forces"))
-    if not fixed and problem.model.cell is None:
+    if problem.model.cell or any(getattr(options, n) for n in (*MESH_SIZES, "like", "mesh")):
+        return
+    block = {"solver": solver, "mesh_shape": "block"}
+    yield block | {"cell_size": problem.plan.cell_size}  # a given size is never thickened
+    if not options.forces:
         given = problem.model, options.accuracy, problem.plan.order
         size = on_root(problem.comm, lambda: former_cell_size(*given))
         if size != problem.plan.cell_size:
-            yield {"solver": solver, "mesh_shape": "block", "cell_size": size}
+            yield block | {"cell_size": size}

@@ -16,6 +16,7 @@ from ksfem.planning import excess, sizing
 from ksfem.planning.fitting import FittedPlan, shaped
 from ksfem.planning.sizing import MeshPlan
 from ksfem.planning.solvent import resolving_cavity
+from ksfem.planning.thin import thickened
 
 
 def meshed(model: Model, plan: MeshPlan, options: Options) -> tuple[Frame, MeshPlan, HexMesh]:
@@ -30,7 +31,8 @@ def meshed(model: Model, plan: MeshPlan, options: Options) -> tuple[Frame, MeshP
         return frame, plan, mesh
     frame = best_frame(model.positions, plan.margin)
     model = replace(model, positions=frame.to_mesh(model.positions))
-    plan = shaped(model, resolving_cavity(plan, model.positions, options), options)
+    plan = resolving_cavity(thickened(model, plan, options), model.positions, options)
+    plan = shaped(model, plan, options)
     if isinstance(plan, FittedPlan):
         return frame, plan, plan.grid(model.symbols, model.positions).mesh()
     _check_block(model, plan, options)

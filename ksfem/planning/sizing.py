@@ -152,10 +152,16 @@ def build(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> HexMesh:
     return box_mesh([open_planes(plan, x, margins) for x in np.transpose(positions)])
 
 
+def fine_cells(plan: MeshPlan, x: Floats, margins: Floats) -> int:
+    """Along one axis, for atoms at `x` with these margins."""
+    width = (x + margins).max() - (x - margins).min()
+    return max(1, ceil(width / plan.cell_size - MARGIN_SLACK))
+
+
 def open_planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
     """Whole cells of the planned size, since smaller ones would slow the filter; then layers."""
     low, high = (x - margins).min(), (x + margins).max()
-    count = max(1, ceil((high - low) / plan.cell_size - MARGIN_SLACK))
+    count = fine_cells(plan, x, margins)
     walls = float(x.min() - plan.vacuum), float(x.max() + plan.vacuum)
     room = min(low - walls[0], walls[1] - high)
     spare = min(count * plan.cell_size - (high - low), room) / 2
