@@ -23,7 +23,9 @@ def test_a_checkpoint_with_one_cell_across_still_restarts(monkeypatch, tmp_path)
         patch.setattr("ksfem.planning.meshing.thickened", lambda model, plan, options: plan)
         first = ksfem.ground_state(Atoms("Be"), output=tmp_path, **QUIET)
     assert ksfem.load(tmp_path).n_dofs == first.n_dofs
-    (tmp_path / "result.json").unlink()  # as after a stopped run
+    for path in tmp_path.iterdir():  # as after a stopped run
+        if path.name != "checkpoint.bin":
+            path.unlink()
     with pytest.warns(KsfemWarning, match="mesh is kept"):
         again = ksfem.ground_state(Atoms("Be"), output=tmp_path, restart=True, **QUIET)
     assert again.free_energy == pytest.approx(first.free_energy, abs=1e-5)
