@@ -3,11 +3,13 @@
     ./run python benchmarks/kernel.py
 
 The step is the whole of it: kinetic energy, potential, projectors, recurrence and ghost update,
-on one group of orbitals of the 14-atom aluminium cluster at order 6. The baselines apply only the
-local Hamiltonian. Run it on one rank of an idle machine.
+on one group of orbitals of the 14-atom aluminium cluster at order 6. The sweep by cells is the
+kernel of other meshes. The other baselines apply only the local Hamiltonian. Run it on one rank of
+an idle machine.
 """
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from ksfem import forms
 from ksfem.atoms.library import load
 from ksfem.examples import aluminum_cluster
 from ksfem.fem.domain import distribute
+from ksfem.fem.metric import Metric
 from ksfem.fem.space import SpectralSpace
 from ksfem.linalg.matrix import WIDTH
 from ksfem.linalg.operator import Step
@@ -104,9 +107,9 @@ def roofline(hamiltonian, dtype):
     # A folded line has 2 (⌈n/2⌉² + ⌊n/2⌋²) flops, and 4n more to fold, unfold and add.
     line = 2 * ((n - n // 2) ** 2 + (n // 2) ** 2) + 4 * n
     pieces = np.count_nonzero(hamiltonian.projectors.values) / space.size
-    flops = space.n_cells * (3 * n**2 * line + 4 * n**3) / space.size + 8 + 4 * pieces
+    flops = space.n_cells * 3 * ORDER**2 * line / space.size + 12 + 4 * pieces
     # x and the source are read, and y is read and written; the tables are shared by the group.
-    tables = 8 * space.nodes.size / space.size + size * (4 + 2 * pieces)
+    tables = 8 * space.nodes.size / space.size + size * (2 + 2 * pieces)
     traffic = 4 * size + tables / WIDTH
     print(
         f"{np.dtype(dtype)}: GEMM {rate / 1e9:.0f} Gflop/s, memory {bandwidth / 1e9:.0f} GB/s;",
@@ -121,6 +124,7 @@ def main():
     print("BLAS kernels:", {library.get("architecture") for library in threadpool_info()} - {None})
     hamiltonian = cluster_hamiltonian()
     steps = {dtype: filter_step(hamiltonian, dtype) for dtype in (np.float32, np.float64)}
+    by_cells = replace(hamiltonian, metric=Metric.of(hamiltonian.space.geometry))
     baselines = {
         "assembled PETSc matrix": assembled_step(),
         "dense cell matrices": dense_cell_step(hamiltonian.space),
@@ -130,7 +134,8 @@ def main():
         bound = "memory" if memory > arithmetic else "arithmetic"
         share = max(arithmetic, memory) / seconds
         print(f"  {seconds * 1e9:.2f} ns: {share:.0%} of the {bound} bound")
-        for name, baseline in baselines.items():
+        cells = {"sweep by cells": filter_step(by_cells, dtype)}
+        for name, baseline in (cells | baselines).items():
             print(f"  {baseline / seconds:.1f}× faster than the {name} ({baseline * 1e9:.1f} ns)")
     print(f"float32 is {steps[np.float64] / steps[np.float32]:.2f}× faster than float64")
 
