@@ -26,6 +26,7 @@ GROWTH_NORM = 5.0  # times δ: about what a function loses from one cell to the 
 MATRIX_SHARE = 3e-4  # of δ, for blocks of N×N matrices: these cost little, and err in first order
 # One short filter on one more layer recovers about half of the difference from ChFSI.
 ESTIMATE_STRENGTH, ESTIMATE_FACTOR = 0.6, 1.8
+ESTIMATE_TURNS = 3  # the widened functions of all groups at once would set the run's peak memory
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,11 @@ def truncation_error(
     cut = taken[::WIDTH] & orbitals.truncated_groups()
     if not cut.any():
         return 0.0
-    pattern = widened(orbitals.space, orbitals.pattern(cut[orbitals.groups]))
-    rotated = combine(orbitals, projected, pattern)
     window = aim.plain_window(stiffness, orbitals.count, ESTIMATE_STRENGTH)
-    gains = remaining_energy(hamiltonian, stiffness, orbitals, window, rotated)
+    turns, gains = np.cumsum(cut) % max(ESTIMATE_TURNS // stride, 1), np.zeros(orbitals.count)
+    for turn in np.unique(turns[cut]):
+        own = orbitals.pattern((cut & (turns == turn))[orbitals.groups])
+        rotated = combine(orbitals, projected, widened(orbitals.space, own))
+        gains += remaining_energy(hamiltonian, stiffness, orbitals, window, rotated)
+        del rotated
     return ESTIMATE_FACTOR * float(gains @ occupations / taken.mean())
