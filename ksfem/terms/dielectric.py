@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from ksfem.errors import KsfemWarning
 from ksfem.fem.poisson import Poisson
-from ksfem.fem.poisson.dielectric import DielectricPoisson
+from ksfem.fem.poisson.dielectric import DielectricPoisson, softened
 from ksfem.fem.space import SpectralSpace
 from ksfem.model import GAUSSIAN_WIDTH, Model
 from ksfem.operators.centred import Centred, Integrator
@@ -47,11 +47,14 @@ class Dielectric:
         permittivity = screening.permittivity
         if permittivity is None:
             permittivity = np.full(space.size + self._n_on_walls, screening.nodes**-2)
+        guide = permittivity
         if cavity is not None:
             outside = np.pad(cavity.outside, (0, self._n_on_walls), constant_values=1.0)
-            permittivity = permittivity * (1 + (cavity.solvent.permittivity - 1) * outside)
+            solvent = 1 + (cavity.solvent.permittivity - 1) * outside
+            guide = permittivity * softened(solvent, cavity.solvent.permittivity)
+            permittivity = permittivity * solvent
         _warn_of_uneven_walls(space, permittivity[space.size :])
-        self._medium = DielectricPoisson(space, poisson, permittivity)
+        self._medium = DielectricPoisson(space, poisson, permittivity, guide)
         width = _width(integrator, model.positions)
         self._functions = [
             Centred(gaussian(pseudo.valence, width), model.positions[atoms], atoms, sampled=True)

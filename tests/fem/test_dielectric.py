@@ -7,7 +7,7 @@ from scipy.special import erf, gammainc
 from spaces import box_space
 
 from ksfem.fem.poisson import poisson_solver
-from ksfem.fem.poisson.dielectric import DielectricPoisson, closed_points
+from ksfem.fem.poisson.dielectric import DielectricPoisson, closed_points, softened
 
 HALF = np.array([1.5, 3, 4.5, 7])
 PLANES = [np.concatenate([-HALF[::-1], [0], HALF])] * 3
@@ -41,6 +41,19 @@ def test_a_charge_in_a_sphere_has_the_energy_of_its_field(inside, outside, disto
     assert solver.steps < 20
     solver.solve(load, 1e-4)
     assert solver.steps == 0
+
+
+def test_a_softened_guide_gives_a_sharp_cavity_the_same_potential_in_fewer_steps():
+    space = box_space([np.linspace(-9, 9, 7)] * 3, 6)
+    x = closed_points(space)
+    epsilon = 1 + 77 * (1 + erf(3 * (np.linalg.norm(x, axis=0) - 7))) / 2
+    load = np.pad(space.mass * gaussian(x[:, : space.size] - 2), (0, x.shape[1] - space.size))
+    vacuum = poisson_solver(space, np.zeros((1, 3)))
+    plain, guided = (
+        DielectricPoisson(space, vacuum, epsilon, guide) for guide in (None, softened(epsilon, 78))
+    )
+    assert guided.solve(load, 1e-7) == pytest.approx(plain.solve(load, 1e-7), abs=1e-6)
+    assert guided.steps < 0.7 * plain.steps
 
 
 def test_a_dipole_in_a_sphere_has_the_energy_of_the_radial_equation():

@@ -9,6 +9,9 @@ cells,
 On the mesh A is exactly the form K_ε. Beyond it, G continues the medium that the walls have. G⁻¹ is
 never applied: each direction is made by G, from a load that is kept beside it.
 
+Any other function may stand for √ε in this, if it has the same values on the walls. That changes
+only the number of steps: see `softened`.
+
 Vectors are closed, as `Poisson.solve_closed` has them.
 """
 
@@ -23,7 +26,8 @@ from ksfem.fem.poisson.stiffness import Stiffness
 from ksfem.fem.space import SpectralSpace
 from ksfem.util.arrays import Floats
 
-MOST_STEPS = 400  # a smooth cavity in water gains a digit in about four
+MOST_STEPS = 400  # a protein in water gains a digit in about six
+SOFTENING = 0.25  # three digits take a protein of 175 atoms 18 steps; 23 at 0, and over 50 at 1
 CELLS_AT_ONCE = 256
 LOOSEST_INNER = 1e-2  # later steps are small, and need few digits of an iterative G
 
@@ -34,11 +38,30 @@ def closed_points(space: SpectralSpace) -> Floats:
     return np.hstack([points[:, space.owned], points[:, space.nodes == space.n_local]])
 
 
-class DielectricPoisson:
-    """For a closed vector of positive values of ε. Collective."""
+def softened(permittivity: Floats, outside: float) -> Floats:
+    """What the preconditioner should take for the ε of a cavity with a sharp edge.
 
-    def __init__(self, space: SpectralSpace, vacuum: Poisson, permittivity: Floats) -> None:
-        self.space, self._vacuum, self._roots = space, vacuum, np.sqrt(permittivity)
+    Following ε itself, the steps grow as the cavity's size over the width of its edge. Following
+    a constant, they grow as the root of the contrast.
+    """
+    return outside * (permittivity / outside) ** SOFTENING
+
+
+class DielectricPoisson:
+    """For a closed vector of positive values of ε. Collective.
+
+    The preconditioner follows `guide`, or else ε. On the walls the two must be equal.
+    """
+
+    def __init__(
+        self,
+        space: SpectralSpace,
+        vacuum: Poisson,
+        permittivity: Floats,
+        guide: Floats | None = None,
+    ) -> None:
+        self.space, self._vacuum = space, vacuum
+        self._roots = np.sqrt(permittivity if guide is None else guide)
         self.steps = 0  # in the last solve
         on_wall, self._nodes = space.nodes == space.n_local, space.nodes.copy()
         self._nodes[on_wall] = space.n_local + 1 + np.arange(on_wall.sum())
