@@ -1,0 +1,85 @@
+"""Real proteins, straight from their files in $KSFEM_TEST_DATA/benchmarks, with PBE and water.
+
+    ./run python benchmarks/proteins.py [NAME...] [--accuracy LEVEL]
+    ./run python benchmarks/proteins.py chignolin --against-chfsi
+    ./run python benchmarks/proteins.py [NAME...] --in-vacuum
+
+`--against-chfsi` runs both solvers with forces. Finished runs are stored.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import runs
+from ase.units import Hartree
+from runs import per_atom, per_iteration
+from systems import MEV
+
+FOLDER = Path(os.environ.get("KSFEM_TEST_DATA", "")).resolve() / "benchmarks"
+# The file, and the charge that its hydrogens imply.
+PROTEINS = {
+    "chignolin": ("chignolin.pdb", -2),
+    "trp-cage": ("trpcage.pdb", -1),
+    "albumin-binding": ("albumin_binding_domain.pdb", -1),
+    "ubiquitin": ("ubiquitin.xyz", 0),
+}
+
+
+def electrostatics(record):
+    """What all Poisson solves add to the rest of an iteration. In water, that is the solvent's."""
+    seconds = per_iteration(record, "poisson")
+    return f"{seconds / (per_iteration(record) - seconds):.0%}"
+
+
+COLUMNS = {
+    "Atoms": lambda r: r["n_atoms"],
+    "Unknowns": lambda r: r["n_dofs"],
+    "Solver": lambda r: r["solver"],
+    "Iterations": lambda r: f"{r['iterations']}{'' if r['converged'] else ', not converged'}",
+    "Gap (eV)": lambda r: r["gap_ha"] and r["gap_ha"] * Hartree,
+    "Whole run (s)": lambda r: r["timings_s"]["total"],
+    "Poisson adds": electrostatics,
+    "Peak memory (MB)": lambda r: r["peak_memory_mb"],
+    "Its estimate (MB)": lambda r: r["memory_estimate_mb"],
+}
+
+
+def compare(name, ours, dense):
+    energy = (per_atom(ours) - per_atom(dense)) * MEV
+    force = np.abs(np.subtract(ours["forces_ha_per_bohr"], dense["forces_ha_per_bohr"])).max()
+    print(f"\n{name}: `subspace` is {energy:+.2f} meV/atom and {force:.1e} Ha/bohr from `chfsi`.")
+
+
+def main():
+    parser = runs.parser(__doc__)
+    parser.add_argument("names", nargs="*", default=list(PROTEINS), metavar="NAME")
+    parser.add_argument("--against-chfsi", action="store_true")
+    parser.add_argument("--in-vacuum", action="store_true")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(PROTEINS):
+        parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(PROTEINS)}.")
+    if not FOLDER.is_dir():
+        parser.error(f"there is no folder {FOLDER}: set KSFEM_TEST_DATA")
+    store, rows = runs.Store.of(arguments), []
+    options = {"accuracy": arguments.accuracy, "xc": "pbe", "cluster": True}
+    options |= {} if arguments.in_vacuum else {"solvent": "water"}
+    both = [{"solver": solver, "forces": True} for solver in ("subspace", "chfsi")]
+    for name in arguments.names:
+        file, charge = PROTEINS[name]
+        found = [
+            record
+            for own in (both if arguments.against_chfsi else [{}])
+            if (record := store.ground_state(str(FOLDER / file), charge=charge, **options, **own))
+        ]
+        rows += [[name, *(column(record) for column in COLUMNS.values())] for record in found]
+        if len(found) == 2:
+            compare(name, *found)
+        for record in found:
+            for remark in filter(None, [record.get("advice"), *record["warnings"]]):
+                print(f"{name}: {remark}")
+    runs.table(f"Accuracy {arguments.accuracy}", ["Protein", *COLUMNS], rows)
+
+
+if __name__ == "__main__":
+    main()
