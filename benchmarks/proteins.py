@@ -4,13 +4,16 @@
     ./run python benchmarks/proteins.py chignolin --against-chfsi
     ./run python benchmarks/proteins.py [NAME...] --in-vacuum
 
-`--against-chfsi` runs both solvers with forces. Finished runs are stored.
+`--against-chfsi` runs both solvers with forces, but on the cells of a run without them: on the
+smaller ones, `chfsi` would need over 20 GB for chignolin. Finished runs are stored.
 """
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
+import placement
 import runs
 from ase.units import Hartree
 from runs import per_atom, per_iteration
@@ -64,14 +67,14 @@ def main():
     store, rows = runs.Store.of(arguments), []
     options = {"accuracy": arguments.accuracy, "xc": "pbe", "cluster": True}
     options |= {} if arguments.in_vacuum else {"solvent": "water"}
-    both = [{"solver": solver, "forces": True} for solver in ("subspace", "chfsi")]
+    warnings.simplefilter("ignore")  # the runs' own are shown
     for name in arguments.names:
-        file, charge = PROTEINS[name]
-        found = [
-            record
-            for own in (both if arguments.against_chfsi else [{}])
-            if (record := store.ground_state(str(FOLDER / file), charge=charge, **options, **own))
-        ]
+        file, given = str(FOLDER / PROTEINS[name][0]), options | {"charge": PROTEINS[name][1]}
+        variants = [{}]
+        if arguments.against_chfsi:
+            given |= {"forces": True, "cell_size": placement.plan_of(file, **given).cell_size}
+            variants = [{"solver": "subspace"}, {"solver": "chfsi"}]
+        found = [r for own in variants if (r := store.ground_state(file, **given, **own))]
         rows += [[name, *(column(record) for column in COLUMNS.values())] for record in found]
         if len(found) == 2:
             compare(name, *found)

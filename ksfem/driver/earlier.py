@@ -247,8 +247,7 @@ def _other_meshes(file: CellFile, problem: Problem) -> Iterator[dict[str, Any]]:
         return
     block = {"solver": solver, "mesh_shape": "block"}
     yield block | {"cell_size": problem.plan.cell_size}  # a given size is never thickened
-    if not options.forces:
-        given = problem.model, options.accuracy, problem.plan.order
-        size = on_root(problem.comm, lambda: former_cell_size(*given))
-        if size != problem.plan.cell_size:
-            yield block | {"cell_size": size}
+    given = problem.model, options.accuracy, problem.plan.order, options.forces
+    size = on_root(problem.comm, lambda: former_cell_size(*given))
+    if size != problem.plan.cell_size:
+        yield block | {"cell_size": size}

@@ -27,7 +27,7 @@ from ksfem.model import GAUSSIAN_RANGE, Model
 from ksfem.planning import accuracy as promises
 from ksfem.planning import hardness
 from ksfem.planning.hardness import density_radius, ripple, shell_radii, wall_distance
-from ksfem.terms import rounding
+from ksfem.terms import rounding, spike
 from ksfem.util import cache
 from ksfem.util.arrays import Floats
 
@@ -57,6 +57,9 @@ CELL_SHARE, WALL_SHARE, FORCE_SHARE = 0.6, 0.2, 0.65
 # give twice their root mean square. With it, the factor falls as the tightest shell widens (bohr).
 UNCORRECTED, LEFT_BY_RADIUS = 6.0, ((1.8, 2.5), (3.0, 1.35))
 UNCORRECTED_FORCE, LEFT_FORCE = 7.5, 4.5
+# Where a potential had a spike, the GGA itself is sharp, and more so in a bond than in the atom.
+# Without this factor, N2's forces are just at the promise.
+SPIKED_FORCE = 2.0
 
 ORDER = 8  # the highest: it needs the fewest unknowns, and one vacuum layer where 6 needs two
 GROWTH = 2.5  # of the vacuum layers
@@ -170,7 +173,7 @@ def open_planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
 
 def _stored_size(pseudos: Mapping[str, Pseudopotential], *settings: Any) -> float:
     """`_chosen_size`, whose search takes tenths of a second, from disk after the first time."""
-    modules = (promises, axis_error, hardness, rounding, sys.modules[__name__])
+    modules = (promises, axis_error, hardness, rounding, spike, sys.modules[__name__])
     sources = (Path(str(module.__file__)).read_text("utf-8") for module in modules)
     key = " ".join([*map(digest, pseudos.values()), repr(settings), *sources])
     found = cache.remembered("cells", key, lambda: {"size": _chosen_size(pseudos, *settings)})
@@ -187,10 +190,10 @@ def _chosen_size(pseudos: Mapping[str, Pseudopotential], *settings: Any) -> floa
     return larger if larger > WORTH_ROUNDING * size else size
 
 
-def former_cell_size(model: Model, accuracy: str, order: int) -> float:
-    """That of older checkpoints without forces: for the files' own tables, kinks and all."""
-    counts = Counter(model.symbols)
-    return _cell_size(model.pseudos, counts, LEVELS[accuracy], order, model.charge, False)
+def former_cell_size(model: Model, accuracy: str, order: int, forces: bool = False) -> float:
+    """That of older checkpoints: for the files' own tables, kinks and all."""
+    settings = Counter(model.symbols), LEVELS[accuracy], order, model.charge, forces
+    return _cell_size(model.pseudos, *settings, former=True)
 
 
 def _cell_size(
@@ -200,6 +203,7 @@ def _cell_size(
     order: int,
     charge: float,
     forces: bool,
+    former: bool = False,
 ) -> float:
     """The largest at which the errors that the egg-box correction leaves are within their share.
 
@@ -212,12 +216,15 @@ def _cell_size(
         return widest
     # A kink's noise would swamp the ripple's slope. Without forces the cells are sized for the
     # file's own tables, which is safe, and gives the meshes that stored checkpoints have.
-    tables = [rounding.rounded(p) for p in soft] if forces else soft
+    is_rounded = forces and not former
+    tables = [rounding.rounded(p) for p in soft] if is_rounded else soft
     models = [AxisError(p, functional(p.functional or "lda")) for p in tables]
     valences = np.array([p.valence for p in soft])
     atoms = np.array([counts.get(p.symbol, 0) for p in soft])
     ionised = min(abs(charge) / (atoms @ valences or valences.min()), 1) if corrected else 1.0
     energy_factors, force_factors = left_over(soft, ionised)
+    pairs = list(zip(tables, soft, strict=True))
+    force_factors *= [1.0 if new.local is old.local else SPIKED_FORCE for new, old in pairs]
     allowed = CELL_SHARE * _energy_promise(level, not corrected)
 
     def excess(size: float) -> float:
@@ -227,9 +234,9 @@ def _cell_size(
         force = (force_factors * [r.force for r in ripples]).max() if forces else 0.0
         return float(max(energy / allowed, force / (FORCE_SHARE * level.force)))
 
-    reaches = [_reach(new) for new, old in zip(tables, soft, strict=True) if new is not old]
+    reaches = [_reach(new) for new, old in pairs if new.projectors is not old.projectors]
     resolved = round(order * ROUNDED_SPACING * min(reaches, default=inf), 3)
-    return min(_largest(excess, order * FINEST_SPACING, widest, forces), resolved)
+    return min(_largest(excess, order * FINEST_SPACING, widest, is_rounded), resolved)
 
 
 def _reach(pseudo: Pseudopotential) -> float:

@@ -13,6 +13,7 @@ from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.model import GAUSSIAN_WIDTH, Model
 from ksfem.operators.centred import Centred, Integrator, Radial
 from ksfem.terms.radial import TAPER, extent, tapered
+from ksfem.terms.rounding import rounded
 from ksfem.terms.screening import VACUUM, Screening
 from ksfem.util.arrays import Floats
 
@@ -52,7 +53,7 @@ class LocalPotential:
 
 
 def _table(pseudo: Pseudopotential) -> Floats:
-    return pseudo.local + pseudo.valence * erf(pseudo.r / GAUSSIAN_WIDTH) / pseudo.r
+    return rounded(pseudo).local + pseudo.valence * erf(pseudo.r / GAUSSIAN_WIDTH) / pseudo.r
 
 
 def _tail(pseudo: Pseudopotential) -> Radial | None:

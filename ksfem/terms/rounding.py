@@ -20,6 +20,7 @@ from scipy.special import eval_jacobi, spherical_jn
 
 from ksfem.atoms.pseudopotential import Projector, Pseudopotential
 from ksfem.terms.radial import extent
+from ksfem.terms.spike import without_spike
 from ksfem.util.arrays import Floats
 
 KINK = 0.6  # the slope's jump times R / max β: up to 0.5 for Troullier-Martins, and 5 for ONCV
@@ -34,11 +35,18 @@ POINTS = 2000  # of the radial integrals
 
 @lru_cache(maxsize=32)
 def rounded(pseudo: Pseudopotential) -> Pseudopotential:
-    """The pseudopotential as the mesh gets it: itself, unless a projector has a kink."""
+    """The pseudopotential as the mesh gets it: itself, unless it has a kink or a spike."""
+    projectors, local = _without_kinks(pseudo), without_spike(pseudo)
+    if projectors is pseudo.projectors and local is pseudo.local:
+        return pseudo
+    return replace(pseudo, projectors=projectors, local=local)
+
+
+def _without_kinks(pseudo: Pseudopotential) -> tuple[Projector, ...]:
     r, given = pseudo.r, pseudo.projectors
     kinked = {p.angular for p in given if _kink(r, p) > KINK}
     if not kinked or not pseudo.orbitals:
-        return pseudo
+        return given
     exact = _energies(pseudo, given)
     was_close = False
     for terms in TERMS:
@@ -47,10 +55,9 @@ def rounded(pseudo: Pseudopotential) -> Pseudopotential:
         close = np.abs(_energies(pseudo, trial) - exact).sum() < BIAS
         if close and was_close:  # the first may pass by chance, and has a shift of second order
             pairs = zip(trial, given, strict=True)
-            chosen = tuple(new if new.angular in kinked else old for new, old in pairs)
-            return replace(pseudo, projectors=chosen)
+            return tuple(new if new.angular in kinked else old for new, old in pairs)
         was_close = bool(close)
-    return pseudo
+    return given
 
 
 def _sampled(r: Floats, projector: Projector) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""Projectors with a kink, against the radial solver and against the symmetry of a dimer."""
+"""Kinks and spikes, against the radial solver and against the symmetry of a dimer."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import elements
 import numpy as np
 import placement
 import pytest
+from ase import Atoms
 
 from ksfem.atoms.library import load
 from ksfem.atoms.pseudoatom import total_energy
@@ -22,6 +23,31 @@ def dojo(data_dir, symbol):
 def test_smooth_projectors_are_left_alone(symbol, source):
     pseudo = load([symbol], [source], None)[0][symbol]
     assert rounded(pseudo) is pseudo
+
+
+@pytest.mark.parametrize("symbol", ["C", "O"])
+def test_a_gga_s_spike_goes_and_the_radial_solver_finds_the_same_energy(symbol):
+    given = load([symbol], ["tm"], "pbe")[0][symbol]
+    smooth, r = rounded(given), given.r
+    centre = (r > 0.01) & (r < 0.2)
+    bends = [np.abs(np.gradient(np.gradient(p.local, r), r)[centre]).max() for p in (given, smooth)]
+    assert bends[1] < bends[0] / 5
+    assert smooth.projectors is given.projectors
+    assert total_energy(smooth, "pbe") == pytest.approx(total_energy(given, "pbe"), abs=0.03 * MEV)
+
+
+def test_forces_with_pbe_need_cells_nearly_as_large_as_in_the_lda():
+    sizes = [
+        plan(load(["O"], ["tm"], xc)[0], "normal", forces=True).cell_size for xc in ("pbe", "lda")
+    ]
+    assert sizes[0] > 0.8 * sizes[1]
+
+
+def test_nitrogen_with_pbe_has_no_force_across_its_bond():
+    bond = np.array([2, -3, 6]) / 7
+    atoms = Atoms("N2", [(0, 0, 0), 1.13 * bond])
+    result = placement.ground_state(atoms, [0.2, 0.3, 0.1], xc="pbe", forces=True)
+    assert np.abs(np.cross(result.forces, bond)).max() < LEVELS["normal"].force
 
 
 def test_a_kink_goes_and_the_overlap_with_the_orbital_stays():
