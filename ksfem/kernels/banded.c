@@ -1,8 +1,9 @@
 /* Solve (stiffness + mode mass) u = f along a line, for W modes at a time, by banded LDL'.
  * Bands are [n, B + 1], with column B on the diagonal. f is [n - 2 outside, n_modes], and is zero
- * on the `outside` nodes at each end; u replaces it. n_modes is a multiple of W. */
+ * on the `outside` nodes at each end; u replaces it. n_modes is a multiple of W. f is of the
+ * type STORED, and the arithmetic is in double precision. */
 API void solve(int64_t n, int64_t outside, const double *stiffness, const double *mass,
-               int64_t n_modes, const double *modes, double *f) {
+               int64_t n_modes, const double *modes, STORED *f) {
     /* B rows of padding at each end spare the loops their edge cases. */
     vec (*lower)[B] = scratch((n + 2 * B) * sizeof *lower);
     vec *inverse = scratch((n + 2 * B) * sizeof(vec)), *u = scratch((n + 2 * B) * sizeof(vec));
@@ -15,7 +16,8 @@ API void solve(int64_t n, int64_t outside, const double *stiffness, const double
             const int inside = i >= outside && i < n - outside;
             const double *k = stiffness + i * (B + 1), *m = mass + i * (B + 1);
             vec scaled[B], pivot = k[B] + m[B] * mode;
-            vec value = inside ? AT(f + (i - outside) * n_modes + first) : ZERO;
+            vec value = ZERO;
+            if (inside) ALL(l, LANES) value[l] = f[(i - outside) * n_modes + first + l];
             __builtin_prefetch(f + (i - outside + 8) * n_modes + first);
             ALL(j, B) {
                 scaled[j] = k[j] + m[j] * mode;
@@ -31,7 +33,7 @@ API void solve(int64_t n, int64_t outside, const double *stiffness, const double
             vec value = u[i + B] * inverse[i + B];
             ALL(j, B) value -= lower[i + 2 * B - j][j] * u[i + 2 * B - j];
             u[i + B] = value;
-            if (i < n - outside) AT(f + (i - outside) * n_modes + first) = value;
+            if (i < n - outside) ALL(l, LANES) f[(i - outside) * n_modes + first + l] = value[l];
         }
     }
     free(lower), free(inverse), free(u);

@@ -27,6 +27,8 @@ from ksfem.util.arrays import Floats
 
 WIDTH_PER_SPACING = 1.15  # nodes this close sum a Gaussian's charge to about 1e-5
 LEAST_WIDTH = 0.5  # bohr; cells grow quickly away from a bare nucleus
+# Times the tolerance. It leaves about 3% of the error that the density itself has.
+LOOSENESS = 3.0
 UNEVEN_WALLS = 0.01  # of ε
 
 
@@ -83,7 +85,7 @@ class Dielectric:
         charges = total - self._ions, self._screening.nodes * total - self._scaled_ions
         loads = [np.pad(space.mass * charge, (0, self._n_on_walls)) for charge in charges]
         tolerance = max(tolerance, TIGHTEST_SOLVE)
-        medium = self._medium.solve(loads[0], tolerance)
+        medium = self._medium.solve(loads[0], LOOSENESS * tolerance)
         vacuum = self._vacuum.solve_closed(loads[1], tolerance)[: space.size]
         energy = space.integrate(charges[0] * medium[: space.size] - charges[1] * vacuum) / 2
         return energy, medium, vacuum

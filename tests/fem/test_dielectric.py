@@ -56,6 +56,14 @@ def test_a_softened_guide_gives_a_sharp_cavity_the_same_potential_in_fewer_steps
     assert guided.steps < 0.7 * plain.steps
 
 
+def test_a_rough_solve_in_single_precision_is_within_its_tolerance():
+    space = box_space(PLANES, 5)
+    x, vacuum = closed_points(space), poisson_solver(space, np.zeros((1, 3)))
+    load = np.pad(space.mass * gaussian(x[:, : space.size] - 1), (0, x.shape[1] - space.size))
+    exact, rough = (vacuum.solve_closed(load, tolerance) for tolerance in (0, 2e-3))
+    assert 0 < np.abs(rough - exact).max() < 1e-5 * exact.max()
+
+
 def test_a_dipole_in_a_sphere_has_the_energy_of_the_radial_equation():
     """Its potential is f(r) cos θ, found here by linear elements out to 400 bohr."""
     from scipy.linalg import solveh_banded

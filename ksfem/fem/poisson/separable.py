@@ -20,7 +20,7 @@ from mpi4py import MPI
 from ksfem.fem.element import Line
 from ksfem.fem.poisson.slabs import Route, Slabs
 from ksfem.fem.space import SpectralSpace
-from ksfem.kernels.native import kernel
+from ksfem.kernels.native import c_type, kernel
 from ksfem.util.arrays import Floats, Integers
 
 FIRST_LAYER = 2.5  # bohr: fields that decay faster have died out in the vacuum
@@ -28,6 +28,7 @@ LAYER_GROWTH = 2.0  # between two layers' lengths, 6e-6 of a field is reflected
 # Beyond the mesh's own size the layers spread out, because an image's energy falls with distance.
 FAR_LAYERS = np.cumprod([2.2, 2.4, 2.6, 3, 3.5, 4, 5, 8])
 MODES_AT_ONCE = 8  # one register of doubles
+ROUGH = 1e-3  # transforms in single precision err by up to a tenth of this in the field
 
 
 def tensor_planes(space: SpectralSpace) -> list[Floats] | None:
@@ -79,8 +80,10 @@ class SeparablePoisson:
 
     def solve_closed(self, load: Floats, tolerance: float = 0.0) -> Floats:
         """As `Poisson.solve_closed`."""
+        load = load.astype(np.float32) if tolerance > ROUGH else load
         slab = self._invert(self._slab(*np.split(load, [self.space.size])))
-        return np.concatenate([self._slabs.fetch(slab, r) for r in (self._inside, self._on_walls)])
+        parts = [self._slabs.fetch(slab, route) for route in (self._inside, self._on_walls)]
+        return np.concatenate(parts, dtype=float)
 
     def _slab(self, inside: Floats, on_walls: Floats | None = None) -> Floats:
         """This rank's planes of 4π times the load."""
@@ -93,30 +96,31 @@ class SeparablePoisson:
     def _invert(self, slab: Floats) -> Floats:
         rank, (_, ny, nz) = self.space.comm.rank, self._shape
         thickness, shares = self._slabs.thickness, np.diff(self._shares)
-        mz = self._z_modes.shape[1]
+        y_modes, z_modes = (modes.astype(slab.dtype) for modes in (self._y_modes, self._z_modes))
+        mz = z_modes.shape[1]
         sent, received = thickness[rank] * shares * mz, thickness * shares[rank] * mz
-        y_parts = np.split(self._y_modes, self._shares[1:-1], axis=1)
+        y_parts = np.split(y_modes, self._shares[1:-1], axis=1)
 
         def pieces(flat: Floats) -> list[Floats]:
             parts = zip(np.split(flat, np.cumsum(sent)[:-1]), shares, strict=True)
             return [part.reshape(thickness[rank], share, mz) for part, share in parts]
 
-        slab = (slab.reshape(-1, nz) @ self._z_modes).reshape(-1, ny, mz)
-        modes = np.empty(sent.sum())
+        slab = (slab.reshape(-1, nz) @ z_modes).reshape(-1, ny, mz)
+        modes = np.empty(sent.sum(), slab.dtype)
         for part, out in zip(y_parts, pieces(modes), strict=True):
             np.matmul(np.ascontiguousarray(part.T), slab, out=out)
         del slab, out
         modes = self._slabs.swap(modes, sent, received)
-        kernel("banded", B=self.space.order, W=MODES_AT_ONCE).solve(
+        kernel("banded", B=self.space.order, W=MODES_AT_ONCE, STORED=c_type(modes.dtype)).solve(
             *(len(self._bands[0]), self._outside, *self._bands),
             *(len(self._values), self._values, modes),
         )
         modes = self._slabs.swap(modes, received, sent)
-        slab = np.zeros((thickness[rank], ny, mz))
+        slab = np.zeros((thickness[rank], ny, mz), modes.dtype)
         for part, piece in zip(y_parts, pieces(modes), strict=True):
             slab += np.ascontiguousarray(part) @ piece
         del modes, piece
-        return slab.reshape(-1, mz) @ self._z_modes.T
+        return slab.reshape(-1, mz) @ z_modes.T
 
     def approximate(self, charge: Floats) -> Floats:
         """The exact solve is cheap enough."""
