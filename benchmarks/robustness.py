@@ -1,6 +1,6 @@
 """How often the self-consistent loop converges: 40 seeded random clusters with free spin.
 
-    ./run python benchmarks/robustness.py robustness.jsonl --accuracy draft
+    ./run python benchmarks/robustness.py robustness.jsonl --pseudo dojo
 
 Each finished cluster is a line of the file, and a second call goes on where the first stopped.
 The cheapest clusters come first. The aim is that 38 converge within 60 iterations, and that none
