@@ -56,8 +56,10 @@ def _shared(channel: Channel, fermi: Fermi) -> float:
     return levels.trace(fermi.slope) * fermi.smearing
 
 
-def _has_just_closed(last: Iteration) -> bool:
-    return any(note.startswith(CLOSED) for note in last.notes)
+def _is_widening(state: State, last: Iteration) -> bool:
+    """Whether the functions are about to be localized anew, with empty states among them."""
+    has_guests = any(channel.valence.levels.crossing for channel in state.channels)
+    return not has_guests and any(note.startswith(CLOSED) for note in last.notes)
 
 
 def ends_run(
@@ -67,7 +69,7 @@ def ends_run(
 
     So is one whose new empty states cannot fit. Collective.
     """
-    if _has_just_closed(last):
+    if _is_widening(state, last):
         available = problem.options.max_memory or available_mb(problem.comm)
         if WIDENING * problem.estimate.memory_mb > available:
             return True
@@ -92,7 +94,7 @@ def findings(problem: Problem, state: State, last: Iteration) -> tuple[str, ...]
 def advice(problem: Problem, state: State, last: Iteration, iterations: int) -> str | None:
     """For a run that has not converged, if this is why."""
     is_early = iterations < problem.options.max_iterations
-    if is_early and _has_just_closed(last):
+    if is_early and _is_widening(state, last):
         return OUTGROWN.format(WIDENING * problem.estimate.memory_mb)
     if iterations <= RECENT or not has_closed(problem, state, last):
         return None

@@ -64,7 +64,7 @@ class Search:
         self._residuals.append(self._state.residual)
         if not settled and self._has_stalled():
             note = self._change_method()
-        if self._state.relaxing and self._can_relax():
+        if self._has_crossing() or (self._state.relaxing and self._can_relax()):
             active = self._active(self._hamiltonians(potential), fermis)
             surface = Surface(self._system, active, output, potential)
             output = relaxed(surface, density, self._resolution)
@@ -133,6 +133,11 @@ class Search:
     def _can_relax(self) -> bool:
         filled = all(channel.valence.levels.filled for channel in self._state.channels)
         return self._is_small() and not filled and not self._is_holding()
+
+    def _has_crossing(self) -> bool:
+        """Between a few distant levels, plain mixing would slosh the electrons for ever."""
+        spectra = [channel.valence.levels for channel in self._state.channels]
+        return any(each.crossing for each in spectra) and not any(each.filled for each in spectra)
 
     def _is_small(self) -> bool:
         if self._system.model.is_sampled:  # the remedies for small systems need real orbitals

@@ -47,6 +47,7 @@ class Levels:
     filled: bool = False
     empty: float | None = None  # the lowest level outside a filled subspace, once it is known
     provisional: bool = False  # the solver has steps to take yet, whatever the density does
+    crossing: bool = False  # a few levels of a large insulator have closed its gap
 
     @staticmethod
     def of(eigenvalues: Floats) -> "Levels":

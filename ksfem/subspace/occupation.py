@@ -9,7 +9,7 @@ from ksfem.subspace.bounds import spectrum_ends
 from ksfem.subspace.fermi import Expansion
 from ksfem.subspace.levels import Function, Levels
 from ksfem.subspace.projection import Projection
-from ksfem.subspace.ritz import eigenpairs
+from ksfem.subspace.ritz import eigenvectors
 
 EXPANSION_ACCURACY = 1e-8
 
@@ -51,17 +51,17 @@ class Expanded:
 
 
 class Diagonalised:
-    """A single block, whose series would be a hundred products of nothing but overhead."""
+    """For a single block, or for functions that reach everywhere: a series would only cost more."""
 
     def __init__(self, projection: Projection) -> None:
-        self._comm = projection.overlap.comm
-        energies, self._vectors = eigenpairs(projection.expectation, projection.overlap)
+        energies, self._vectors = eigenvectors(projection.expectation, projection.overlap)
         self.levels = Levels.of(energies)
 
     def density_matrix(self, function: Function) -> Matrix:
         """C g(ε) Cᵀ."""
-        weighted = self._vectors * function(self.levels.energies)
-        return Matrix.from_dense(self._comm, weighted @ self._vectors.T)
+        values = function(self.levels.energies)
+        weighted = self._vectors.scaled(np.ones(len(values)), values)
+        return weighted @ self._vectors.transposed()
 
 
 def resolved(

@@ -1,6 +1,8 @@
 """The paper's method: filter, localize, truncate, project, and expand the Fermi operator.
 
-With a gap, the subspace holds just the occupied states, and f = 1.
+With a gap, the subspace holds just the occupied states, and f = 1. If a few levels of a large
+insulator close it, the lowest empty states join as guests. They reach everywhere, and are not mixed
+into the others, which stay as short as they were.
 """
 
 from dataclasses import replace
@@ -17,7 +19,7 @@ from ksfem.subspace.bounds import spectrum_ends
 from ksfem.subspace.filling import stays_filled
 from ksfem.subspace.filter import Stiffness, residual_filter
 from ksfem.subspace.levels import Fermi, Function, Levels
-from ksfem.subspace.occupation import Filled, Occupation, resolved
+from ksfem.subspace.occupation import Diagonalised, Filled, Occupation, resolved
 from ksfem.subspace.outside import appended, empty_edge, lowest_outside
 from ksfem.subspace.projection import project
 from ksfem.subspace.solver import ROUGH_RESIDUAL, Setting, lacks_states
@@ -28,6 +30,7 @@ from ksfem.util.arrays import Floats
 CLOSED = "the gap has closed"
 PLOT_ACCURACY = 1e-4
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
+LEAST_HOSTS, MOST_GUESTS = 256, 64  # states; fewer hosts are better localized anew with the guests
 
 
 class ProjectionSolver:
@@ -43,6 +46,7 @@ class ProjectionSolver:
         """Freshly localized functions may bring their H^φ in the first potential."""
         self.orbitals, self._setting, self._first = orbitals, setting, projected
         self._filled: bool = state["filled"]
+        self._guests: int = state.get("guests", 0)
         truncation = Truncation.first(setting.truncation, setting.error_budget)
         if "truncation" in state:
             truncation = Truncation(**state["truncation"])
@@ -91,7 +95,7 @@ class ProjectionSolver:
     @property
     def _aim(self) -> Aim:
         lowest, highest = self._ends
-        fermi_level = None if self._filled else lowest + self._depth
+        fermi_level = None if self._filled or self._guests else lowest + self._depth
         return Aim(lowest, highest, fermi_level, is_core=self._setting.sites is None)
 
     def _filter(self, hamiltonian: Hamiltonian, projected: Matrix) -> None:
@@ -110,8 +114,13 @@ class ProjectionSolver:
     def _occupy(self) -> None:
         self._occupation = self.lowest_empty = None  # frees them before new ones are made
         projection, smearing = self.projection, self._setting.smearing
-        self._occupation = Filled(projection) if self._filled else resolved(projection, smearing)
-        self.levels = self._occupation.levels
+        if self._filled:
+            self._occupation = Filled(projection)
+        elif self._guests:
+            self._occupation = Diagonalised(projection)
+        else:
+            self._occupation = resolved(projection, smearing)
+        self.levels = replace(self._occupation.levels, crossing=bool(self._guests))
         self._ends = self.levels.lowest, self.levels.highest
 
     def density_matrix(self, function: Function) -> Matrix:
@@ -148,16 +157,24 @@ class ProjectionSolver:
                 return self._add(probes[1], f"{CLOSED} to {levels.empty - levels.highest:.3f} Ha")
         elif not self._filled and lacks_states(levels, fermi):
             _, extra = lowest_outside(*self._span, envelope, levels.highest)
-            return self._add(extra, "the top state is occupied")
+            is_crowded = self._guests + extra.count > MOST_GUESTS
+            return self._add(extra, CLOSED if is_crowded else "the top state is occupied")
         del probes
         if not settled or not self._supports.truncation.tolerance:
             return None
         return self._supports.check(self._truncation_error())
 
     def _add(self, extra: Orbitals, reason: str) -> str:
+        can_host = self._guests or (self._filled and self.orbitals.count > LEAST_HOSTS)
+        guests = self._guests + extra.count
+        self._guests = guests if can_host and guests <= MOST_GUESTS else 0
         self.orbitals, self._filled = appended(self.orbitals, extra), False
         self._hamiltonian, self._condition = None, np.inf
-        self._supports.release()
+        self.levels = replace(self.levels, crossing=bool(self._guests))
+        if self._guests:
+            self._supports.keep()
+        else:
+            self._supports.release()
         return f"{reason}: now {self.orbitals.count} valence states"
 
     def _truncation_error(self, stride: int = 1) -> float:
@@ -165,14 +182,14 @@ class ProjectionSolver:
         occupations = np.abs(self.density_matrix(self._fermi).diagonal())
         projected = self.projection.hamiltonian
         error = truncation_error(*self._span[:3], projected, self._aim, occupations, stride)
-        return error * (self._setting.tails if self._filled else 1.0)
+        return error * (self._setting.tails if self._filled or self._guests else 1.0)
 
     def eigenvalues(self) -> None:
         """There are none."""
 
     def resolved_levels(self, smearing: float) -> Levels:
         """The stored traces, if they are sharp enough; otherwise new ones."""
-        if not self._filled and smearing >= self._setting.smearing:
+        if not self._filled and (self._guests or smearing >= self._setting.smearing):
             return self.levels
         return resolved(self.projection, smearing, PLOT_ACCURACY).levels
 
@@ -191,6 +208,7 @@ class ProjectionSolver:
         """The rest follows from the orbitals."""
         return {
             "filled": self._filled,
+            "guests": self._guests,
             "depth": float(self._depth),
             "truncation": vars(self._supports.truncation),
         }

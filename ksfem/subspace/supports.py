@@ -71,6 +71,10 @@ class Supports:
         self.truncation = self.truncation.thawed()
         self._is_local = self._keeps_shape = False
 
+    def keep(self) -> None:
+        """Leave the functions as they are, though others have joined them."""
+        self._best_condition = np.inf
+
     @property
     def _moving(self) -> bool:
         return self.truncation.stage in ("growing", "settling")
