@@ -41,10 +41,7 @@ def lowest(operator, count):
     return np.array([solver.getEigenvalue(k).real for k in range(count)])
 
 
-@pytest.mark.parametrize("order", [2, 3, 4, 6, pytest.param(8, marks=pytest.mark.slow)])
-def test_fast_operator_equals_the_assembled_form_on_a_distorted_mesh(order):
-    planes = PLANES if order < 6 else [[-1, 0, 1.2], [-1, 0.2, 1], [-1.5, 1]]
-    space = box_space(planes, order, distortion=0.15, walls=False)
+def assert_equals_the_assembled_form(space):
     x = ufl.SpatialCoordinate(space.function_space.mesh)
     potential = ufl.sin(x[0]) + x[1] * x[2]
     matrix = assembled(forms.hamiltonian(space.function_space, potential))
@@ -52,19 +49,20 @@ def test_fast_operator_equals_the_assembled_form_on_a_distorted_mesh(order):
     fast = apply(Hamiltonian(space, space.evaluate(potential)), orbitals, orbitals.pattern())
     slow = apply(as_operator(matrix, space), orbitals, orbitals.pattern())
     assert total(np.sum((fast.data - slow.data) ** 2)) < 1e-24 * total(np.sum(slow.data**2))
+
+
+@pytest.mark.parametrize("order", [2, 3, 4, 6, pytest.param(8, marks=pytest.mark.slow)])
+def test_fast_operator_equals_the_assembled_form_on_a_distorted_mesh(order):
+    planes = PLANES if order < 6 else [[-1, 0, 1.2], [-1, 0.2, 1], [-1.5, 1]]
+    space = box_space(planes, order, distortion=0.15, walls=False)
+    assert_equals_the_assembled_form(space)
 
 
 @pytest.mark.parametrize("order", [2, 3, 4, 7])
 def test_the_lines_of_a_mesh_of_boxes_equal_the_assembled_form(order):
     space = box_space(PLANES if order < 7 else [[-1, 0, 1.2], [-1, 0.2, 1], [-1.5, 0, 1]], order)
     assert space.has_lines
-    x = ufl.SpatialCoordinate(space.function_space.mesh)
-    potential = ufl.sin(x[0]) + x[1] * x[2]
-    matrix = assembled(forms.hamiltonian(space.function_space, potential))
-    orbitals = waves(space, 19)
-    fast = apply(Hamiltonian(space, space.evaluate(potential)), orbitals, orbitals.pattern())
-    slow = apply(as_operator(matrix, space), orbitals, orbitals.pattern())
-    assert total(np.sum((fast.data - slow.data) ** 2)) < 1e-24 * total(np.sum(slow.data**2))
+    assert_equals_the_assembled_form(space)
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
