@@ -62,8 +62,10 @@ class Contest:
         label, task = f"periodic_{name}_ksfem", "periodic_peers.ground_state"
 
         def measure():
-            warming = options | {"max_iterations": 1}  # which compiles the kernels
-            self.store.run(label, task, case=name, options=warming)
+            if name != self.family.sample:
+                self.ksfem(self.family.sample)
+            else:  # which compiles the kernels
+                self.store.run(label, task, case=name, options=options)
             return self.store.run(label, task, case=name, options=options)
 
         return self.store.keep(label, measure)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ksfem.fem.poisson.slabs import Slabs
 from ksfem.fem.space import SpectralSpace
+from ksfem.kernels import waves
 from ksfem.util.arrays import Complexes, Floats
 
 TIE = 1e-5  # times the momentum: parts the two waves of equal energy
@@ -23,29 +24,40 @@ class BlochModes:
         self._grid, self._slabs = space.grid, Slabs(space.comm, space.grid.shape)
         self._route = self._slabs.route(space.grid.numbers()[space.owned])
         self._metric = space.grid.cell.inverse.T @ space.grid.cell.inverse
-        self._axes: dict[tuple[int, float], tuple[Floats, Floats, Complexes]] = {}
+        self._axes: dict[tuple[int, float], tuple[np.ndarray, ...]] = {}
 
     def solve(self, k: Floats, vectors: Complexes, shifts: Floats) -> Complexes:
         """(T + shift)⁻¹ times each vector."""
-        slabs, dtype, real = self._slabs, vectors.dtype, vectors.real.dtype
-        squares, momenta, modes = zip(*(self._axis(a, k[a]) for a in range(3)), strict=True)
-        mine = slabs.mine(len(squares[0]))
-        squares, momenta = (np.ix_(part[0][mine], *part[1:]) for part in (squares, momenta))
-        kinetic = sum((self._metric[a, a] / 2 * squares[a]).astype(real) for a in range(3))
-        for a, b in combinations(range(3), 2):
-            kinetic += (self._metric[a, b] * momenta[a] * momenta[b]).astype(real)
+        slabs, real = self._slabs, vectors.real.dtype
+        modes = [self._axis(axis, k[axis])[2] for axis in range(3)]
         array = slabs.filled(vectors, self._route)
         array = array.reshape(-1, *self._grid.shape[1:], vectors.shape[1])
         for axis in range(3):
-            array = slabs.along(modes[axis].conj().T.astype(dtype, order="C"), array, axis)
+            array = self._along(modes[axis].conj().T, array, axis)
         parts = array.view(real)
-        parts /= np.asarray(kinetic)[..., None] + np.repeat(shifts, 2).astype(real)
+        parts /= self._diagonal(tuple(k), real)[..., None] + np.repeat(shifts, 2).astype(real)
         for axis in range(3):
-            array = slabs.along(modes[axis].astype(dtype), array, axis)
+            array = self._along(modes[axis], array, axis)
         return slabs.fetch(array.reshape(-1, vectors.shape[1]), self._route, 0)
 
-    def _axis(self, axis: int, k: float) -> tuple[Floats, Floats, Complexes]:
-        """The modes' ⟨-∂²⟩ and ⟨-i∂⟩ along s, and their Löwdin coefficients."""
+    def _along(self, matrix: Complexes, array: Complexes, axis: int) -> Complexes:
+        if axis == 0 and self._slabs.comm.size > 1:
+            return self._slabs.along(matrix.astype(array.dtype), array, axis)
+        waves.transform(matrix, array, axis)
+        return array
+
+    def _diagonal(self, k: tuple[float, ...], real: np.dtype) -> Floats:
+        """Of the kinetic operator, for this rank's slab of modes."""
+        squares, momenta, _ = zip(*(self._axis(a, k[a]) for a in range(3)), strict=True)
+        mine, metric = self._slabs.mine(len(squares[0])), self._metric
+        squares, momenta = (np.ix_(part[0][mine], *part[1:]) for part in (squares, momenta))
+        kinetic = sum((metric[a, a] / 2 * squares[a]).astype(real) for a in range(3))
+        for a, b in combinations(range(3), 2):
+            kinetic += (metric[a, b] * momenta[a] * momenta[b]).astype(real)
+        return np.asarray(kinetic)
+
+    def _axis(self, axis: int, k: float) -> tuple[np.ndarray, ...]:
+        """The modes' ⟨-∂²⟩ and ⟨-i∂⟩ along s, and their Löwdin coefficients; zeros for walls."""
         if (axis, k) not in self._axes:
             grid, line, phase = self._grid, self._grid.line, np.exp(2j * np.pi * k)
             roots = np.diag(grid.assembled(axis, np.diag(line.weights), 1)) ** -0.5
@@ -60,6 +72,6 @@ class BlochModes:
             )
             values, modes = np.linalg.eigh(square + TIE * momentum)
             momenta = np.sum(modes.conj() * (momentum @ modes), axis=0).real
-            padded = np.pad(modes, [(walls, walls), (0, 0)])
-            self._axes[axis, k] = values - TIE * momenta, momenta, padded
+            parts = values - TIE * momenta, momenta, modes
+            self._axes[axis, k] = tuple(np.pad(part, walls) for part in parts)
         return self._axes[axis, k]

@@ -64,16 +64,18 @@ class Images:
         return np.exp(2j * np.pi * (self.shifts @ k))
 
     def at(self, k: Floats) -> Complexes:
-        """(size, count): the functions f_k."""
-        parts = self._stacked @ self.phases(k).view(float).reshape(-1, 2)
-        return parts.view(complex).reshape(self.space.size, self.count)
+        """(size, count): the functions f_k, in single precision."""
+        phases = self.phases(k).astype(np.complex64)
+        values = np.empty(self._stacked.shape[0], dtype=np.complex64)
+        values.real, values.imag = self._stacked @ phases.real, self._stacked @ phases.imag
+        return values.reshape(self.space.size, self.count)
 
     @cached_property
-    def _stacked(self) -> scipy.sparse.coo_array:
+    def _stacked(self) -> scipy.sparse.csr_array:
         values = self.values
         rows = values.row.astype(np.int64) * self.count + self.functions[values.col]
         shape = self.space.size * self.count, values.shape[1]
-        return scipy.sparse.coo_array((values.data, (rows, values.col)), shape)
+        return scipy.sparse.csr_array((values.data.astype(np.float32), (rows, values.col)), shape)
 
     @cached_property
     def projectors(self) -> Projectors:

@@ -113,7 +113,7 @@ class BlochSolver:
         """Σ weight g(ε) |ψ|², averaged over the symmetry."""
         total = np.zeros(self.zone.space.size)
         for vectors, factors in zip(self.vectors, self.occupations(function), strict=True):
-            total += squares(vectors) @ factors.astype(vectors.real.dtype)
+            total += squares(vectors, factors)
         return self.zone.field(total / self.zone.space.mass)
 
     def density_matrix(self, function: Function) -> Matrix:

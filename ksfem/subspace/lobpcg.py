@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ksfem.fem.exchange import summed
+from ksfem.kernels import waves
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.operators.zone import Zone
 from ksfem.util.arrays import Complexes, Floats
@@ -23,23 +24,23 @@ def improved(
 ) -> tuple[Floats, Complexes]:
     """The lowest `count` levels and orthonormal vectors, by default as many as are given."""
     comm, real = zone.space.comm, vectors.real.dtype
-    basis, images = [vectors], [zone.applied(operator, vectors, real)]
-    energies, factors = _lowest(comm, basis, images, count or vectors.shape[1])
-    vectors, image = basis[0] @ factors[0], images[0] @ factors[0]
-    local = summed(comm, operator.potential.astype(real) @ squares(vectors))
-    shifts = np.maximum(energies - local, LEAST_SHIFT)
-    basis, images = [], []
+    image, count = zone.applied(operator, vectors, real), count or vectors.shape[1]
+    energies, factors, known = _lowest(comm, image, [vectors], np.zeros((2, 0, 0)), count)
+    vectors = waves.combined([vectors], factors)
+    if not steps:
+        return energies, vectors
+    basis, images, known = [vectors], [waves.combined([image], factors)], known[:, :count, :count]
+    local = summed(comm, operator.potential.astype(real) @ _reals(vectors) ** 2)
+    shifts = np.maximum(energies - local[::2] - local[1::2], LEAST_SHIFT)
     for left in reversed(range(steps)):
-        residual = image - vectors * energies.astype(real)
-        search = zone.modes.solve(zone.points[point], residual, shifts)
-        basis = [vectors, search, *basis]
-        images = [image, zone.applied(operator, search, real), *images]
-        energies, factors = _lowest(comm, basis, images, len(energies))
-        basis = [_combined(basis[1:], factors[1:])]
-        vectors = _combined([vectors], factors, basis[0])
+        residual = _reals(vectors) * np.repeat(-energies, 2).astype(real)
+        residual += _reals(images[0])
+        search = zone.modes.solve(zone.points[point], residual.view(vectors.dtype), shifts)
+        image = zone.applied(operator, search, real)
+        energies, factors, known = _lowest(comm, image, [search, *basis], known, count)
+        basis = _advanced(search, basis, factors)
         if left:
-            images = [_combined(images[1:], factors[1:])]
-            image = _combined([image], factors, images[0])
+            images = _advanced(image, images, factors)
     return energies, vectors
 
 
@@ -72,38 +73,41 @@ def exact_levels(zone: Zone, operator: Hamiltonian, vectors: Complexes) -> Float
     return energies / norms
 
 
-def squares(vectors: Complexes) -> Floats:
-    """|ψ|²."""
-    return vectors.real**2 + vectors.imag**2
+def squares(vectors: Complexes, weights: Floats) -> Floats:
+    """Σ weight |ψ|²."""
+    return _reals(vectors) ** 2 @ np.repeat(weights, 2).astype(vectors.real.dtype)
 
 
-def _combined(
-    parts: list[Complexes], factors: list[Complexes], start: Complexes | None = None
-) -> Complexes:
-    total = parts[0] @ factors[0]
-    for term in [start] if start is not None else map(np.matmul, parts[1:], factors[1:]):
-        total += term
-    return total
+def _reals(vectors: Complexes) -> Floats:
+    return vectors.view(vectors.real.dtype)
+
+
+def _advanced(search: Complexes, basis: list[Complexes], factors: Complexes) -> list[Complexes]:
+    """The next vectors and their last move, written over the old vectors and the search."""
+    vectors, *move = basis
+    new, own, *old = np.split(factors, len(basis) + 1)
+    waves.combined([search, *move], np.vstack([new, *old]), out=search)
+    return [waves.combined([vectors], own, search, out=vectors), search]
 
 
 def _lowest(
-    comm: MPI.Comm, basis: list[Complexes], images: list[Complexes], count: int
-) -> tuple[Floats, list[Complexes]]:
-    """The lowest Ritz values, and what each part of the basis gives to their vectors."""
-    n, width = len(basis), basis[0].shape[1]
-    products = np.zeros((2, n, 2 * width, n, 2 * width))
-    for i, j in zip(*np.triu_indices(n), strict=True):
-        left = basis[i].view(basis[i].real.dtype).T  # real products need no conjugate copy
-        for product, right in zip(products, (images[j], basis[j]), strict=True):
-            product[i, :, j] = left @ right.view(left.dtype)
-            product[j, :, i] = product[i, :, j].T if i < j else product[i, :, j]
-    parts = summed(comm, products).reshape(2, n * width, 2, n * width, 2)
-    matrices = parts[:, :, 0, :, 0] + parts[:, :, 1, :, 1]
-    matrices = matrices + 1j * (parts[:, :, 0, :, 1] - parts[:, :, 1, :, 0])
+    comm: MPI.Comm, image: Complexes, basis: list[Complexes], known: Complexes, count: int
+) -> tuple[Floats, Complexes, Complexes]:
+    """The lowest Ritz values, their vectors' factors, and H and S among the vectors and the move.
+
+    `image` is that of the first part of the basis. H and S among the other parts are `known`.
+    """
+    width = image.shape[1]
+    columns = summed(comm, waves.products(image, basis)).reshape(2, -1, width)
+    matrices = np.empty((2, columns.shape[1], columns.shape[1]), dtype=complex)
+    matrices[:, :width] = columns.conj().swapaxes(1, 2)
+    matrices[:, :, :width], matrices[:, width:, width:] = columns, known
     # One rank solves it, so that all have the same phases and the same degenerate vectors.
     found = None if comm.rank else _eigenpairs(matrices[0], matrices[1], count)
     energies, factors = found if found and comm.size == 1 else comm.bcast(found)
-    return energies, np.split(factors.astype(basis[0].dtype), n)
+    both = np.hstack([factors, factors])
+    both[width : 2 * width, count:] = 0
+    return energies, factors, both.conj().T @ matrices @ both
 
 
 def _eigenpairs(matrix: Complexes, overlap: Complexes, count: int) -> tuple[Floats, Complexes]:

@@ -65,7 +65,7 @@ class Slabs:
         slab = np.zeros(
             (self.thickness[self.comm.rank] * self._plane, *values.shape[1:]), values.dtype
         )
-        slab[route.places] = self.arriving(values, route)
+        _rows(slab)[route.places] = _rows(self.arriving(values, route))
         return slab
 
     def fetch(self, slab: Floats, route: Route, axis: int | None = None) -> Floats:
@@ -95,3 +95,10 @@ class Slabs:
         flat = self.swap(lines.ravel(), new * widths[rank], new[rank] * widths)
         pieces = zip(np.split(flat, new[rank] * columns[1:-1]), widths, strict=True)
         return np.hstack([piece.reshape(new[rank], w) for piece, w in pieces]).reshape(-1, *after)
+
+
+def _rows(values: np.ndarray) -> np.ndarray:
+    """Each row as one item, which NumPy moves several times as fast."""
+    if values.ndim != 2:
+        return values
+    return np.ascontiguousarray(values).view(f"V{values.shape[1] * values.itemsize}")[:, 0]
