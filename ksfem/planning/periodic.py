@@ -181,7 +181,9 @@ def costed(
     fixed = cost.RANK_MB * n_ranks
     bands, size = bands_for(occupied_bands(model)), 2 * np.dtype(method.dtype).itemsize
     band, pools = guess.bands(model)[-1], min(len(model.kpoints), n_ranks)
-    reach = max(band.extent(pseudo, orbital) for pseudo, _, orbital in band.shells(model))
+    reach = max(
+        guess.reach(model, band, pseudo, orbital) for pseudo, _, orbital in band.shells(model)
+    )
     share = 4.2 * reach**3 / np.prod([np.ptp(p) for p in layout.planes]) / model.cell.measure
     start = band.count(model) * (RITZ_BYTES + IMAGE_BYTES * share)
     each_pool = cost.FIELD_BYTES + 6 * 8 * WIDTH + max(RITZ_BYTES * bands, start)

@@ -25,6 +25,7 @@ BAND_GAP = 0.8  # Ha: more than chemistry can shift one shell against another
 DENSITY_TAIL = 1e-6  # e/bohr³
 ORBITAL_TAIL = 0.03  # of the largest r R(r): bonded orbitals are tighter than free ones anyway
 CORE_TAIL = 1e-4
+MOST_IMAGES = 6  # of an orbital at a point of a crystal: longer tails make no better start
 BOND_SLACK = 1.2  # times the sum of covalent radii
 COVALENT_NEIGHBOURS = 4  # an atom with more is in a metal, whose bonds hold no pair each
 DEFAULT_POLARISATION = 0.5  # of Hund's moment, where the user gives no moments
@@ -162,11 +163,19 @@ def numbered_shells(
         labels[atoms] += 2 * orbital.angular + 1
 
 
+def reach(model: Model, band: Band, pseudo: Pseudopotential, orbital: Orbital) -> float:
+    """Where the start cuts an atomic orbital off. With k-points each image is stored apart."""
+    end, cell = band.extent(pseudo, orbital), model.cell
+    if cell is None or not model.is_sampled or not cell.periodic.all():
+        return end
+    return min(end, float(np.cbrt(MOST_IMAGES * cell.measure * 3 / (4 * np.pi))))
+
+
 def atomic_shells(model: Model, band: Band) -> list[Centred]:
     """The band's atomic orbitals, numbered so that a group's atoms are neighbours."""
     functions = []
     for pseudo, atoms, orbital, labels in numbered_shells(model, band):
-        r, end = pseudo.r, band.extent(pseudo, orbital)
+        r, end = pseudo.r, reach(model, band, pseudo, orbital)
         radial = tapered(r, orbital.values / r**orbital.angular, end, end / 3)
         functions += shell(radial, orbital.angular, model.positions[atoms], labels, True)
     return functions
