@@ -17,7 +17,7 @@ from ase.build import bulk
 from ase.eos import EquationOfState
 from ase.units import GPa
 
-CRYSTALS = ["Si diamond", "C diamond", "Al sc", "H sc", "N sc", "O sc", "Fe sc", "Cu sc"]
+CRYSTALS = ["Si diamond", "C diamond", "Al sc", "B sc", "N sc", "P sc", "S sc", "Os sc"]
 ATOMS_IN_CUBE = {"sc": 1, "bcc": 2, "fcc": 4, "diamond": 8}
 TEMPERATURE = 710.5
 VOLUME_ERROR, MODULUS_ERROR = 0.1, 2.0  # per cent
@@ -34,8 +34,7 @@ def scan(crystal, count, options):
     import ksfem
 
     symbol, structure = crystal.split()
-    files = Path(os.environ["KSFEM_TEST_DATA"], "pseudo", "dojo_pbe")
-    calculator = ksfem.KSFEM(pseudo=files, temperature=TEMPERATURE, forces=False, **options)
+    calculator = ksfem.KSFEM(pseudo="dojo", temperature=TEMPERATURE, **{"forces": False} | options)
     volumes, energies = reference(crystal)[0] * np.linspace(1.06, 0.94, count), []
     for volume in volumes:
         atoms = bulk(symbol, structure, a=np.cbrt(volume * ATOMS_IN_CUBE[structure]))
@@ -75,11 +74,13 @@ if __name__ == "__main__":
     parser.set_defaults(accuracy="fine")
     parser.add_argument("crystals", nargs="*", default=CRYSTALS, metavar="CRYSTAL")
     parser.add_argument("--kspacing", type=float)
+    parser.add_argument("--forces", action="store_true", help="take the smaller cells of forces")
     parser.add_argument("--volumes", type=int, default=7)
     parser.add_argument("--ranks", type=int, default=runs.RANKS)
     arguments = parser.parse_args()
     store, runs.RANKS = runs.Store.of(arguments), arguments.ranks
     options = {"accuracy": arguments.accuracy, "kspacing": arguments.kspacing}
+    options |= {"forces": True} if arguments.forces else {}
     header = ["Crystal", "k-points", "V0, Å³", "Error, %", "B0, GPa", "Error, %", ""]
     rows = [row(store, name, arguments.volumes, options) for name in arguments.crystals]
     runs.table("Against ABINIT", header, rows)
