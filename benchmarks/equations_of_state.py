@@ -5,6 +5,9 @@
 The reference, in KSFEM_TEST_DATA, is from Bosoni et al., Nat. Rev. Phys. 6, 45 (2024), and so are
 the settings: PBE without spin, 710.5 K, and a Birch-Murnaghan fit from 94 to 106% of the volume.
 Their k-spacing is 0.06 per angstrom; the default here is that of `--accuracy`.
+
+A curve spans only 3 to 30 meV/atom, and the mesh's error of up to 1 meV varies along it. So each
+energy gets what the smaller cells of a run with forces change, measured on a few k-points.
 """
 
 import json
@@ -17,9 +20,10 @@ from ase.build import bulk
 from ase.eos import EquationOfState
 from ase.units import GPa
 
-CRYSTALS = ["Si diamond", "C diamond", "Al sc", "B sc", "N sc", "P sc", "S sc", "Os sc"]
+CRYSTALS = ["Si diamond", "C diamond", "Al sc", "H sc", "N sc", "P sc", "S sc", "Os sc"]
 ATOMS_IN_CUBE = {"sc": 1, "bcc": 2, "fcc": 4, "diamond": 8}
 TEMPERATURE = 710.5
+FEW_POINTS = (4, 4, 4)
 VOLUME_ERROR, MODULUS_ERROR = 0.1, 2.0  # per cent
 
 
@@ -29,44 +33,47 @@ def reference(name):
     return json.loads(path.read_text())["abinit_dojo_0.4_standard"][name][:2]
 
 
+def volumes_of(crystal, count):
+    """From the largest, whose mesh serves all."""
+    return reference(crystal)[0] * np.linspace(1.06, 0.94, count)
+
+
 def scan(crystal, count, options):
-    """The task of one process. It starts at the largest volume, whose mesh serves all."""
+    """The task of one process."""
     import ksfem
 
-    symbol, structure = crystal.split()
+    (symbol, structure), energies = crystal.split(), []
     calculator = ksfem.KSFEM(pseudo="dojo", temperature=TEMPERATURE, **{"forces": False} | options)
-    volumes, energies = reference(crystal)[0] * np.linspace(1.06, 0.94, count), []
-    for volume in volumes:
+    for volume in volumes_of(crystal, count):
         atoms = bulk(symbol, structure, a=np.cbrt(volume * ATOMS_IN_CUBE[structure]))
         atoms.calc = calculator
         energies.append(atoms.get_potential_energy(force_consistent=True) / len(atoms))
         print(volume, energies[-1], calculator.result.iterations, flush=True)
-    volume, _, modulus = EquationOfState(volumes, energies, "birchmurnaghan").fit()
-    grid = calculator.result.problem.layout.kgrid
-    return {"volume": volume, "modulus": modulus / GPa, "kpts": grid, "energies_ev": energies}
+    return {"kpts": calculator.result.problem.layout.kgrid, "energies_ev": energies}
+
+
+def errors(name, energies):
+    """Of V0 and B0, in per cent."""
+    curve = EquationOfState(volumes_of(name, len(energies)), energies, "birchmurnaghan")
+    volume, _, modulus = curve.fit()
+    return 100 * (np.array([volume, modulus / GPa]) / reference(name) - 1)
 
 
 def row(store, name, count, options):
-    label = f"eos_{name.replace(' ', '-')}_{count}_{runs.label(options)}"
-    given = {"crystal": name, "count": count, "options": options}
-    found = store.keep(
-        label, lambda: store.run(label, "equations_of_state.scan", runs.RANKS, **given)
-    )
-    if found is None:
+    def scanned(options):
+        label = f"eos_{name.replace(' ', '-')}_{count}_{runs.label(options)}"
+        given = {"crystal": name, "count": count, "options": options}
+        task = "equations_of_state.scan"
+        return store.keep(label, lambda: store.run(label, task, runs.RANKS, **given))
+
+    few = {"accuracy": options["accuracy"], "kpts": FEW_POINTS}
+    found = [scanned(each) for each in (options, few, few | {"forces": True})]
+    if None in found:
         return [name, *[None] * 6]
-    ours = np.array([found["volume"], found["modulus"]])
-    errors = 100 * (ours / reference(name) - 1)
-    missed = "MISSED" * bool((np.abs(errors) > [VOLUME_ERROR, MODULUS_ERROR]).any())
-    volume, modulus = f"{ours[0]:.4f}", f"{ours[1]:.1f}"
-    return [
-        name,
-        f"{found['kpts'][0]}³",
-        volume,
-        f"{errors[0]:+.3f}",
-        modulus,
-        f"{errors[1]:+.2f}",
-        missed,
-    ]
+    many, large, small = (np.array(each["energies_ev"]) for each in found)
+    plain, best = errors(name, many), errors(name, many + small - large)
+    missed = "MISSED" * bool((np.abs(best) > [VOLUME_ERROR, MODULUS_ERROR]).any())
+    return [name, f"{found[0]['kpts'][0]}³", *(f"{x:+.3f}" for x in (*best, *plain)), missed]
 
 
 if __name__ == "__main__":
@@ -74,13 +81,11 @@ if __name__ == "__main__":
     parser.set_defaults(accuracy="fine")
     parser.add_argument("crystals", nargs="*", default=CRYSTALS, metavar="CRYSTAL")
     parser.add_argument("--kspacing", type=float)
-    parser.add_argument("--forces", action="store_true", help="take the smaller cells of forces")
     parser.add_argument("--volumes", type=int, default=7)
     parser.add_argument("--ranks", type=int, default=runs.RANKS)
     arguments = parser.parse_args()
     store, runs.RANKS = runs.Store.of(arguments), arguments.ranks
     options = {"accuracy": arguments.accuracy, "kspacing": arguments.kspacing}
-    options |= {"forces": True} if arguments.forces else {}
-    header = ["Crystal", "k-points", "V0, Å³", "Error, %", "B0, GPa", "Error, %", ""]
+    header = ["Crystal", "k-points", "V0, %", "B0, %", "V0 uncorrected", "B0 uncorrected", ""]
     rows = [row(store, name, arguments.volumes, options) for name in arguments.crystals]
     runs.table("Against ABINIT", header, rows)
