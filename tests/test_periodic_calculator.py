@@ -10,7 +10,7 @@ from ase.eos import EquationOfState
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 from ase.spectrum.band_structure import calculate_band_structure
-from ase.units import GPa, Hartree
+from ase.units import GPa, Hartree, second
 
 import ksfem
 from ksfem.driver.kpts import counts_of
@@ -121,3 +121,33 @@ def test_displaced_and_wrapped_atoms_get_the_forces_of_a_fresh_run():
     assert twin.get_stress(atoms) == pytest.approx(atoms.get_stress(), abs=0.02 * GPa)
     assert forces == pytest.approx(twin.get_forces(atoms), abs=5e-3)
     assert abs(forces).max() > 0.1
+
+
+@pytest.mark.slow
+def test_phonopy_finds_the_curvature_of_the_energy():
+    phonopy = pytest.importorskip("phonopy")
+    atoms, step = bulk("Si"), 0.03
+    fractions = atoms.get_scaled_positions()
+    cell = phonopy.structure.atoms.PhonopyAtoms(
+        atoms.get_chemical_symbols(), cell=atoms.cell.array, scaled_positions=fractions
+    )
+    phonons = phonopy.Phonopy(cell, np.diag([2, 1, 1]), primitive_matrix=np.eye(3))
+    phonons.generate_displacements(step, is_plusminus=True)
+    calculator, forces = ksfem.KSFEM(**SMALL), []
+    for moved in phonons.supercells_with_displacements:
+        shape = {"cell": moved.cell, "scaled_positions": moved.scaled_positions, "pbc": True}
+        forces.append(calculator.get_forces(Atoms(moved.symbols, **shape)))
+    phonons.forces = forces
+    phonons.produce_force_constants()
+    phonons.symmetrize_force_constants()
+    phonons.run_qpoints([[0, 0, 0]])
+    # This grid of k-points splits the optical level; a move along x takes their mean square.
+    optical = np.sqrt(np.mean(phonons.qpoints.frequencies[0, 3:] ** 2))
+
+    atoms.calc = ksfem.KSFEM(**SMALL | {"kpts": (4, 2, 2), "symmetry": False})
+    start, energies = atoms.get_positions(), []
+    for shift in (-step, 0, step):
+        atoms.positions = start + np.outer([1, -1], [shift, 0, 0])
+        energies.append(atoms.get_potential_energy(force_consistent=True))
+    square = np.diff(energies, 2)[0] / step**2 / atoms.get_masses().sum()
+    assert optical == pytest.approx(np.sqrt(square) * second / (2e12 * np.pi), rel=0.02)

@@ -37,7 +37,7 @@ def start(
         earlier = vars(resume(system)) if resume else {}
         state = initial_state(system, problem.method, stopwatch, **earlier)
         del earlier  # or the first orbitals would stay in memory beside the later ones
-        if catch_up:
+        if catch_up and not (system.zone and system.zone.anchors):  # which catch up by themselves
             tolerance = POISSON_SHARE * state.residual
             potentials = system.potential(state.density, tolerance, Stopwatch())[1]
             for channel, potential in catch_up * list(zip(state.channels, potentials, strict=True)):

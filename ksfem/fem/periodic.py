@@ -98,6 +98,13 @@ class Pools:
         """This rank's unknowns of the first space."""
         return whole.ravel()[self._own]
 
+    def from_first(self, values: np.ndarray | None) -> np.ndarray:
+        """The first rank's array, on every rank."""
+        shape, dtype = self.world.bcast(None if values is None else (values.shape, values.dtype))
+        values = np.empty(shape, dtype) if values is None else values
+        self.world.Bcast(values)
+        return values
+
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Over the pools, of an array that all ranks of a pool agree on."""
         return summed(self.world, values * (self.space.comm.rank == 0))

@@ -65,16 +65,27 @@ class Images:
 
     def at(self, k: Floats) -> Complexes:
         """(size, count): the functions f_k, in single precision."""
+        values = np.zeros((self.space.size, self.count), dtype=np.complex64)
+        values[self.rows] = self.on_rows(k)
+        return values
+
+    @cached_property
+    def rows(self) -> Integers:
+        """The unknowns that any function touches."""
+        return np.flatnonzero(np.bincount(self.values.row, minlength=1))
+
+    def on_rows(self, k: Floats) -> Complexes:
+        """Those rows of `at`."""
         phases = self.phases(k).astype(np.complex64)
         values = np.empty(self._stacked.shape[0], dtype=np.complex64)
         values.real, values.imag = self._stacked @ phases.real, self._stacked @ phases.imag
-        return values.reshape(self.space.size, self.count)
+        return values.reshape(len(self.rows), self.count)
 
     @cached_property
     def _stacked(self) -> scipy.sparse.csr_array:
         values = self.values
-        rows = values.row.astype(np.int64) * self.count + self.functions[values.col]
-        shape = self.space.size * self.count, values.shape[1]
+        rows = np.searchsorted(self.rows, values.row) * self.count + self.functions[values.col]
+        shape = len(self.rows) * self.count, values.shape[1]
         return scipy.sparse.csr_array((values.data.astype(np.float32), (rows, values.col)), shape)
 
     @cached_property

@@ -4,8 +4,8 @@ The Bloch phase stands on the joined faces and on the projectors' images, so the
 stays real. Eight complex orbitals, with real and imaginary parts in turn, are one group of it.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from ksfem.fem.metric import Metric
 from ksfem.fem.periodic import Pools
 from ksfem.fem.space import SpectralSpace
 from ksfem.fem.symmetrise import Symmetriser
+from ksfem.lattice.anchors import Region
 from ksfem.lattice.kpoints import KPoints
 from ksfem.linalg.matrix import WIDTH
 from ksfem.linalg.operator import Step
@@ -25,7 +26,7 @@ from ksfem.linalg.patch import whole_patch
 from ksfem.operators.centred import Centred, Integrator
 from ksfem.operators.hamiltonian import Bloch, Hamiltonian
 from ksfem.operators.images import Images
-from ksfem.util.arrays import Complexes, Floats
+from ksfem.util.arrays import Complexes, Floats, Integers
 
 BANDS_IN_GROUP = WIDTH // 2
 
@@ -36,9 +37,14 @@ class Zone:
     def __init__(
         self, space: SpectralSpace, kpoints: KPoints, betas: Sequence[Centred], strengths: Floats
     ) -> None:
-        self.whole_space, self.kpoints, self._strengths = space, kpoints, strengths
+        self.whole_space, self.kpoints, self.strengths = space, kpoints, strengths
         self.pools = Pools.of(space, len(kpoints))
         self.space, self.points = self.pools.space, kpoints.on_mesh
+        assert space.grid is not None
+        self.region = Region.of(kpoints, space.grid.cell)
+        self.anchors = self.region.anchors(space.comm.size) if kpoints.weights.any() else []
+        if self.anchors:
+            self.points = self.region.points
         self.mine = range(self.pools.number, len(kpoints), self.pools.count)
         self.integrator, self.patch = Integrator(self.space), whole_patch(self.space)
         self.betas = self.images(betas, len(strengths)) if betas else None
@@ -50,17 +56,44 @@ class Zone:
         """On the pool's space."""
         return Images.of(self.integrator, functions, count)
 
-    def hamiltonian(
-        self, point: int, potential: Floats, metric: Metric | None = None, local: bool = False
+    def share(self, points: Sequence[int]) -> list[int]:
+        """This pool's."""
+        return list(points[self.pools.number :: self.pools.count])
+
+    @cached_property
+    def _nodes(self) -> list[tuple[Floats, Integers]]:
+        """For each axis, the s of the grid's planes, and the plane of each unknown."""
+        grid = self.space.grid
+        assert grid is not None
+        planes = np.unravel_index(grid.numbers()[self.space.owned], grid.shape)
+        return [(grid.nodes_along(axis), planes[axis]) for axis in range(3)]
+
+    @property
+    def fractions(self) -> Floats:
+        """(size, 3): the s of the unknowns."""
+        return np.column_stack([s[planes] for s, planes in self._nodes])
+
+    def wave(self, k: Floats, rows: Integers | slice = slice(None)) -> Complexes:
+        """exp(2πi k·s) at these unknowns."""
+        pairs = zip(k, self._nodes, strict=True)
+        x, y, z = (np.exp(2j * np.pi * along * s)[planes[rows]] for along, (s, planes) in pairs)
+        return x * y * z
+
+    def local_hamiltonian(
+        self, k: Floats, potential: Floats, metric: Metric | None = None
     ) -> Hamiltonian:
-        """For a potential on the pool's space; if `local`, without the projectors."""
-        k, betas = self.points[point], None if local else self.betas
+        """Without the projectors, at any k."""
+        bloch = Bloch(np.exp(2j * np.pi * WRAPS @ k), None)
+        return Hamiltonian(self.space, potential, metric=metric, bloch=bloch)
+
+    def hamiltonian(self, point: int, potential: Floats) -> Hamiltonian:
+        """For a potential on the pool's space."""
+        k, betas = self.points[point], self.betas
         if betas is None:
-            bloch = Bloch(np.exp(2j * np.pi * WRAPS @ k), None)
-            return Hamiltonian(self.space, potential, metric=metric, bloch=bloch)
+            return self.local_hamiltonian(k, potential)
         phases = betas.phases_here(k)
         cast = {np.dtype(np.float32): phases.astype(np.complex64), np.dtype(np.float64): phases}
-        strengths = self._strengths[:, None]
+        strengths = self.strengths[:, None]
 
         def couple(overlaps: Floats) -> None:
             factors, values = cast[overlaps.dtype], _complex(overlaps)
@@ -69,7 +102,7 @@ class Zone:
             betas.parted(totals, factors, values)
 
         bloch = Bloch(np.exp(2j * np.pi * WRAPS @ k), couple)
-        return Hamiltonian(self.space, potential, betas.projectors, metric=metric, bloch=bloch)
+        return Hamiltonian(self.space, potential, betas.projectors, bloch=bloch)
 
     def sweeps(
         self, vectors: Complexes, dtype: DTypeLike
@@ -129,14 +162,15 @@ class BlochStates:
     """This pool's orbitals of every spin, each with its electrons times the weight of its point."""
 
     zone: Zone
-    parts: list[tuple[int, Complexes, Floats]]  # the point, the vectors, and their electrons
+    parts: Callable[[], Iterator[tuple[int, Complexes, Floats]]]  # point, vectors and electrons
+    _weighted: list[Complexes] = field(default_factory=list, init=False)
 
     def kinetic_energy(self, tensor: Floats) -> float:
         """Of the form ½ ∫ ∇v·A∇u, for a constant A. Collective."""
         zone, total = self.zone, 0.0
         metric, potential = Metric.of(zone.space.geometry, tensor), np.zeros(zone.space.size)
-        for point, vectors, electrons in self.parts:
-            operator = zone.hamiltonian(point, potential, metric, local=True)
+        for point, vectors, electrons in self.parts():
+            operator = zone.local_hamiltonian(zone.points[point], potential, metric)
             image = zone.applied(operator, vectors, np.float64)
             total += np.einsum("in,in->n", vectors.conj(), image).real @ electrons
         return float(zone.pools.world.allreduce(total))
@@ -147,15 +181,13 @@ class BlochStates:
         assert betas is not None
         images = betas if functions is None else zone.images(functions, betas.count)
         total = np.zeros(betas.count)
-        for (point, vectors, _), weighted in zip(self.parts, self._weighted, strict=True):
-            total += (zone.overlaps(images, point, vectors) * weighted).real.sum(axis=1)
+        for index, (point, vectors, electrons) in enumerate(self.parts()):
+            overlaps = zone.overlaps(images, point, vectors)
+            if index == len(self._weighted):
+                own = overlaps if functions is None else zone.overlaps(betas, point, vectors)
+                self._weighted.append(own.conj() * electrons)
+            total += (overlaps * self._weighted[index]).real.sum(axis=1)
         return zone.pools.summed(total)
-
-    @cached_property
-    def _weighted(self) -> list[Complexes]:
-        zone, betas = self.zone, self.zone.betas
-        assert betas is not None
-        return [zone.overlaps(betas, k, vectors).conj() * n for k, vectors, n in self.parts]
 
 
 def _complex(values: Floats) -> Complexes:

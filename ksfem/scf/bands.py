@@ -38,7 +38,7 @@ def at_points(
     basis = zone.images(guess.atomic_shells(model, everything), everything.count(model))
     levels = np.zeros((model.n_spins, len(points), count))
     for spin, potential in zip(levels, map(zone.pools.spread, last.potential), strict=True):
-        starts = first_vectors(zone, basis, potential, state.envelope, bands_for(count))
+        starts = first_vectors(zone, zone.mine, basis, potential, state.envelope, bands_for(count))
         for point, vectors in zip(zone.mine, starts, strict=True):
             operator = zone.hamiltonian(point, potential)
             spin[point] = converged_levels(zone, point, operator, vectors, count)

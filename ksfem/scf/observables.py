@@ -3,6 +3,8 @@
 Vectors are in the frame of the mesh.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ksfem.operators.zone import BlochStates
@@ -16,7 +18,7 @@ from ksfem.subspace.levels import Fermi
 from ksfem.subspace.projection_solver import ProjectionSolver
 from ksfem.subspace.ritz import generalised_eigh
 from ksfem.terms import Occupied
-from ksfem.util.arrays import Floats
+from ksfem.util.arrays import Complexes, Floats
 from ksfem.util.timing import Stopwatch
 
 POISSON_TOLERANCE = 1e-8
@@ -47,12 +49,13 @@ def occupied(system: System, state: State, last: Iteration) -> Occupied:
     degeneracy, zone = system.model.degeneracy, system.zone
     if zone is None:
         return [(s.orbitals, degeneracy * s.density_matrix(fermi)) for s, fermi in solvers]
-    parts = [
-        (point, vectors, degeneracy * filled)
-        for s, fermi in solvers
-        if isinstance(s, BlochSolver)
-        for point, vectors, filled in zip(zone.mine, s.vectors, s.occupations(fermi), strict=True)
-    ]
+
+    def parts() -> Iterator[tuple[int, Complexes, Floats]]:
+        for solver, fermi in solvers:
+            assert isinstance(solver, BlochSolver)
+            for point, vectors, filled in solver.states(fermi):
+                yield point, vectors, degeneracy * filled
+
     return BlochStates(zone, parts)
 
 

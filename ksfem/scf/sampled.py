@@ -9,7 +9,8 @@ from ksfem.model import Model
 from ksfem.operators.zone import Zone
 from ksfem.scf import guess
 from ksfem.subspace.bloch import BlochSolver, Waves, bands_for, first_vectors
-from ksfem.util.arrays import Floats
+from ksfem.subspace.interpolating import InterpolatingSolver
+from ksfem.util.arrays import Complexes, Floats
 from ksfem.util.timing import Stopwatch
 
 
@@ -26,12 +27,22 @@ def solvers(
     envelope: Floats,
     saved: Sequence[Orbitals],
     stopwatch: Stopwatch,
+    budget: float,
 ) -> list[BlochSolver]:
     """They go on from each spin's `saved` orbitals, if those are at the same points."""
+
+    def solver(anchors: list[int], vectors: list[Complexes], fresh: bool) -> BlochSolver:
+        if not anchors:
+            return BlochSolver(zone, vectors, stopwatch, fresh)
+        states = occupied_bands(model)
+        return InterpolatingSolver(zone, anchors, vectors, stopwatch, fresh, states, budget / 2)
+
     waves = [w for w in saved if isinstance(w, Waves) and np.array_equal(w.points, zone.points)]
     if waves:
-        return [BlochSolver(zone, spin.vectors, stopwatch, False) for spin in waves]
+        return [solver(spin.anchors, spin.vectors, False) for spin in waves]
     band, count = guess.bands(model)[-1], bands_for(occupied_bands(model))
     basis = zone.images(guess.atomic_shells(model, band), band.count(model))
-    starts = (first_vectors(zone, basis, zone.pools.spread(v), envelope, count) for v in potentials)
-    return [BlochSolver(zone, list(vectors), stopwatch, True) for vectors in starts]
+    points = zone.share(zone.anchors) if zone.anchors else zone.mine
+    spread = map(zone.pools.spread, potentials)
+    starts = (first_vectors(zone, points, basis, v, envelope, count) for v in spread)
+    return [solver(zone.anchors, list(vectors), True) for vectors in starts]

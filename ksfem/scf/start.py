@@ -85,7 +85,8 @@ def initial_state(
     if system.zone:
         kept = [spin[0][0] for spin in saved or ()]
         like: Floats = envelope.astype(method.dtype)
-        found = sampled.solvers(model, system.zone, potentials, like, kept, stopwatch)
+        budget = method.error_budget
+        found = sampled.solvers(model, system.zone, potentials, like, kept, stopwatch, budget)
         return State(density, [Channel(bands, [solver]) for solver in found], envelope, residual)
 
     # Cores and bounds barely differ between spins, so the mean potential serves both.

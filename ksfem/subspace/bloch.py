@@ -1,6 +1,6 @@
 """The solver for the k-points of a periodic cell."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -40,12 +40,13 @@ class Waves(Orbitals):
 
     points: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # of all pools
     vectors: list[Complexes] = field(default_factory=list)
+    anchors: list[int] = field(default_factory=list)  # if only these points have vectors
 
 
 def first_vectors(
-    zone: Zone, basis: Images, potential: Floats, like: Floats, count: int
+    zone: Zone, points: Iterable[int], basis: Images, potential: Floats, like: Floats, count: int
 ) -> Iterator[Complexes]:
-    """For each of the pool's points: the lowest bands among the atomic orbitals and smooth waves.
+    """For each of these points: the lowest bands among the atomic orbitals and smooth waves.
 
     The potential is on the pool's space. The waves have the envelope `like`, and its precision.
     """
@@ -57,7 +58,7 @@ def first_vectors(
         vectors = np.hstack([basis.at(zone.points[point]), waves.at(point)], dtype=dtype)
         return improved(zone, point, zone.hamiltonian(point, potential), vectors, 0, count)[1]
 
-    return map(lowest, zone.mine)
+    return map(lowest, points)
 
 
 class BlochSolver:
@@ -67,14 +68,21 @@ class BlochSolver:
         self, zone: Zone, vectors: list[Complexes], stopwatch: Stopwatch, fresh: bool
     ) -> None:
         self.zone, self.vectors, self._stopwatch, self._fresh = zone, vectors, stopwatch, fresh
-        self._residual = np.inf
+        self._residual, comm = np.inf, zone.pools.world
+        first = (vectors[0].shape[1], vectors[0].dtype) if vectors else None
+        self._count, self._dtype = comm.bcast(first)
+
+    @property
+    def _held(self) -> Sequence[int]:
+        """The points of the `vectors`."""
+        return self.zone.mine
 
     @property
     def orbitals(self) -> Waves:
         """Their `count` is that of one point."""
-        space, count = self.zone.whole_space, self.vectors[0].shape[1]
+        space, count = self.zone.whole_space, self._count
         nothing = scipy.sparse.csr_array((space.n_cells, group_count(count)), dtype=bool)
-        empty = Orbitals.zeros(space, count, nothing, self.vectors[0].real.dtype)
+        empty = Orbitals.zeros(space, count, nothing, np.finfo(self._dtype).dtype)
         return Waves(**vars(empty), points=self.zone.points, vectors=self.vectors)
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
@@ -98,6 +106,11 @@ class BlochSolver:
                     energies = exact_levels(zone, operator, vectors)
             self.vectors[index] = vectors
             found.append(energies)
+        self._share(found)
+
+    def _share(self, found: list[Floats]) -> None:
+        """Tell every rank the levels at this pool's points."""
+        zone = self.zone
         bands = np.zeros((len(zone.kpoints), len(found[0])))
         bands[zone.mine] = found
         self.bands = zone.pools.summed(bands)  # (n_points, n), on every rank
@@ -109,10 +122,14 @@ class BlochSolver:
         weights = self.zone.kpoints.weights
         return [weights[point] * function(self.bands[point]) for point in self.zone.mine]
 
+    def states(self, function: Function) -> Iterator[tuple[int, Complexes, Floats]]:
+        """Each of this pool's points, with its orbitals and their `occupations`."""
+        return zip(self.zone.mine, self.vectors, self.occupations(function), strict=True)
+
     def density(self, function: Function) -> Floats:
         """Σ weight g(ε) |ψ|², averaged over the symmetry."""
         total = np.zeros(self.zone.space.size)
-        for vectors, factors in zip(self.vectors, self.occupations(function), strict=True):
+        for _, vectors, factors in self.states(function):
             total += squares(vectors, factors)
         return self.zone.field(total / self.zone.space.mass)
 
@@ -129,10 +146,10 @@ class BlochSolver:
             return None
         zone, count = self.zone, self.bands.shape[1]
         waves = _SmoothWaves(zone, zone.pools.spread(envelope), BANDS_IN_GROUP, count)
-        for index, point in enumerate(zone.mine):
+        for index, point in enumerate(self._held):
             old = self.vectors[index]
             self.vectors[index] = np.hstack([old, waves.at(point).astype(old.dtype)])
-        self._fresh = True
+        self._fresh, self._count = True, count + BANDS_IN_GROUP
         return f"the top band is occupied: now {count + BANDS_IN_GROUP} bands"
 
     def eigenvalues(self) -> Floats:
@@ -158,9 +175,7 @@ class _SmoothWaves:
     def __init__(self, zone: Zone, envelope: Floats, count: int, beyond: int = 0) -> None:
         space, grid = zone.space, zone.space.grid
         assert grid is not None
-        places = np.unravel_index(grid.numbers()[space.owned], grid.shape)
-        self._s = np.column_stack([grid.nodes_along(a)[places[a]] for a in range(3)])
-        self._points, pool = zone.points, 2 * (beyond + count)
+        self._zone, pool = zone, 2 * (beyond + count)
         most = int(np.cbrt(pool)) + 2
         steps = np.where(grid.cell.periodic, 1.0, OPEN_WAVE)
         waves = (np.indices([2 * most + 1] * 3).reshape(3, -1).T - most) * steps
@@ -171,10 +186,10 @@ class _SmoothWaves:
         self._values = np.zeros((space.size, count), dtype=complex)
         for first in range(0, pool, 4 * BANDS_IN_GROUP):
             part = slice(first, first + 4 * BANDS_IN_GROUP)
-            self._values += np.exp(2j * np.pi * self._s @ waves[part].T) @ mixing[part]
+            self._values += np.exp(2j * np.pi * zone.fractions @ waves[part].T) @ mixing[part]
         self._values *= (envelope * np.sqrt(space.mass))[:, None]
 
     def at(self, point: int) -> Complexes:
         if not self._values.shape[1]:
             return self._values
-        return self._values * np.exp(2j * np.pi * (self._s @ self._points[point]))[:, None]
+        return self._values * self._zone.wave(self._zone.points[point])[:, None]
