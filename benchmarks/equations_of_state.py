@@ -7,7 +7,7 @@ the settings: PBE without spin, 710.5 K, and a Birch-Murnaghan fit from 94 to 10
 Their k-spacing is 0.06 per angstrom; the default here is that of `--accuracy`.
 
 A curve spans only 3 to 30 meV/atom, and the mesh's error of up to 1 meV varies along it. So each
-energy gets what the smaller cells of a run with forces change, measured on a few k-points.
+energy gets what smaller cells change, measured on a few k-points.
 """
 
 import json
@@ -23,6 +23,7 @@ from ase.units import GPa
 CRYSTALS = ["Si diamond", "C diamond", "Al sc", "H sc", "N sc", "P sc", "S sc", "Os sc"]
 ATOMS_IN_CUBE = {"sc": 1, "bcc": 2, "fcc": 4, "diamond": 8}
 TEMPERATURE = 710.5
+SMALLER = 0.8  # of the cells, at most
 FEW_POINTS = (4, 4, 4)
 VOLUME_ERROR, MODULUS_ERROR = 0.1, 2.0  # per cent
 
@@ -49,7 +50,9 @@ def scan(crystal, count, options):
         atoms.calc = calculator
         energies.append(atoms.get_potential_energy(force_consistent=True) / len(atoms))
         print(volume, energies[-1], calculator.result.iterations, flush=True)
-    return {"kpts": calculator.result.problem.layout.kgrid, "energies_ev": energies}
+    layout = calculator.result.problem.layout
+    size = np.linalg.norm(layout.vectors[0]) / (len(layout.planes[0]) - 1)
+    return {"kpts": layout.kgrid, "order": layout.order, "cell_size": size, "energies_ev": energies}
 
 
 def errors(name, energies):
@@ -67,7 +70,10 @@ def row(store, name, count, options):
         return store.keep(label, lambda: store.run(label, task, runs.RANKS, **given))
 
     few = {"accuracy": options["accuracy"], "kpts": FEW_POINTS}
-    found = [scanned(each) for each in (options, few, few | {"forces": True})]
+    found = [scanned(options), scanned(few)]
+    if mesh := found[1]:
+        finer = {"order": mesh["order"], "cell_size": round(SMALLER * mesh["cell_size"], 2)}
+        found.append(scanned(few | finer))
     if None in found:
         return [name, *[None] * 6]
     many, large, small = (np.array(each["energies_ev"]) for each in found)

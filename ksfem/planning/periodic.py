@@ -11,6 +11,7 @@ from ase.units import Bohr
 
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.fem.periodic import cell_mesh
+from ksfem.lattice.anchors import Region
 from ksfem.lattice.cell import reduction
 from ksfem.linalg.matrix import WIDTH
 from ksfem.mesh.frame import Frame
@@ -34,6 +35,7 @@ LITTLE_WASTE = 0.87  # of the planned size: with cells so large, no lower order 
 WORTH_LOWERING = 0.8  # of the work
 SLACK = 0.02  # of the planned size
 RITZ_BYTES = 56.0  # for each unknown and band of one point: its copies in double precision
+AT_ANCHORS = 2  # times the first anchors: those that join, and the copies while a basis is made
 IMAGE_BYTES = 60.0  # for each value of an atomic orbital's images, while they are sorted
 
 
@@ -187,7 +189,11 @@ def costed(
     share = 4.2 * reach**3 / np.prod([np.ptp(p) for p in layout.planes]) / model.cell.measure
     start = band.count(model) * (RITZ_BYTES + IMAGE_BYTES * share)
     each_pool = cost.FIELD_BYTES + 6 * 8 * WIDTH + max(RITZ_BYTES * bands, start)
-    held = model.n_spins * len(model.kpoints) * bands * size + pools * each_pool
+    anchors = len(Region.of(model.kpoints, model.cell).anchors(n_ranks))
+    points = (
+        anchors * (AT_ANCHORS + pools) if anchors else len(model.kpoints)
+    )  # a basis in each pool
+    held = model.n_spins * points * bands * size + pools * each_pool
     fields = cost.FIELD_BYTES + cost.GENERAL_CELL_BYTES + model.n_spins * cost.SPIN_BYTES
     return mesh, method, cost.Estimate(n_dofs, bands, fixed + n_dofs * float(held + fields) / 2**20)
 
