@@ -44,7 +44,8 @@ def scan(crystal, count, options):
     import ksfem
 
     (symbol, structure), energies = crystal.split(), []
-    calculator = ksfem.KSFEM(pseudo="dojo", temperature=TEMPERATURE, **{"forces": False} | options)
+    settings = {"pseudo": "dojo", "temperature": TEMPERATURE, "forces": False}
+    calculator = ksfem.KSFEM(**settings | options)
     for volume in volumes_of(crystal, count):
         atoms = bulk(symbol, structure, a=np.cbrt(volume * ATOMS_IN_CUBE[structure]))
         atoms.calc = calculator
@@ -69,7 +70,8 @@ def row(store, name, count, options):
         task = "equations_of_state.scan"
         return store.keep(label, lambda: store.run(label, task, runs.RANKS, **given))
 
-    few = {"accuracy": options["accuracy"], "kpts": FEW_POINTS}
+    few = options | {"kpts": FEW_POINTS}
+    del few["kspacing"]
     found = [scanned(options), scanned(few)]
     if mesh := found[1]:
         finer = {"order": mesh["order"], "cell_size": round(SMALLER * mesh["cell_size"], 2)}
@@ -87,11 +89,15 @@ if __name__ == "__main__":
     parser.set_defaults(accuracy="fine")
     parser.add_argument("crystals", nargs="*", default=CRYSTALS, metavar="CRYSTAL")
     parser.add_argument("--kspacing", type=float)
+    parser.add_argument(
+        "--pseudo", metavar="SPEC", help="for the psp8 files that ABINIT itself reads"
+    )
     parser.add_argument("--volumes", type=int, default=7)
     parser.add_argument("--ranks", type=int, default=runs.RANKS)
     arguments = parser.parse_args()
     store, runs.RANKS = runs.Store.of(arguments), arguments.ranks
     options = {"accuracy": arguments.accuracy, "kspacing": arguments.kspacing}
+    options |= {"pseudo": arguments.pseudo} if arguments.pseudo else {}
     header = ["Crystal", "k-points", "V0, %", "B0, %", "V0 uncorrected", "B0 uncorrected", ""]
     rows = [row(store, name, arguments.volumes, options) for name in arguments.crystals]
     runs.table("Against ABINIT", header, rows)

@@ -29,6 +29,8 @@ class Setting:
     cutoff: float  # Ry
     box: tuple[float, float, float] | None = None  # bohr; None keeps the atoms' own cell
     kpts: tuple[int, int, int] = (1, 1, 1)
+    charge: int = 0
+    multiplicity: int | None = None
 
     def __str__(self):
         if self.box is None:
@@ -55,6 +57,10 @@ def _write_input(path, atoms, setting, folder, metal, tolerance):
         keywords |= {"occupations": "smearing", "smearing": "fd"}
         keywords |= {"mixing_mode": "local-TF" if setting.box else "plain"}
         keywords |= {"degauss": Options().temperature * kB / Rydberg}
+    if setting.charge:
+        keywords |= {"tot_charge": setting.charge, "assume_isolated": "mt"}
+    if setting.multiplicity:
+        keywords |= {"nspin": 2, "tot_magnetization": setting.multiplicity - 1}
     files = {symbol: f"{symbol}.upf" for symbol in boxed.symbols}
     kpts = setting.kpts if max(setting.kpts) > 1 else None  # which is Gamma, with real orbitals
     write(path, boxed, "espresso-in", input_data=keywords, pseudopotentials=files, kpts=kpts)
