@@ -126,7 +126,7 @@ def test_displaced_and_wrapped_atoms_get_the_forces_of_a_fresh_run():
 @pytest.mark.slow
 def test_phonopy_finds_the_curvature_of_the_energy():
     phonopy = pytest.importorskip("phonopy")
-    atoms, step = bulk("Si"), 0.03
+    atoms, step = bulk("Si"), 0.01  # at 0.03 the gap nearly closes, which softens the mode
     fractions = atoms.get_scaled_positions()
     cell = phonopy.structure.atoms.PhonopyAtoms(
         atoms.get_chemical_symbols(), cell=atoms.cell.array, scaled_positions=fractions
