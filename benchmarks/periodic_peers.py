@@ -86,11 +86,12 @@ class Contest:
         cutoff = next((c for c in cutoffs if abs(error(c)) <= PSEUDO_TOLERANCE), cutoffs[-1])
         ours, theirs = self.ksfem(name), self.pw(name, cutoff)
         errors = error(cutoff), per_atom(self.ksfem(sample)) - converged
-        apart = per_atom(theirs) - per_atom(ours)
+        apart = theirs and f"{(per_atom(theirs) - per_atom(ours)) * MEV:+.1f}"
+        seconds = theirs and theirs["wall_s"]  # None after --timeout
         return [
-            *(ours["formula"], len(ours["kpoints"]), cutoff, f"{errors[0] * MEV:+.1f}"),
-            *(theirs["wall_s"], ours["solver"], f"{errors[1] * MEV:+.1f}", ours["wall_s"]),
-            *(f"{apart * MEV:+.1f}", theirs["wall_s"] / ours["wall_s"]),
+            *(ours["formula"], len(ours["kpoints"]), cutoff, f"{errors[0] * MEV:+.1f}", seconds),
+            *(ours["solver"], f"{errors[1] * MEV:+.1f}", ours["wall_s"]),
+            *(apart, seconds and seconds / ours["wall_s"]),
         ]
 
 

@@ -20,7 +20,10 @@ from ksfem.util.arrays import Floats
 # Measured constants of the time model, whose unit is an iteration of `chfsi` on one value.
 FIELD_WORK = 5.0  # the potentials and the mixing take as long as this many orbitals
 PRODUCT_STATES = 800.0  # with so many values at a point, their products take as long as the filter
-BREAK_EVEN_FILL = 0.45  # of the dense values: what localization and projection cost in time
+# With a gap, a filtered function costs so many dense ones, and the searches and estimates so many
+# besides. Alkanes, droplets, liquid water and silicon balls agree on both.
+FILTERED_WORK, FILTERED_BESIDES = 1.3, 33.0
+BREAK_EVEN_FILL = 0.45  # of the dense values, without a gap
 OPTIMIZED_WORK = 1.3  # more iterations, with a lower degree
 OPTIMIZED_STEPS = 12
 # With fewer functions for each state than aluminium has, the span reaches less far beyond the Fermi
@@ -87,7 +90,10 @@ def run_time(storage: Storage, order: int, method: Method) -> float:
         margins = np.cbrt([AMPLE_FUNCTIONS, max(ratio, 1.01)]) - 1
         work *= float(margins[0] / margins[1]) ** MARGIN_POWER
         return OPTIMIZED_WORK * work + EIGENPROBLEM_WORK * float(functions) ** 3 / unknowns
-    states = float(stored.mean()) / (1.0 if method.solver == "chfsi" else BREAK_EVEN_FILL)
+    states = float(stored.mean())
+    if method.solver == "subspace":
+        with_gap = FILTERED_BESIDES + FILTERED_WORK * states
+        states = states / BREAK_EVEN_FILL if storage.expects_metal else with_gap
     return FIELD_WORK + states * (1 + states / PRODUCT_STATES)
 
 
