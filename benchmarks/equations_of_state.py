@@ -20,7 +20,7 @@ from ase.build import bulk
 from ase.eos import EquationOfState
 from ase.units import GPa
 
-CRYSTALS = ["Si diamond", "C diamond", "Al sc", "H sc", "N sc", "P sc", "S sc", "Os sc"]
+CRYSTALS = ["Si diamond", "C diamond", "Os sc", "Al sc", "B sc", "P sc", "S sc", "Cl sc"]
 ATOMS_IN_CUBE = {"sc": 1, "bcc": 2, "fcc": 4, "diamond": 8}
 TEMPERATURE = 710.5
 SMALLER = 0.8  # of the cells, at most
