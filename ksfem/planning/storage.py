@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from ase.data import atomic_numbers
+from ase.data import atomic_numbers, covalent_radii
+from ase.units import Bohr
 
 from ksfem.fem.bisection import compact_order
+from ksfem.lattice.cell import pairs
 from ksfem.lattice.torus import gathered
 from ksfem.linalg.matrix import WIDTH, group_count
 from ksfem.mesh.hexmesh import HexMesh
@@ -20,6 +22,7 @@ from ksfem.util.arrays import Floats, Integers
 
 NONMETALS = frozenset([1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86])
 SEMIMETALS = frozenset([5, 14, 32, 33, 51, 52])  # without hydrogen, dangling bonds close their gap
+BOND_SLACK = 1.2  # times the largest covalent diameter
 # A filtered function reaches log(1/δ) decay lengths from its atom, in bohr.
 DECAY_WITH_GAP = 1.05
 DECAY_IN_METAL = 4.0
@@ -39,7 +42,8 @@ class Storage:
     @cached_property
     def expects_metal(self) -> bool:
         """What a plan must assume before there are any levels; the start then measures it."""
-        nonmetals = NONMETALS if "H" in self.model.pseudos else NONMETALS - SEMIMETALS
+        is_saturated = "H" in self.model.pseudos or _is_fourfold(self.model)
+        nonmetals = NONMETALS if is_saturated else NONMETALS - SEMIMETALS
         metals = (
             len(atoms)
             for pseudo, atoms in self.model.species()
@@ -131,3 +135,13 @@ class Storage:
         centres = self.model.positions[atoms]
         cells = cells_within(self._boxes, centres, radius, half_cell, self.model.cell)
         return WIDTH * stride * np.diff(cells.indptr).astype(float)
+
+
+def _is_fourfold(model: Model) -> bool:
+    """Whether it is a crystal of semimetals with four bonds at every atom, so that none dangles."""
+    numbers = [atomic_numbers[symbol] for symbol in model.pseudos]
+    if model.cell is None or not SEMIMETALS.issuperset(numbers):
+        return False
+    reach = 2 * BOND_SLACK * covalent_radii[numbers].max() / Bohr
+    ends = np.concatenate(pairs(model.positions, reach, model.cell)[:2])
+    return bool((np.bincount(ends, minlength=len(model.symbols)) == 4).all())
