@@ -83,8 +83,7 @@ def test_no_term_is_left_out():
     assert set(systems_for("medium")[0].terms) == {*IN_MEDIUM, "xc"}
 
 
-@pytest.mark.parametrize(("case", "name"), CASES)
-def test_the_potential_is_the_derivative_by_the_density(case, name):
+def slope_and_difference(case, name):
     system = systems_for(case)[0]
     term, density = system.terms[name], some_density(system)
     change = (
@@ -92,8 +91,18 @@ def test_the_potential_is_the_derivative_by_the_density(case, name):
         * np.cos(points(system.space) @ [[0.9, 0.2], [0.4, -1], [0.1, 0.6]]).T[: len(density)]
     )
     ahead, behind = (term.evaluate(density + k * 1e-5 * change)[0] for k in (1, -1))
-    slope = system.space.integrate(change * term.evaluate(density)[1])
-    assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-6, abs=1e-8)
+    return system.space.integrate(change * term.evaluate(density)[1]), (ahead - behind) / 2e-5
+
+
+@pytest.mark.parametrize(("case", "name"), CASES)
+def test_the_potential_is_the_derivative_by_the_density(case, name):
+    slope, difference = slope_and_difference(case, name)
+    assert slope == pytest.approx(difference, rel=1e-6, abs=1e-8)
+
+
+def test_the_solvents_tightest_solve_has_no_noise_of_single_precision():
+    slope, difference = slope_and_difference("solvent", "dielectric")
+    assert slope == pytest.approx(difference, rel=3e-8)
 
 
 @pytest.mark.parametrize(("case", "name"), CASES)

@@ -22,6 +22,7 @@ import numpy as np
 from ksfem.errors import KsfemWarning
 from ksfem.fem.poisson import Poisson
 from ksfem.fem.poisson.cycle import inner
+from ksfem.fem.poisson.separable import ROUGH
 from ksfem.fem.poisson.stiffness import Stiffness
 from ksfem.fem.space import SpectralSpace
 from ksfem.util.arrays import Floats
@@ -30,6 +31,9 @@ MOST_STEPS = 400  # a protein in water gains a digit in about six
 SOFTENING = 0.25  # three digits take a protein of 175 atoms 18 steps; 23 at 0, and over 50 at 1
 CELLS_AT_ONCE = 256
 LOOSEST_INNER = 1e-2  # later steps are small, and need few digits of an iterative G
+# The residual does not see what G gets wrong, so that enters the energy in first order. Solves
+# tighter than this serve derivatives, and keep G in double precision.
+TIGHT = 1e-7
 
 
 def closed_points(space: SpectralSpace) -> Floats:
@@ -77,8 +81,9 @@ class DielectricPoisson:
         energy, self.steps = abs(inner(space, load, potential)), 0
         direction, origin, image = np.zeros((3, len(load)))
         curvature, size = 1.0, energy
+        loosest = LOOSEST_INNER if tolerance > TIGHT else ROUGH
         while energy:
-            share = min(tolerance * (energy / size) ** 0.5, LOOSEST_INNER)
+            share = min(tolerance * (energy / size) ** 0.5, loosest)
             error = self._precondition(residual, share)
             size = inner(space, residual, error)
             if not size > tolerance**2 * energy:
