@@ -23,6 +23,8 @@ NORMAL_REACH, REACH_PER_ACCURACY = 3.3, 0.38
 # as the first, and the others half.
 FURTHER_GEOMETRIES = 2.0
 LEAST_FUNCTIONS = 1.1  # for each occupied state: the span must hold the Fermi tail as well
+# So few dense states leave nothing to save, and optimised functions take far more iterations.
+FEW_STATES = 32
 
 
 def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Method:
@@ -39,6 +41,8 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
     if options.solver == "chfsi" or (options.solver == "auto" and options.needs_eigenvectors):
         return dense
     storage, filtered = Storage(model, mesh), replace(dense, solver="subspace")
+    if options.solver == "auto" and storage.dense_states <= FEW_STATES:
+        return dense
     if options.truncation is None and not options.forces:  # a force is no average over atoms
         filtered = replace(filtered, stray_charge=level.residual)
     settings = _optimized(storage, options)

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from ase import Atoms
 from ase.build import bulk
 
 import ksfem
@@ -54,3 +55,9 @@ def test_a_crystal_of_silicon_is_expected_to_have_a_gap_unless_bonds_dangle():
     assert not expects_metal(crystal)
     assert expects_metal(crystal[1:])
     assert expects_metal(bulk("Si", "fcc", 3.9, cubic=True))
+
+
+@pytest.mark.parametrize("element", ["Na", "Mg", "Al"])
+def test_a_lone_metal_atom_takes_the_dense_solver(element):
+    problem = ksfem.ground_state(Atoms(element), accuracy="draft", dry_run=True, quiet=True).problem
+    assert problem.method.solver == "chfsi"

@@ -136,6 +136,14 @@ def run_schedule(error, budget):
     return schedule.steps, growths
 
 
+def test_supports_grow_when_the_error_stands_and_creeps_upwards():
+    schedule = Schedule(polish=2, steps=8)
+    assert not schedule.hear(2.0, 1.0)
+    schedule.steps = 12
+    assert not replace(schedule, _seen=[*schedule._seen]).hear(2.5, 1.0)
+    assert schedule.hear(2.02, 1.0)
+
+
 def test_supports_grow_only_when_the_error_levels_off():
     assert run_schedule(lambda steps, _: 200 / steps**2, 1.0) == (15 + 2, 0)
     steps, growths = run_schedule(lambda steps, grown: 200 / steps**2 + 3 / 2**grown, 1.0)

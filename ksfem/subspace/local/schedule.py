@@ -12,6 +12,7 @@ FALL = 2.0  # the error falls about as steps^-FALL while the supports are wide e
 # after that has ceased to show in the energy.
 CATCH_UP = 5
 EVIDENCE = 3  # steps over which that power is measured
+RISE = 1.05  # an error that grows by less over those steps has come to a stand
 PATIENCE = 14  # steps: if the budget is further off than this, wider supports get there sooner
 
 
@@ -74,7 +75,7 @@ class Schedule:
             return False
         fall = np.log(earlier[-1][1] / error) / np.log(steps / earlier[-1][0])
         # An error that rises comes from the potential, or from too long a step.
-        if fall < 0 or np.log(excess) < fall * np.log(1 + PATIENCE / steps):
+        if error > RISE * earlier[-1][1] or np.log(excess) < fall * np.log(1 + PATIENCE / steps):
             return False
         self._seen, self._due = self._seen[-1:], self.steps + MOST_STEPS_UNSEEN
         return True
