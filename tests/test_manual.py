@@ -49,12 +49,14 @@ STRUCTURES = {
     "h.xyz": HYDROGEN,
     "o2.xyz": molecule("O2"),
     "si.extxyz": bulk("Si"),
+    "silicon.cif": bulk("Si"),
     "water.xyz": molecule("H2O"),
 }
 # Added to a command, since the last of two like flags counts.
 DRAFT = ["--accuracy", "draft"]
 SHORTER = {
     "run": DRAFT,
+    "bands": DRAFT,
     "relax": [*DRAFT, "--fmax", "0.3"],
     "md": [*DRAFT, "--steps", "2"],
     "vibrations": DRAFT,
@@ -120,6 +122,9 @@ def test_the_examples_of_a_page(mpirun, reader_s_folder, request, page):
             continue  # no test asks the public address; atoms/test_published.py has a server
         for name in re.findall(r"[\w.-]+\.fhi", command):
             shutil.copy(request.getfixturevalue("data_dir") / "pseudo" / "fhi" / name, name)
+        if "FOLDER" in words:
+            folder = request.getfixturevalue("data_dir") / "pseudo" / "dojo_lda"
+            words[words.index("FOLDER")] = str(folder)
         assert cli.main(words + SHORTER.get(words[0], [])) == 0, command
     for path in reader_s_folder.glob("*/result.json"):
         report = json.loads(path.read_text())

@@ -116,6 +116,7 @@ def test_the_functions_follow_atoms_that_move_a_little():
 
 def test_a_metal_that_the_plan_did_not_expect_is_found_by_the_start(monkeypatch, dense):
     monkeypatch.setattr(storage.Storage, "expects_metal", False)
+    monkeypatch.setattr(method, "FEW_STATES", 0)
     monkeypatch.setattr(
         method.cost,
         "run_time",
