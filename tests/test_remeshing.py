@@ -11,6 +11,7 @@ import ksfem
 from ksfem.driver.interpolation import Interpolation
 from ksfem.driver.transfer import Carrier
 from ksfem.linalg.orbitals import Orbitals
+from ksfem.subspace.local.schedule import CATCH_UP
 
 pytestmark = pytest.mark.filterwarnings("ignore:some occupations are fractional")
 SMALL = {"accuracy": "draft", "order": 4, "cell_size": 2.0, "vacuum": 7.0, "dos": False}
@@ -81,7 +82,10 @@ def test_orbitals_follow_the_atoms_to_a_new_mesh(monkeypatch, atoms, options):
     assert carried[0]
     assert_alike(warm, cold)
     assert warm.history[0]["density_residual"] < cold.history[0]["density_residual"] / 5
-    assert len(warm.history) < len(cold.history)
+    if warm.problem.method.is_optimized:  # these take a fixed number of steps after any move
+        assert len(warm.history) == 1 + CATCH_UP + warm.problem.method.optimized.polish
+    else:
+        assert len(warm.history) < len(cold.history)
 
 
 def test_an_atom_that_jumps_leaves_the_old_state_behind():
