@@ -82,7 +82,7 @@ def test_orbitals_follow_the_atoms_to_a_new_mesh(monkeypatch, atoms, options):
     assert carried[0]
     assert_alike(warm, cold)
     assert warm.history[0]["density_residual"] < cold.history[0]["density_residual"] / 5
-    if warm.problem.method.is_optimized:  # these take a fixed number of steps after any move
+    if warm.problem.method.is_optimized:  # these take at least so many steps after any move
         assert len(warm.history) == 1 + CATCH_UP + warm.problem.method.optimized.polish
     else:
         assert len(warm.history) < len(cold.history)

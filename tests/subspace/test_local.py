@@ -137,11 +137,14 @@ def run_schedule(error, budget):
 
 
 def test_supports_grow_when_the_error_stands_and_creeps_upwards():
-    schedule = Schedule(polish=2, steps=8)
-    assert not schedule.hear(2.0, 1.0)
-    schedule.steps = 12
-    assert not replace(schedule, _seen=[*schedule._seen]).hear(2.5, 1.0)
-    assert schedule.hear(2.02, 1.0)
+    def grows(error):
+        schedule = Schedule(polish=2, steps=8)
+        assert not schedule.hear(2.0, 1.0)
+        schedule.steps = 12
+        return schedule.hear(error, 1.0)
+
+    assert not grows(2.5)
+    assert grows(2.02)
 
 
 def test_supports_grow_only_when_the_error_levels_off():
