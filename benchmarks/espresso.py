@@ -77,8 +77,8 @@ def _scratch(*problem):
         yield Path(scratch)
 
 
-def _command(*wrapper):
-    return [LAUNCHER, *LAUNCH_OPTIONS.split(), "-n", runs.RANKS, *wrapper, "pw.x", "-in", "pw.in"]
+def _command(*wrapper, ranks=runs.RANKS):
+    return [LAUNCHER, *LAUNCH_OPTIONS.split(), "-n", ranks, *wrapper, "pw.x", "-in", "pw.in"]
 
 
 def _output(store, name):
@@ -97,11 +97,11 @@ def memory_estimate(store, name, *problem):
     return float(found[1]) * (1024 if found[2] == "G" else 1)
 
 
-def run(store, name, atoms, setting, folder, metal, tolerance):
+def run(store, name, atoms, setting, folder, metal, tolerance, ranks=runs.RANKS):
     """One whole process, which stops at an estimated error of `tolerance` Ha per atom."""
     with _scratch(atoms, setting, folder, metal, tolerance) as scratch:
-        command = _command(shutil.which("time"), "-a", "-o", "peaks", "-f", "%M")
-        wall = store.execute(name, command, runs.environment(runs.RANKS), scratch)
+        command = _command(shutil.which("time"), "-a", "-o", "peaks", "-f", "%M", ranks=ranks)
+        wall = store.execute(name, command, runs.environment(ranks), scratch)
         peak = sum(map(int, (scratch / "peaks").read_text().split())) / 1024
     text = _output(store, name)
     energy = re.search(r"^! +total energy += *(\S+) Ry", text, re.MULTILINE)

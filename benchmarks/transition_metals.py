@@ -72,13 +72,13 @@ def ground_state(case):
     return ksfem.ground_state(CASES[case].atoms(), pseudo=files(), **state).as_dict()
 
 
-def row(store, name):
+def row(store, name, ranks):
     case, label = CASES[name], f"metal_{name}"
     task = "transition_metals.ground_state"
-    ours = store.keep(label, lambda: store.run(label, task, case=name)) or {}
+    ours = store.keep(label, lambda: store.run(label, task, ranks, case=name)) or {}
     label += f"_pw_{case.setting.label}"
     given = case.atoms(), case.setting, files(), bool(case.setting.multiplicity), PW_TOLERANCE
-    theirs = store.keep(label, lambda: espresso.run(store, label, *given)) or {}
+    theirs = store.keep(label, lambda: espresso.run(store, label, *given, ranks)) or {}
     apart = f"{(per_atom(ours) - per_atom(theirs)) * MEV:+.1f}" if ours and theirs else None
     both = [each.get(key) for each in (ours, theirs) for key in ("iterations", "wall_s")]
     return [name, case.setting.multiplicity or 1, str(case.setting), *both, apart]
@@ -87,8 +87,10 @@ def row(store, name):
 if __name__ == "__main__":
     parser = runs.parser(__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--ranks", type=int, default=runs.RANKS, metavar="N")
     arguments = parser.parse_args()
     store = runs.Store.of(arguments)
     header = ["Molecule", "Multiplicity", "pw.x's setting", "ksfem: iterations", "s"]
     header += ["pw.x: iterations", "s", "ksfem minus pw.x, meV/atom"]
-    runs.table("Transition metals", header, [row(store, name) for name in arguments.cases])
+    rows = [row(store, name, arguments.ranks) for name in arguments.cases]
+    runs.table("Transition metals", header, rows)
