@@ -17,6 +17,7 @@ from ksfem.scf.start import State
 from ksfem.util.parallel import on_root
 
 CHECKPOINT_SHARE = 0.05  # of the wall time
+PASSING_SHARE = 0.01  # the same, among the many short ground states of a trajectory
 
 
 class Schedule:
@@ -27,10 +28,10 @@ class Schedule:
         self._saved_at: float | None = None
         self._seconds = 0.0
 
-    def is_due(self) -> bool:
+    def is_due(self, share: float = CHECKPOINT_SHARE) -> bool:
         """By rank 0's clock."""
         since = None if self._saved_at is None else time.monotonic() - self._saved_at
-        return bool(self._comm.bcast(since is None or self._seconds < CHECKPOINT_SHARE * since))
+        return bool(self._comm.bcast(since is None or self._seconds < share * since))
 
     def save(self, problem: Problem, state: State, extra: Mapping[str, Any]) -> None:
         """The checkpoint of converged results is spared."""

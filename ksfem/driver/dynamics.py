@@ -134,6 +134,7 @@ def dynamics(
             # A checkpoint belongs to the step under way, so a restart repeats that step.
             state = {"point": point and asdict(point), "rows": rows, "mark": mark}
             job.extra = {"dynamics": task | state}
+            job.is_passing = len(rows) < steps
             try:
                 point = (
                     _advance(atoms, protocol, point, len(rows))

@@ -1,11 +1,14 @@
 """The last few ground states of a path, and the start that they give the next one.
 
 The new geometry is fitted as a combination of the remembered ones, and the same weights combine
-their bonding densities and the projectors on their subspaces (Kolafa, J. Comput. Chem. 25, 335).
+their bonding densities and the projectors on their subspaces. The error of such a start lags the
+atoms. Equal steps in time may take Kolafa's weights instead (J. Comput. Chem. 25, 335), whose error
+is the same forwards and backwards, so that what the SCF leaves of it is no friction.
 """
 
 from collections import deque
 from dataclasses import dataclass, replace
+from math import comb
 
 import numpy as np
 
@@ -59,11 +62,18 @@ class History:
 
     def __init__(self) -> None:
         self._visits: deque[_Visit] = deque(maxlen=REMEMBERED)
+        self.reversible = False  # Kolafa's weights, for the occupied eigenvectors alone
+        self._atoms: tuple[Model, Floats] | None = None
+
+    @property
+    def is_full(self) -> bool:
+        """Whether it has all the geometries that it can hold, each with its orbitals."""
+        return sum(bool(visit.spans) for visit in self._visits) == REMEMBERED
 
     def remember(self, system: System, state: State, room_mb: float) -> None:
         """A converged state, with copies of as many sets of orbitals as have room."""
         model, solvers = system.model, [s for channel in state.channels for s in channel.solvers]
-        self.add(model, state.density - _free_atoms(system))
+        self.add(model, state.density - self._free_atoms(system))
         size = system.space.comm.allreduce(sum(s.orbitals.data.nbytes for s in solvers)) / 2**20
         copies = int(min(room_mb / max(size, 1e-9), REMEMBERED))
         for visit in list(self._visits)[: -copies if copies > 1 else None]:
@@ -97,7 +107,7 @@ class History:
         bonding = last.bonding.copy()
         for weight, visit in zip(self._fit(system.model, earlier)[0], earlier, strict=True):
             bonding += weight * (visit.bonding - last.bonding)
-        return _free_atoms(system) + bonding / _volume(system.model)
+        return self._free_atoms(system) + bonding / _volume(system.model)
 
     def advance(self, model: Model, saved: Saved) -> bool:
         """Move the last visit's orbitals in place; returns whether that leaves them little lag."""
@@ -106,20 +116,27 @@ class History:
             return False
         weights, misfit = self._fit(model, earlier)
         moved = []
-        for index, (orbitals, _) in enumerate(each for spin in saved for each in spin):
+        for index, (orbitals, state) in enumerate(each for spin in saved for each in spin):
+            # The empty states converge too slowly to damp what Kolafa's weights amplify.
+            count = state["occupied"] if self.reversible else orbitals.count
+            chosen = 1.0 * (np.arange(orbitals.count) < count)
             spans = [visit.spans[index] for visit in earlier if visit.spans]
             terms = [
                 (w, s, s.coefficients(orbitals)) for w, s in zip(weights, spans, strict=True) if s
             ]
             moved.append(bool(terms))
             if terms:
-                orbitals.scale(np.full(orbitals.count, 1 - weights.sum()))
-            for weight, span, coefficients in terms:
-                add_combination(orbitals, span.orbitals, float(weight) * coefficients)
+                orbitals.scale(1 - weights.sum() * chosen)
+            for weight, span, matrix in terms:
+                sources = np.arange(span.orbitals.count) < (count if self.reversible else np.inf)
+                matrix = matrix.scaled(weight * sources, chosen).pruned(1e-30)
+                add_combination(orbitals, span.orbitals, matrix)
         return all(moved) and misfit < FORESEEN
 
     def _fit(self, model: Model, earlier: list[_Visit]) -> tuple[Floats, float]:
         """Weights for the ways from the last visit to earlier ones, and the share that is left."""
+        if self.reversible:
+            return kolafa_weights(len(earlier) + 1)[:0:-1], 0.0
         last = self._visits[-1].positions
         step = (self._beside(model) - last).ravel()
         if not (earlier and step.any()):
@@ -128,6 +145,12 @@ class History:
         products = past @ past.T + RIDGE * (step @ step) * np.eye(len(past))
         weights = np.linalg.lstsq(products, past @ step)[0]
         return weights, float(np.linalg.norm(step - weights @ past) / np.linalg.norm(step))
+
+    def _free_atoms(self, system: System) -> Floats:
+        """Their density, which a geometry needs before its ground state and after."""
+        if self._atoms is None or self._atoms[0] is not system.model:
+            self._atoms = system.model, free_atoms(system.model, system.integrator).mean(axis=0)
+        return self._atoms[1]
 
     def _beside(self, model: Model) -> Floats:
         """The geometry, with the images nearest to the last visit: a caller may wrap the atoms."""
@@ -138,9 +161,11 @@ class History:
         return np.vstack([before + cell.nearest(positions - before), cell.vectors])
 
 
+def kolafa_weights(count: int) -> Floats:
+    """Of so many equal steps back, the newest first: every odd term up to 2 count - 3 cancels."""
+    terms = [-((-1) ** back) * back * comb(2 * count, count - back) for back in range(1, count + 1)]
+    return np.array(terms) / comb(2 * count - 2, count - 1)
+
+
 def _volume(model: Model) -> float:
     return model.cell.measure if model.cell else 1.0
-
-
-def _free_atoms(system: System) -> Floats:
-    return free_atoms(system.model, system.integrator).mean(axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ksfem.driver import advice
-from ksfem.driver.checkpoints import Schedule, first_fitting
+from ksfem.driver.checkpoints import CHECKPOINT_SHARE, PASSING_SHARE, Schedule, first_fitting
 from ksfem.driver.converge import CATCH_UP_STEPS, Resume, converge, start
 from ksfem.driver.earlier import on_mesh_of, template_for
 from ksfem.driver.interrupts import Interrupted, Signals
@@ -51,6 +51,9 @@ class Job:
         self.stopwatch = Stopwatch(self.progress.announce)
         self.signals = Signals(comm)
         self.extra: Mapping[str, Any] = {}  # goes into each checkpoint
+        # Whether the geometry is one of equal steps in time, and not the last. Only its energy and
+        # forces then count, and it may go without a checkpoint.
+        self.is_passing = False
         self._claim = ExitStack()
         self._held: Folder | None = None
         self._schedule: Schedule | None = None
@@ -147,7 +150,8 @@ class Job:
         self.signals.saving = self._schedule is not None
 
         def keep(finished: bool) -> None:
-            self._keep(problem, state, finished)
+            is_spared = self.is_passing and state.residual < problem.criteria.residual
+            self._keep(problem, state, finished and not is_spared)
 
         result = converge(problem, grid, system, state, self.stopwatch, self.progress, keep)
         layout = _denser(result)
@@ -216,7 +220,8 @@ class Job:
             self.signals.stop_if_heard()
             return
         stop = self.signals.heard()
-        if self._schedule.is_due() or finished or stop:
+        share = PASSING_SHARE if self.is_passing else CHECKPOINT_SHARE
+        if self._schedule.is_due(share) or finished or stop:
             with self.stopwatch("checkpoint"):
                 self._schedule.save(problem, state, self.extra)
         if stop:

@@ -21,6 +21,7 @@ from ksfem.planning.pose import remeshed
 from ksfem.planning.problem import Problem
 from ksfem.result import Result
 from ksfem.scf.system import System
+from ksfem.subspace.chfsi import ChebyshevSolver
 from ksfem.util.arrays import Floats
 
 LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
@@ -28,19 +29,25 @@ RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest mo
 HISTORY_MEMORY = 0.25  # of what a run leaves free, for the orbitals of earlier geometries
 CARRYING_MEMORY = 2.0  # times a run's: the old orbitals and the new ones are held at once
 SLIGHT_STRAIN = 0.01  # within the slack that a layout is made with
+# A stride is a step in time from Kolafa's start. His weights amplify sevenfold whatever error
+# alternates from step to step, so its iterations filter harder and must not overshoot.
+STRIDE_EFFORT, STRIDE_DAMPING = 1.6, 0.7
+STRIDE_SLACK, STRIDE_RESIDUAL = 3.0, 3e-4  # times the accuracy level's residual, and the most
+STRIDE_GAP = 0.05  # Ha: below it, the occupied subspace is too soft to be followed alone
+IDLE_STRIDES = 4  # the empty states only tell the gap, so one stride in so many filters them
 
 
 class Walk:
     """Keeps the mesh and the Poisson solver while the atoms stay in the fine cells. Collective."""
 
     def __init__(self, job: Job, problem: Problem, residual: float = np.inf) -> None:
-        """A `residual` below that of the accuracy level takes its place."""
+        """A `residual` below that of the accuracy level takes its place, except in a stride."""
         self.problem, self._residual = problem, max(residual, LEAST_RESIDUAL)
         self.result: Result | None = None
         self.job, self._criteria = job, problem.criteria
         self._grid: Discretisation | None = None
         self._file: CellFile | None = None
-        self._outgrown = False
+        self._outgrown, self._strides = False, 0
         self._history = History()
 
     def restore(self, file: CellFile, positions: Floats, cell: Floats | None = None) -> None:
@@ -108,6 +115,7 @@ class Walk:
 
         A density residual above the usual one may be `allowed`, where rough forces will do.
         """
+        may_stride = self.job.is_passing and _can_stride(self.result)
         job, resumption = self.job, self._hand_over()
         if not self._outgrown and self.problem.holds(positions, cell):
             before, self.problem = self.problem, self._carried(self.problem.moved(positions, cell))
@@ -120,6 +128,13 @@ class Walk:
         criteria = replace(
             self._criteria, residual=residual, energy=self._criteria.energy * slack**2
         )
+        strides = self._history.reversible = may_stride and self._history.is_full
+        more: dict[str, float] = {}
+        if strides:
+            self._strides += 1
+            more = {"effort": STRIDE_EFFORT, "idle_steps": 2 if self._strides % IDLE_STRIDES else 1}
+            residual = min(STRIDE_SLACK * self._criteria.residual, STRIDE_RESIDUAL)
+            criteria = replace(criteria, residual=residual, damping=STRIDE_DAMPING)
         self.problem = replace(self.problem, criteria=criteria)
         grid = self._grid = self._grid or job.discretise(self.problem)
         file, self._file = self._file, None
@@ -127,7 +142,7 @@ class Walk:
         is_foreseen = False
         if resumption:
             resumption[0] = [
-                [(replace(orbitals, space=grid.space), state) for orbitals, state in spin]
+                [(replace(orbitals, space=grid.space), state | more) for orbitals, state in spin]
                 for spin in resumption[0]
             ]
             with job.stopwatch("start"):
@@ -183,10 +198,19 @@ class Walk:
         if not result.converged:
             return []
         room = self.job.available_mb() - result.problem.estimate.memory_mb
-        self._history.remember(result.system, result.state, HISTORY_MEMORY * room)
+        best = result.state.density if result.last.predicted is None else result.last.predicted
+        state = replace(result.state, density=best)
+        self._history.remember(result.system, state, HISTORY_MEMORY * room)
         saved = loosened(result.state.saved())
         result.state.channels.clear()  # the next run changes these orbitals in place
         return [saved]
+
+
+def _can_stride(result: Result | None) -> bool:
+    """Whether all its electrons are in eigenvectors of one band, below a wide gap."""
+    if result is None or not result.converged or (result.gap or 0.0) < STRIDE_GAP:
+        return False
+    return all(isinstance(s, ChebyshevSolver) for c in result.state.channels for s in c.solvers)
 
 
 def record_of(file: CellFile, key: str, command: str) -> dict[str, Any]:

@@ -44,16 +44,44 @@ static void integrand(const double corner[8][3], double s, const double *points,
     }
 }
 
+/* On a rectangular cell exp(-decay r^2) is a product along the edges. For each edge this gives its
+ * direction, and its factor's integrals against the basis, plain and times the distance along it.
+ * It returns 0 for any other cell. */
+static int factorised(const double corner[8][3], double decay, const double *line,
+                      const double *basis, double edge[3][3], double sums[3][2][N]) {
+    double skew = 0;
+    EACH(a, 3) EACH(d, 3) edge[a][d] = corner[1 << a][d] - corner[0][d];
+    EACH(c, 8) EACH(d, 3) skew += fabs(corner[c][d] - corner[0][d] - (c & 1) * edge[0][d]
+                                       - (c >> 1 & 1) * edge[1][d] - (c >> 2) * edge[2][d]);
+    EACH(a, 3) {
+        const double *e = edge[a], *next = edge[(a + 1) % 3];
+        skew += fabs(e[0] * next[0] + e[1] * next[1] + e[2] * next[2]);
+    }
+    if (skew > 1e-10) return 0;
+    EACH(a, 3) {
+        double *e = edge[a], start = 0;
+        const double length = sqrt(e[0] * e[0] + e[1] * e[1] + e[2] * e[2]);
+        EACH(d, 3) e[d] /= length, start += e[d] * corner[0][d];
+        EACH(k, N) sums[a][0][k] = sums[a][1][k] = 0;
+        EACH(q, Q) {
+            const double x = start + line[q] * length, value = length * exp(-decay * x * x);
+            EACH(k, N) sums[a][0][k] += value * basis[q * N + k];
+            EACH(k, N) sums[a][1][k] += value * x * basis[q * N + k];
+        }
+    }
+    return 1;
+}
+
 /* For each pair (cell, centre): with `field` null, out[rows[target] width + lane] += weight integrals;
  * otherwise out[pair] += the integrals times field (1, x, y, z), with x from the centre.
- * basis[Q, N] holds the weights. */
+ * basis[Q, N] holds the weights. A positive decay says that f P is f(0) exp(-decay r^2). */
 API void integrate(int64_t n_pairs, const int64_t *cells, const double *centres,
                    const double *weights, const int64_t *targets,
                    const int64_t *lanes, const double *corners,
                    const double *line, const double *basis, int64_t n_knots, double per_knot,
-                   const double *spline, int64_t over_r, int64_t n_terms, const double *factors,
-                   const int32_t *powers, const int32_t *rows, int64_t width, const double *field,
-                   double *out) {
+                   const double *spline, int64_t over_r, double decay, int64_t n_terms,
+                   const double *factors, const int32_t *powers, const int32_t *rows,
+                   int64_t width, const double *field, double *out) {
     double points[2 * Q * Q], values[Q * Q], x[3][Q * Q], columns[N][Q];
     EACH(q, Q) EACH(k, N) columns[k][q] = basis[q * N + k];
     EACH(n, Q * Q) points[n] = line[n / Q], points[Q * Q + n] = line[n % Q];
@@ -62,6 +90,25 @@ API void integrate(int64_t n_pairs, const int64_t *cells, const double *centres,
         const int32_t *row = rows + targets[pair] * N3;
         if (field) EACH(n, N3) load[n] = field[row[n]];
         EACH(c, 8) EACH(d, 3) corner[c][d] = corners[(cells[pair] * 8 + c) * 3 + d] - centres[3 * pair + d];
+        double edge[3][3], f[3][2][N];
+        if (decay > 0 && factorised(corner, decay, line, basis, edge, f)) {
+            EACH(i, N) EACH(j, N) {
+                const double *first = f[0][0] + i, *second = f[1][0] + j, height = spline[3];
+                const int64_t at = (i * N + j) * N;
+                if (!field) {
+                    const double factor = weights[pair] * height * *first * *second;
+                    EACH(k, N) out[row[at + k] * width + lanes[pair]] += factor * f[2][0][k];
+                    continue;
+                }
+                double plain = 0, along = 0;
+                EACH(k, N) plain += load[at + k] * f[2][0][k], along += load[at + k] * f[2][1][k];
+                out[4 * pair] += height * *first * *second * plain;
+                EACH(d, 3) out[4 * pair + 1 + d] += height * (
+                    (edge[0][d] * f[0][1][i] * *second + edge[1][d] * *first * f[1][1][j]) * plain
+                    + edge[2][d] * *first * *second * along);
+            }
+            continue;
+        }
         EACH(q, Q) {
             double half[N][Q] = {{0}}, plane[N * N] = {0};
             integrand(corner, line[q], points, n_knots, per_knot, spline, over_r, n_terms, factors,

@@ -39,6 +39,12 @@ class Radial:
     function: Callable[[Floats], Floats]
     cutoff: float
     over_r: bool = False
+    decay: float = 0.0  # if positive, g is g(0) exp(-decay r²), which factorises on a box cell
+
+    @staticmethod
+    def gaussian(height: float, decay: float, cutoff: float) -> Radial:
+        """It must be negligible at the cutoff: a rectangular cell that this cuts counts whole."""
+        return Radial(lambda r: height * np.exp(-decay * r**2), cutoff, decay=decay)
 
     @cached_property
     def spline(self) -> Floats:
@@ -50,6 +56,8 @@ class Radial:
     @cached_property
     def slope_over_r(self) -> Radial:
         """g'(r)/r."""
+        if self.decay:
+            return Radial.gaussian(-2 * self.decay * self.spline[0, 3], self.decay, self.cutoff)
         r = self.cutoff * (np.arange(KNOTS + 1.0) / KNOTS) ** 2
         return Radial(CubicSpline(r, self.function(r)).derivative(), self.cutoff, over_r=True)
 
@@ -281,6 +289,7 @@ class Integrator:
             *(targets, lanes),
             *(self.space.geometry.corners, points, basis),
             *(KNOTS, KNOTS / np.sqrt(radial.cutoff), radial.spline, int(radial.over_r)),
+            0.0 if function.polynomial else radial.decay,
             *(len(polynomial), np.array(list(polynomial.values()))),
             *(np.array(list(polynomial), dtype=np.int32), rows, out[0].size, field, out),
         )

@@ -27,6 +27,7 @@ class Criteria:
     residual: float  # ∫ |ρ_out - ρ_in| per electron
     energy: float  # Ha per atom, from one iteration to the next
     core_steps: int = 1  # of each core band in an iteration; the residual hardly shows their lag
+    damping: float = 1.0  # times the mixer's usual step
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,8 @@ def iterate(
 ) -> Iterator[Iteration]:
     """Advance `state`, and yield after each iteration, until it has converged."""
     model, space = system.model, system.space
-    search, before, number = Search(system, state, criteria.energy * len(model.symbols)), np.inf, 0
+    search = Search(system, state, criteria.energy * len(model.symbols), criteria.damping)
+    before, number = np.inf, 0
     while True:
         started, number = time.perf_counter(), number + 1
         tolerance = POISSON_SHARE * min(state.residual, 0.1)

@@ -34,7 +34,9 @@ FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFT = 0.002, 5.0, 5.0
 class Search:
     """Anderson mixing, which changes its method by itself. Every method is collective."""
 
-    def __init__(self, system: System, state: State, resolution: float) -> None:
+    def __init__(
+        self, system: System, state: State, resolution: float, damping: float = 1.0
+    ) -> None:
         """Free energies that differ by less than `resolution` count as equal."""
         self._system, self._state, self._resolution = system, state, resolution
         weights = 1 / (1 + np.abs(state.density.sum(axis=0)) / VALENCE_DENSITY)
@@ -43,7 +45,7 @@ class Search:
         self._number = 0
         self._residuals: list[float] = []
         self._saddle = np.inf  # the free energy of the last one
-        self._mixer.downhill = state.relaxing
+        self._mixer.downhill, self._mixer.damping = state.relaxing, damping
         model, solvers = system.model, [channel.valence for channel in state.channels]
         whole = model.spin and model.smearing < COLD and model.electrons % 1 == 0
         whole = whole and self._is_small()

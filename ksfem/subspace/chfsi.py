@@ -73,6 +73,8 @@ class ChebyshevSolver:
         self._hamiltonian: Hamiltonian | None = None
         self._first_energies: list[float] | None = state.get("energies")  # if they are known
         self._residual, self._boost = np.inf, 1.0
+        self._effort: float = state.get("effort", 1.0)  # times the filter's strength
+        self._idle_steps: int = state.get("idle_steps", 0)  # in which the empty states may wait
         self._bound = Bound(setting.stiffness)
         self.hold = Hold(**state.get("hold", {}))
 
@@ -87,6 +89,8 @@ class ChebyshevSolver:
         edge = max(float(energies.max()) + 0.01, top + reach)
         stiffness = self._bound.stiffness(hamiltonian)
         window = stiffness.window(energies, edge, reach, self._strength(residual))
+        if self._idle_steps:
+            window, self._idle_steps = replace(window, count=self._occupied), self._idle_steps - 1
         with stopwatch("filter"):
             filled = self.hold.filled(self.orbitals)
             filter_eigenvectors(hamiltonian, stiffness, self.orbitals, window)
@@ -104,7 +108,7 @@ class ChebyshevSolver:
     def _strength(self, residual: float) -> float:
         factor = BOOST if STALL * self._residual < residual < ROUGH_RESIDUAL else 1 / BOOST
         self._residual, self._boost = residual, float(np.clip(self._boost * factor, 1, MOST_BOOST))
-        return STRENGTH * self._boost
+        return STRENGTH * max(self._boost, self._effort)
 
     def _rayleigh_quotients(self, hamiltonian: Hamiltonian) -> Floats:
         first, self._first_energies = self._first_energies, None

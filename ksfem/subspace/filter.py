@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from ksfem.fem.exchange import summed
-from ksfem.linalg.matrix import WIDTH, Matrix, in_groups
+from ksfem.linalg.matrix import WIDTH, Matrix, group_count, in_groups
 from ksfem.linalg.operator import Operator, Step
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.patch import Patch, Patches, Workspace
@@ -37,6 +37,14 @@ class Window:
     gaps: Floats
     top: float
     degree: int
+    count: int | None = None  # if given, groups that have none of the first so many are left out
+
+    def patches(self, orbitals: Orbitals, collective: bool = False) -> Patches:
+        """Those to be filtered. Collective."""
+        pattern = orbitals.pattern()
+        if self.count is not None:
+            pattern = orbitals.pattern(orbitals.groups < group_count(self.count))
+        return Patches(orbitals.space, pattern, collective)
 
     def on(self, patch: Patch) -> tuple[Floats, Floats, Floats]:
         """The shift, centre and half-width of each function of a patch."""
@@ -113,7 +121,7 @@ def recur(
 def plain_filter(operator: Operator, orbitals: Orbitals, window: Window) -> None:
     """X ← T_m(Z) X / T_m(z) in place, with H restricted to the blocks that X has."""
     workspace = Workspace(orbitals.data.dtype)
-    for patch in Patches(orbitals.space, orbitals.pattern(), operator.collective):
+    for patch in window.patches(orbitals, operator.collective):
         x, y = workspace.zeros(patch, 2)
         shifts, centre, half = window.on(patch)
         operator.accumulate(
@@ -134,7 +142,7 @@ def corrections(
     damping = stiffness.damping
     operator = hamiltonian if damping is None else hamiltonian.damped(damping)
     workspace = Workspace(orbitals.data.dtype)
-    for patch in Patches(orbitals.space, (rotated or orbitals).pattern()):
+    for patch in window.patches(rotated or orbitals):
         x, residual, y = workspace.zeros(patch, 3)
         shifts, _, half = window.on(patch)
         if rotated is not None:

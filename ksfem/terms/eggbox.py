@@ -7,6 +7,8 @@ leaves the Hamiltonian alone, and vanishes as the mesh is refined. Other meshes 
 is taken with the functional of its orbitals, whatever the user's terms are.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from ksfem.atoms.library import free_atom_functional
@@ -18,8 +20,10 @@ from ksfem.model import Model
 from ksfem.terms.rounding import rounded
 from ksfem.util.arrays import Floats
 
-STEP = 1e-4  # bohr; e varies over 0.1 bohr, so central differences are exact to 1e-6 of a slope
+STEP = 1e-6  # bohr; e varies over 0.1 bohr, so a forward difference is exact to 1e-5 of a slope
 SAME_PLANE = 9  # atoms whose coordinates agree to this many decimals share one evaluation
+
+_axis_error = lru_cache(maxsize=32)(AxisError)  # for the geometries of a path
 
 
 class EggBox:
@@ -29,7 +33,7 @@ class EggBox:
         self._space, self._positions = space, model.positions
         self._planes = tensor_planes(space) or []
         self._species = [
-            (AxisError(rounded(pseudo), free_atom_functional(pseudo, model.functional)), atoms)
+            (_axis_error(rounded(pseudo), free_atom_functional(pseudo, model.functional)), atoms)
             for pseudo, atoms in model.species()
             if self._planes and pseudo.orbitals and not pseudo.all_electron
         ]
@@ -42,7 +46,7 @@ class EggBox:
 
     def forces(self, density: Floats | None = None) -> Floats:
         """(n_atoms, 3)."""
-        return (self._errors(STEP) - self._errors(-STEP)) / (2 * STEP)
+        return (self._errors(STEP) - self.errors) / STEP
 
     def _errors(self, shift: float) -> Floats:
         """(n_atoms, 3): e with every coordinate moved by `shift`. The ranks take turns."""

@@ -79,7 +79,7 @@ class Electrostatics:
 def gaussian(charge: float, width: float = GAUSSIAN_WIDTH) -> Radial:
     """The density of a charge, as exp(-r² / width²)."""
     height, reach = charge / (np.pi**1.5 * width**3), GAUSSIAN_RANGE * (width / GAUSSIAN_WIDTH)
-    return Radial(lambda r: height * np.exp(-((r / width) ** 2)), reach)
+    return Radial.gaussian(height, width**-2, reach)
 
 
 def _point_correction(
