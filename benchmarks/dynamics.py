@@ -4,8 +4,7 @@
     python benchmarks/dynamics.py frequencies --molecules H2O CH4 C6H6
 
 Further flags, such as --accuracy and --solver, go to ksfem. Each molecule has the geometry of ASE's
-G2 set in both codes, turned at random. PySCF gives the curvature of its energy and the slope of its
-dipole along each of ksfem's modes, so an error in a mode's shape enters the frequency squared.
+G2 set in both codes, and ksfem gets it turned at random. Finished spectra are stored.
 """
 
 import argparse
@@ -13,20 +12,19 @@ import json
 import subprocess
 import sys
 import time
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import ase.io
+import hessians
 import numpy as np
 from ase import Atoms
 from ase.build import molecule
-from ase.units import Debye, Hartree
+from ase.units import Hartree
 from scipy.spatial.transform import Rotation
 
 SPACING = 3.1  # angstrom between waters, as at the liquid's density
-STEP = 0.015  # angstrom along a mode
-PER_CM = 521.47  # for an ω² of 1 eV/(angstrom² dalton)
-KM_PER_MOL = 42.255  # for 1 (debye/angstrom)²/dalton
 
 
 def ksfem(command, atoms, folder, args, *flags):
@@ -68,37 +66,31 @@ def drift(args):
     print(f"A step takes {step:.2f} s, {step / cold['timings_s']['total']:.0%} of a cold run")
 
 
-def pyscf_point(atoms, shift, basis, guess=None):
-    """The energy in eV, the dipole in e angstrom, and the density matrix."""
-    from pyscf import dft, gto
-
-    sites = list(zip(atoms.symbols, atoms.positions + shift, strict=True))
-    solver = dft.RKS(gto.M(atom=sites, basis=basis, pseudo="gth-pade", verbose=0))
-    solver.xc, solver.conv_tol, solver.grids.level = "lda_x,lda_c_pz", 1e-10, 4
-    energy = solver.kernel(guess)
-    if not solver.converged:
-        raise SystemExit("PySCF has not converged")
-    return energy * Hartree, solver.dip_moment(verbose=0) * Debye, solver.make_rdm1()
+def stored(path, compute):
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(compute()))
+    return json.loads(path.read_text())
 
 
 def frequencies(args):
-    print("| Molecule | ksfem (1/cm) | PySCF | Difference | ksfem (km/mol) | PySCF |")
-    print("|---|---:|---:|---:|---:|---:|")
-    for name in args.molecules:
-        atoms, folder = turned(name, args.seed), args.store / name
-        ksfem("vibrations", atoms, folder, args, "--pseudo", "gth", "--xc", "lda")
-        middle, _, guess = pyscf_point(atoms, 0, args.pyscf_basis)
-        for frame in ase.io.read(folder / "modes.extxyz", ":"):
-            shape = frame.arrays["mode"]
-            up, down = (
-                pyscf_point(atoms, s * shape, args.pyscf_basis, guess) for s in (STEP, -STEP)
+    def with_ksfem(name, seed):
+        flags = "--pseudo", "gth", "--xc", "lda"
+        report = ksfem("vibrations", turned(name, seed), args.store / name, args, *flags)[0]
+        return report["frequencies_per_cm"], report["infrared_intensities_km_per_mol"]
+
+    print("| Molecule | Seed | ksfem (1/cm) | PySCF | Difference | ksfem (km/mol) | PySCF |")
+    print("|---|---:|---:|---:|---:|---:|---:|")
+    for name, seed in product(args.molecules, args.seeds):
+        basis, label = args.pyscf_basis, "_".join([name, str(seed), *args.flags])
+        reference = partial(hessians.spectrum, molecule(name), basis)
+        theirs = stored(args.store / f"{name}_{basis}.json", reference)
+        ours = stored(args.store / f"{label}.json", partial(with_ksfem, name, seed))
+        errors = np.subtract(ours[0], theirs[0])
+        for row in zip(ours[0], theirs[0], errors, ours[1], theirs[1], strict=True):
+            print(
+                f"| {name} | {seed} | {' | '.join(f'{value:.1f}' for value in row)} |", flush=True
             )
-            mass = atoms.get_masses() @ (shape**2).sum(axis=1)
-            square = (up[0] - 2 * middle + down[0]) / STEP**2 / mass
-            ours, theirs = frame.info["frequency_per_cm"], PER_CM * square / np.sqrt(abs(square))
-            height = KM_PER_MOL * np.sum(((up[1] - down[1]) / (2 * STEP * Debye)) ** 2) / mass
-            row = ours, theirs, ours - theirs, frame.info["intensity_km_per_mol"], height
-            print(f"| {name} | {' | '.join(f'{value:.1f}' for value in row)} |", flush=True)
 
 
 def main():
@@ -113,7 +105,7 @@ def main():
     parser.add_argument("--waters", type=int, default=8)
     parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--molecules", nargs="+", default=["H2O", "CH4", "C6H6"])
-    parser.add_argument("--seed", type=int, default=0, help="of the molecules' orientation")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="of the orientations")
     parser.add_argument("--pyscf-basis", default="unc-aug-cc-pvqz")
     args, flags = parser.parse_known_args()
     args.flags = flags
