@@ -5,7 +5,7 @@ import pytest
 from ase.build import molecule
 
 import ksfem
-from ksfem.driver.history import History
+from ksfem.driver.history import History, kolafa_weights
 from ksfem.linalg.products import gram
 
 SMALL = {"accuracy": "draft", "order": 4, "cell_size": 2.0, "vacuum": 7.0, "dos": False}
@@ -53,3 +53,9 @@ def test_no_orbitals_are_kept_without_room_for_them(monkeypatch):
     assert result.converged
     assert not is_foreseen
     assert np.array_equal(before, after)
+
+
+def test_kolafa_s_weights_foresee_an_oscillation_without_lag():
+    assert kolafa_weights(4) == pytest.approx([2.8, -2.8, 1.2, -0.2])  # as in his paper
+    foreseen = kolafa_weights(4) @ np.exp(-0.3j * np.arange(1, 5))
+    assert abs(foreseen.imag) < 1e-4 < foreseen.real - 1 < 0.05

@@ -75,6 +75,40 @@ def test_the_energy_is_conserved_across_a_new_mesh(monkeypatch):
     assert np.ptp(found["conserved_energy_ha"]) < 0.02 * np.ptp(found["free_energy_ha"])
 
 
+def strides(folder="hd"):
+    return report(folder)["dynamics"]["iterations"][4:-1]
+
+
+def test_strides_follow_the_trajectory_of_tight_ground_states(monkeypatch):
+    command = ["md", "hd.xyz", "--steps", "10", "--timestep", "0.25", *DENSE]
+    assert main(command) == 0
+    monkeypatch.setattr("ksfem.driver.walk.STRIDE_GAP", np.inf)
+    assert main([*command, "-o", "tight"]) == 0
+    assert sum(strides()) < sum(strides("tight"))
+    for ours, theirs in zip(frames(), frames("tight"), strict=True):
+        assert ours.get_forces() == pytest.approx(theirs.get_forces(), abs=5e-3)
+        assert ours.get_potential_energy() == pytest.approx(theirs.get_potential_energy(), abs=2e-4)
+    assert report()["lumo_ha"] == pytest.approx(report("tight")["lumo_ha"], abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "flags", "ranks"),
+    [
+        ("NH2", ["--multiplicity", "2", "--xc", "pbe", "--dispersion", "d3bj"], 1),
+        ("C2H6", [], 3),
+        ("H2O", ["--solvent", "water"], 1),
+    ],
+)
+def test_strides_conserve_the_energy(mpirun, name, flags, ranks):
+    ase.io.write("hd.xyz", molecule(name), parallel=False)
+    command = ["md", "hd.xyz", "--steps", 16, "--timestep", 0.25, "--accuracy", "draft", *flags]
+    mpirun(ranks, "-m", "ksfem", *command, "--no-dos", "--vacuum", 8)
+    found = report()["dynamics"]
+    assert np.mean(strides()) < 3
+    assert np.ptp(found["conserved_energy_ha"]) < 0.02 * np.ptp(found["free_energy_ha"])
+
+
 def test_vibrations_resume_and_give_the_frequency_of_hd():
     columns = "Properties=species:S:1:pos:R:3:move_mask:L:3"
     Path("hd.xyz").write_text(f"2\n{columns}\nH 1 2 3 F F T\nD 1 2 3.766 F F T\n")

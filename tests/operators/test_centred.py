@@ -44,6 +44,20 @@ def test_gradients_match_finite_differences(space, sampled):
     assert slope @ move == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-6)
 
 
+@pytest.mark.parametrize("distortion", [0.0, 0.15])
+def test_a_factorised_gaussian_matches_its_table(distortion):
+    space = cube_space(8.0, 5, 5, distortion=distortion)
+    integrator, field = Integrator(space), np.sin(points(space) @ [1.0, 0.7, -0.4] + 0.3)
+    given = np.array([[0.3, 0.1, -0.2], [-1.0, 0.5, 0.7]]), np.arange(2)
+    fast, plain = (
+        [Centred(radial, *given, weights=np.array([1.0, -0.4]))]
+        for radial in (Radial.gaussian(1.0, 1.0, 6.0), GAUSSIAN)
+    )
+    assert integrator.nodal(fast) == pytest.approx(integrator.nodal(plain), abs=1e-9)
+    for take in (integrator.gradients, integrator.integrals):
+        assert take(fast, field, 2) == pytest.approx(take(plain, field, 2), abs=1e-7)
+
+
 def test_gradient_of_a_gaussian_and_its_adjoint(space):
     x = points(space)
     values, field = np.exp(-np.sum(x**2, axis=1)), np.cos(x.T)
