@@ -24,7 +24,7 @@ from ase.build import molecule
 from ase.units import Hartree
 from scipy.spatial.transform import Rotation
 
-SPACING = 3.1  # angstrom between waters, as at the liquid's density
+EDGE = 2.65  # angstrom between the oxygens of the octamer, about as the LDA has them
 
 
 def ksfem(command, atoms, folder, args, *flags):
@@ -45,13 +45,25 @@ def turned(name, seed):
     return atoms
 
 
+def octamer():
+    """The cube of eight waters: two rings of hydrogen bonds, and four bonds between them."""
+    ring = [(1, 1), (-1, 1), (-1, -1), (1, -1)]
+    corners = EDGE / 2 * np.array([(x, y, z) for z in (1, -1) for x, y in ring])
+    water, atoms = molecule("H2O"), Atoms()
+    for index, corner in enumerate(corners):
+        place, is_top = index % 4, index < 4
+        first = corners[index - place + (place + (1 if is_top else -1)) % 4] - corner
+        is_donor = place % 2 == is_top  # to the other ring; else its second hydrogen points out
+        second = corners[(index + 4) % 8] - corner if is_donor else corner
+        aims = [each / np.linalg.norm(each) for each in (first, second)]
+        bonds = water.positions - water.positions[0]
+        turn = Rotation.align_vectors(aims, bonds[1:], weights=[1, 1 if is_donor else 0.1])[0]
+        atoms += Atoms(water.symbols, corner + turn.apply(bonds))
+    return atoms
+
+
 def drift(args):
-    atoms, side = Atoms(), int(np.ceil(args.waters ** (1 / 3) - 1e-9))
-    for seed, site in enumerate(list(product(range(side), repeat=3))[: args.waters]):
-        water = turned("H2O", seed)
-        water.translate(SPACING * np.array(site))
-        atoms += water
-    folder = args.store / f"waters-{args.waters}"
+    atoms, folder = octamer()[: 3 * args.waters], args.store / f"waters-{args.waters}"
     cold, alone = ksfem("run", atoms, folder.with_name(f"{folder.name}-cold"), args, "--forces")
     report, seconds = ksfem("md", atoms, folder, args, "--steps", args.steps)
     found = {name: np.array(values) for name, values in report["dynamics"].items()}
@@ -102,7 +114,7 @@ def main():
     parser.add_argument("task", choices=["drift", "frequencies"])
     parser.add_argument("--store", type=Path, default=Path("dynamics-runs"))
     parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--waters", type=int, default=8)
+    parser.add_argument("--waters", type=int, default=8, help="so many of the octamer's")
     parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--molecules", nargs="+", default=["H2O", "CH4", "C6H6"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="of the orientations")

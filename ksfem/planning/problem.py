@@ -11,11 +11,12 @@ from mpi4py import MPI
 
 from ksfem.fem.periodic import cell_mesh
 from ksfem.mesh.frame import Frame
+from ksfem.mesh.grid import BoxGrid
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.model import Model
 from ksfem.options import Options
 from ksfem.planning import cost, sizing
-from ksfem.planning.fitting import FittedPlan
+from ksfem.planning.fitting import WALL_DRIFT, FittedPlan
 from ksfem.planning.layout import Layout, in_cell, sampled
 from ksfem.planning.template import Template
 from ksfem.scf.loop import Criteria
@@ -116,7 +117,18 @@ class Problem:
         if isinstance(self.plan, FittedPlan):
             return self.plan.holds(self.mesh, self.model.symbols, new, DRIFT * self.plan.margin)
         beyond = np.maximum(old.min(axis=0) - new, new - old.max(axis=0)).max()
-        return bool(beyond <= DRIFT * self.plan.margin)
+        return bool(beyond <= DRIFT * self.plan.margin) or self._has_room(new)
+
+    def _has_room(self, points: Floats) -> bool:
+        """A block's whole cells reach beyond its margins, so it gets a fitted mesh's test too."""
+        plan, symbols = self.plan, self.model.symbols
+        if self.options.mesh or self.template or (grid := BoxGrid.of(self.mesh)) is None:
+            return False
+        drift = DRIFT * plan.margin
+        margins = np.array([plan.margins[symbol] for symbol in symbols]) - drift
+        reaches = np.full(len(points), plan.vacuum - WALL_DRIFT * drift)
+        is_fine = grid.widest(points, margins).max() <= plan.cell_size * (1 + sizing.MARGIN_SLACK)
+        return bool(is_fine) and grid.surrounds(points, reaches)
 
     def moved(self, positions: Floats, cell: Floats | None = None) -> "Problem":
         """The same problem on the same mesh, which strains with the cell, for atoms so `placed`."""
