@@ -6,6 +6,9 @@
 Each finished atom and molecule is stored, so a stopped benchmark goes on where it was.
 The references are at PBE's own geometries. Without --relax ksfem keeps ASE's, which are from
 MP2/6-31G*, so its molecules bind a little less than they could.
+
+The other checks for chemists are beside this one: elements.py, dispersion.py, dynamics.py,
+transition_metals.py and differences.py.
 """
 
 import functools
