@@ -1,30 +1,40 @@
-"""The drift and the cost of dynamics, and frequencies against PySCF on the same potentials.
+"""The drift and the cost of dynamics, and vibrations against other codes on the same potentials.
 
     python benchmarks/dynamics.py drift --waters 8 --steps 400
     python benchmarks/dynamics.py frequencies --molecules H2O CH4 C6H6
+    python benchmarks/dynamics.py intensities --molecules H2O
 
 Further flags, such as --accuracy and --solver, go to ksfem. Each molecule has the geometry of ASE's
-G2 set in both codes, and ksfem gets it turned at random. Finished spectra are stored.
+G2 set, and ksfem gets it turned at random. Frequencies are beside those of pw.x, with PseudoDojo's
+LDA files from KSFEM_TEST_DATA. Intensities are beside PySCF's along each of ksfem's modes, with GTH
+potentials. For those potentials PySCF 2.15's gradient is not that of its energy, so it is not used.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import time
-from functools import partial
 from itertools import product
 from pathlib import Path
 
 import ase.io
+import espresso
 import hessians
 import numpy as np
+import runs
 from ase import Atoms
 from ase.build import molecule
-from ase.units import Hartree
+from ase.units import Bohr, Debye, Hartree
 from scipy.spatial.transform import Rotation
 
 EDGE = 2.65  # angstrom between the oxygens of the octamer, about as the LDA has them
+STEP = 0.015  # angstrom along a mode
+PER_CM = 521.47  # for an ω² of 1 eV/(angstrom² dalton)
+KM_PER_MOL = 42.255  # for 1 (debye/angstrom)²/dalton
+PW_ROOM, PW_TOLERANCE = 14.0, 1e-12  # bohr besides twice the molecule's extent; Ha/atom
+KEY = "frequencies_per_cm"
 
 
 def ksfem(command, atoms, folder, args, *flags):
@@ -78,40 +88,78 @@ def drift(args):
     print(f"A step takes {step:.2f} s, {step / cold['timings_s']['total']:.0%} of a cold run")
 
 
-def stored(path, compute):
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(compute()))
-    return json.loads(path.read_text())
-
-
 def frequencies(args):
-    def with_ksfem(name, seed):
-        flags = "--pseudo", "gth", "--xc", "lda"
-        report = ksfem("vibrations", turned(name, seed), args.store / name, args, *flags)[0]
-        return report["frequencies_per_cm"], report["infrared_intensities_km_per_mol"]
+    store = runs.Store(args.store.resolve())
+    files = Path(os.environ["KSFEM_TEST_DATA"], "pseudo", "dojo_lda").resolve()
 
-    print("| Molecule | Seed | ksfem (1/cm) | PySCF | Difference | ksfem (km/mol) | PySCF |")
-    print("|---|---:|---:|---:|---:|---:|---:|")
-    for name, seed in product(args.molecules, args.seeds):
-        basis, label = args.pyscf_basis, "_".join([name, str(seed), *args.flags])
-        reference = partial(hessians.spectrum, molecule(name), basis)
-        theirs = stored(args.store / f"{name}_{basis}.json", reference)
-        ours = stored(args.store / f"{label}.json", partial(with_ksfem, name, seed))
-        errors = np.subtract(ours[0], theirs[0])
-        for row in zip(ours[0], theirs[0], errors, ours[1], theirs[1], strict=True):
-            print(
-                f"| {name} | {seed} | {' | '.join(f'{value:.1f}' for value in row)} |", flush=True
+    def with_pw(name):
+        box = 2 * np.ptp(molecule(name).positions, axis=0) / Bohr + PW_ROOM
+        setting = espresso.Setting(args.cutoff, tuple(box.round()), forces=True)
+        label = f"{name}_pw_{setting.label}"
+
+        def forces(atoms):
+            given = atoms, setting, files, False, PW_TOLERANCE, args.ranks
+            return espresso.run(store, label, *given)["forces_ha_per_bohr"]
+
+        return store.keep(
+            label, lambda: {KEY: hessians.frequencies(molecule(name), forces).tolist()}
+        )
+
+    def with_ksfem(name, seed):
+        given = turned(name, seed), args.store / name, args, "--pseudo", files
+        label = "_".join([name, str(seed), *args.flags])
+        return store.keep(label, lambda: ksfem("vibrations", *given)[0])
+
+    args.store.mkdir(parents=True, exist_ok=True)
+    for name in args.molecules:
+        theirs = with_pw(name)[KEY]
+        errors = [np.subtract(with_ksfem(name, seed)[KEY], theirs) for seed in args.seeds]
+        rows = ([f"{value:.1f}" for value in row] for row in zip(theirs, *errors, strict=True))
+        header = ["pw.x (1/cm)", *(f"ksfem minus pw.x, seed {seed}" for seed in args.seeds)]
+        runs.table(name, header, rows)
+
+
+def pyscf_point(atoms, shift, basis, guess=None):
+    """The energy in eV, the dipole in e angstrom, and the density matrix."""
+    from pyscf import dft, gto
+
+    sites = list(zip(atoms.symbols, atoms.positions + shift, strict=True))
+    solver = dft.RKS(gto.M(atom=sites, basis=basis, pseudo="gth-pade", verbose=0))
+    solver.xc, solver.conv_tol, solver.grids.level = "lda_x,lda_c_pz", 1e-10, 4
+    energy = solver.kernel(guess)
+    if not solver.converged:
+        raise SystemExit("PySCF has not converged")
+    return energy * Hartree, solver.dip_moment(verbose=0) * Debye, solver.make_rdm1()
+
+
+def intensities(args):
+    print("| Molecule | ksfem (1/cm) | PySCF | Difference | ksfem (km/mol) | PySCF |")
+    print("|---|---:|---:|---:|---:|---:|")
+    for name in args.molecules:
+        atoms, folder = turned(name, args.seeds[0]), args.store / name
+        ksfem("vibrations", atoms, folder, args, "--pseudo", "gth", "--xc", "lda")
+        middle, _, guess = pyscf_point(atoms, 0, args.pyscf_basis)
+        for frame in ase.io.read(folder / "modes.extxyz", ":"):
+            shape = frame.arrays["mode"]
+            up, down = (
+                pyscf_point(atoms, s * shape, args.pyscf_basis, guess) for s in (STEP, -STEP)
             )
+            mass = atoms.get_masses() @ (shape**2).sum(axis=1)
+            square = (up[0] - 2 * middle + down[0]) / STEP**2 / mass
+            ours, theirs = frame.info["frequency_per_cm"], PER_CM * square / np.sqrt(abs(square))
+            height = KM_PER_MOL * np.sum(((up[1] - down[1]) / (2 * STEP * Debye)) ** 2) / mass
+            row = ours, theirs, ours - theirs, frame.info["intensity_km_per_mol"], height
+            print(f"| {name} | {' | '.join(f'{value:.1f}' for value in row)} |", flush=True)
 
 
 def main():
+    tasks = {task.__name__: task for task in (drift, frequencies, intensities)}
     parser = argparse.ArgumentParser(
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("task", choices=["drift", "frequencies"])
+    parser.add_argument("task", choices=list(tasks))
     parser.add_argument("--store", type=Path, default=Path("dynamics-runs"))
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--waters", type=int, default=8, help="so many of the octamer's")
@@ -119,9 +167,10 @@ def main():
     parser.add_argument("--molecules", nargs="+", default=["H2O", "CH4", "C6H6"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="of the orientations")
     parser.add_argument("--pyscf-basis", default="unc-aug-cc-pvqz")
+    parser.add_argument("--cutoff", type=float, default=100, metavar="RY", help="of pw.x")
     args, flags = parser.parse_known_args()
     args.flags = flags
-    {"drift": drift, "frequencies": frequencies}[args.task](args)
+    tasks[args.task](args)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ class Setting:
     kpts: tuple[int, int, int] = (1, 1, 1)
     charge: int = 0
     multiplicity: int | None = None
+    forces: bool = False  # of a molecule, without those of its images
 
     def __str__(self):
         if self.box is None:
@@ -59,6 +60,8 @@ def _write_input(path, atoms, setting, folder, metal, tolerance):
         keywords |= {"degauss": Options().temperature * kB / Rydberg}
     if setting.charge:
         keywords |= {"tot_charge": setting.charge, "assume_isolated": "mt"}
+    if setting.forces:
+        keywords |= {"tprnfor": True, "assume_isolated": "mt"}
     if setting.multiplicity:
         keywords |= {"nspin": 2, "tot_magnetization": setting.multiplicity - 1}
     files = {symbol: f"{symbol}.upf" for symbol in boxed.symbols}
@@ -108,7 +111,9 @@ def run(store, name, atoms, setting, folder, metal, tolerance, ranks=runs.RANKS)
     iterations = re.search(r"convergence has been achieved in +(\d+)", text)
     if not (energy and iterations):
         raise runs.RunFailed(f"{name}: pw.x has not converged.")
+    forces = re.findall(r"force = +(\S+) +(\S+) +(\S+)", text)[: len(atoms)]
     return {
+        "forces_ha_per_bohr": (np.array(forces, float) / 2).tolist(),
         "n_atoms": len(atoms),
         "free_energy_ha": float(energy[1]) / 2,
         "iterations": int(iterations[1]),
