@@ -16,7 +16,6 @@ import os
 import subprocess
 import sys
 import time
-from itertools import product
 from pathlib import Path
 
 import ase.io

@@ -5,12 +5,17 @@ import pytest
 from ase import Atoms
 from ase.build import molecule
 from ase.cluster import Octahedron
+from ase.units import Bohr
+from mpi4py import MPI
 from spaces import box_space, points
 
 import ksfem
 from ksfem.driver.interpolation import Interpolation
+from ksfem.driver.job import Job
 from ksfem.driver.transfer import Carrier
 from ksfem.linalg.orbitals import Orbitals
+from ksfem.options import Options
+from ksfem.planning.problem import DRIFT
 from ksfem.subspace.local.schedule import CATCH_UP
 
 pytestmark = pytest.mark.filterwarnings("ignore:some occupations are fractional")
@@ -57,6 +62,17 @@ def after_a_move(atoms, step, **options):
     atoms.positions = moved
     atoms.get_forces()
     return atoms.calc.result, ksfem.ground_state(atoms, forces=True, quiet=True, **SMALL | options)
+
+
+def test_a_block_serves_while_its_whole_cells_cover_the_atoms():
+    atoms = Atoms("H2", [(0, 0, 0), (0, 0, 0.74)])
+    problem = Job(Options(forces=True, cell_size=2.0, vacuum=9.0), MPI.COMM_WORLD).pose(atoms)
+    drift = DRIFT * problem.plan.margin * Bohr
+    assert problem.plan.margin < 1.5  # so two cells across leave half a bohr to spare
+    assert problem.holds(atoms.positions + np.array([1.8 * drift, 0, 0]))
+    assert not problem.holds(atoms.positions + np.array([2.2 * drift, 0, 0]))  # the wall is near
+    tight = Job(Options(forces=True, cell_size=problem.plan.margin), MPI.COMM_WORLD).pose(atoms)
+    assert not tight.holds(atoms.positions + np.array([1.8 * drift, 0, 0]))
 
 
 def assert_alike(warm, cold):
