@@ -11,7 +11,7 @@ from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.problem import Problem
 from ksfem.result import Result
 from ksfem.scf.loop import POISSON_SHARE, iterate
-from ksfem.scf.start import State, initial_state
+from ksfem.scf.start import State, continued_state, initial_state
 from ksfem.scf.system import System
 from ksfem.util.timing import Stopwatch
 
@@ -34,8 +34,11 @@ def start(
     with stopwatch("system"):
         system = System.of(problem.model, grid.space, grid.poisson)
     with stopwatch("start"):
-        earlier = vars(resume(system)) if resume else {}
-        state = initial_state(system, problem.method, stopwatch, **earlier)
+        earlier = dict(vars(resume(system))) if resume else {}
+        if before := earlier.pop("before", None):
+            state = continued_state(system, problem.method, stopwatch, before, **earlier)
+        else:
+            state = initial_state(system, problem.method, stopwatch, **earlier)
         del earlier  # or the first orbitals would stay in memory beside the later ones
         if catch_up and not (system.zone and system.zone.anchors):  # which catch up by themselves
             tolerance = POISSON_SHARE * state.residual

@@ -10,6 +10,7 @@ from ksfem.driver.earlier import changed_sizing, on_layout_of
 from ksfem.driver.history import History
 from ksfem.driver.job import Job
 from ksfem.driver.measure import stress_of
+from ksfem.driver.stride import Stride
 from ksfem.driver.transfer import FIRST_RESIDUAL, Carrier, Change, loosened
 from ksfem.errors import InputError
 from ksfem.output import checkpoint
@@ -21,7 +22,6 @@ from ksfem.planning.pose import remeshed
 from ksfem.planning.problem import Problem
 from ksfem.result import Result
 from ksfem.scf.system import System
-from ksfem.subspace.chfsi import ChebyshevSolver
 from ksfem.util.arrays import Floats
 
 LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
@@ -29,12 +29,6 @@ RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest mo
 HISTORY_MEMORY = 0.25  # of what a run leaves free, for the orbitals of earlier geometries
 CARRYING_MEMORY = 2.0  # times a run's: the old orbitals and the new ones are held at once
 SLIGHT_STRAIN = 0.01  # within the slack that a layout is made with
-# A stride is a step in time from Kolafa's start. His weights amplify sevenfold whatever error
-# alternates from step to step, so its iterations filter harder and must not overshoot.
-STRIDE_EFFORT, STRIDE_DAMPING = 1.6, 0.7
-STRIDE_SLACK, STRIDE_RESIDUAL = 3.0, 3e-4  # times the accuracy level's residual, and the most
-STRIDE_GAP = 0.05  # Ha: below it, the occupied subspace is too soft to be followed alone
-IDLE_STRIDES = 4  # the empty states only tell the gap, so one stride in so many filters them
 
 
 class Walk:
@@ -47,7 +41,8 @@ class Walk:
         self.job, self._criteria = job, problem.criteria
         self._grid: Discretisation | None = None
         self._file: CellFile | None = None
-        self._outgrown, self._strides = False, 0
+        self._outgrown = False
+        self._stride: Stride | None = None
         self._history = History()
 
     def restore(self, file: CellFile, positions: Floats, cell: Floats | None = None) -> None:
@@ -115,7 +110,7 @@ class Walk:
 
         A density residual above the usual one may be `allowed`, where rough forces will do.
         """
-        may_stride = self.job.is_passing and _can_stride(self.result)
+        stride = Stride.after(self.result, self._stride) if self.job.is_passing else None
         job, resumption = self.job, self._hand_over()
         if not self._outgrown and self.problem.holds(positions, cell):
             before, self.problem = self.problem, self._carried(self.problem.moved(positions, cell))
@@ -128,13 +123,9 @@ class Walk:
         criteria = replace(
             self._criteria, residual=residual, energy=self._criteria.energy * slack**2
         )
-        strides = self._history.reversible = may_stride and self._history.is_full
-        more: dict[str, float] = {}
-        if strides:
-            self._strides += 1
-            more = {"effort": STRIDE_EFFORT, "idle_steps": 2 if self._strides % IDLE_STRIDES else 1}
-            residual = min(STRIDE_SLACK * self._criteria.residual, STRIDE_RESIDUAL)
-            criteria = replace(criteria, residual=residual, damping=STRIDE_DAMPING)
+        stride = self._stride = stride if self._history.is_full else None
+        self._history.reversible, more = bool(stride), stride.solver_state if stride else {}
+        criteria = stride.criteria(self._criteria) if stride else criteria
         self.problem = replace(self.problem, criteria=criteria)
         grid = self._grid = self._grid or job.discretise(self.problem)
         file, self._file = self._file, None
@@ -154,7 +145,8 @@ class Walk:
             saved, move = resumption.pop(), self._history.longest_move(system.model)
             least = criteria.residual if saved else FIRST_RESIDUAL
             residual = max(RESIDUAL_PER_BOHR * move, least)
-            return Resumption(self._history.density(system), saved or None, residual)
+            lender = stride.lender if stride else None
+            return Resumption(self._history.density(system), saved or None, residual, lender)
 
         catch_up = CATCH_UP_STEPS if resumption and not is_foreseen else 0
         self.result = job.solve(
@@ -204,13 +196,6 @@ class Walk:
         saved = loosened(result.state.saved())
         result.state.channels.clear()  # the next run changes these orbitals in place
         return [saved]
-
-
-def _can_stride(result: Result | None) -> bool:
-    """Whether all its electrons are in eigenvectors of one band, below a wide gap."""
-    if result is None or not result.converged or (result.gap or 0.0) < STRIDE_GAP:
-        return False
-    return all(isinstance(s, ChebyshevSolver) for c in result.state.channels for s in c.solvers)
 
 
 def record_of(file: CellFile, key: str, command: str) -> dict[str, Any]:

@@ -40,6 +40,7 @@ class Resumption:
     density: Floats  # (n_spins, size)
     saved: list[list[tuple[Orbitals, dict[str, Any]]]] | None  # None starts them from the atoms
     residual: float
+    before: State | None = None  # of nearly the same atoms, if its bounds may serve again
 
 
 def save(path: Path, problem: Problem, state: State, extra: Mapping[str, Any]) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ksfem.linalg.orbitals import Orbitals
+from ksfem.model import Model
 from ksfem.scf import guess, sampled
 from ksfem.scf.channel import Channel, lifted
 from ksfem.scf.local_basis import LocalBasis
@@ -34,6 +35,7 @@ class State:
     envelope: Floats  # where the valence electrons are, for new states to start from
     residual: float = 1.0
     relaxing: bool = False  # whether the loop has had to relax the occupations before mixing
+    stiffness: Stiffness | None = None  # that the valence began with
 
     def saved(self) -> list[list[tuple[Orbitals, dict[str, Any]]]]:
         """The orbitals and the state of each spin's solvers."""
@@ -94,19 +96,8 @@ def initial_state(
     solvers: list[list[Solver]] = [[] for _ in potentials]
     for index, band in enumerate(bands):
         is_core = band is not bands[-1]
-        setting = Setting(
-            stiffness=Stiffness.of(hamiltonian, parts[index] if method.damped else None),
-            smearing=model.smearing,
-            truncation=CORE_TRUNCATION if is_core else method.truncation,
-            error_budget=np.inf
-            if is_core
-            else method.error_budget / 2,  # there are two electrons in each state
-            sites=None if is_core else guess.sites(model, band),
-            stopwatch=stopwatch,
-            whole_states=all(n % 1 == 0 for n in model.fixed_states or [model.electrons]),
-            tails=1.0 if is_core or method.solver == "chfsi" else LocalBasis.of(model, band).tails,
-            stray_charge=method.stray_charge,
-        )
+        stiffness = Stiffness.of(hamiltonian, parts[index] if method.damped else None)
+        setting = _setting(model, method, band, stiffness, stopwatch)
         new: Sequence[Solver]
         if saved is not None and is_core:
             new = [ProjectionSolver(spin[index][0], setting, spin[index][1]) for spin in saved]
@@ -126,4 +117,40 @@ def initial_state(
         if is_core:
             hamiltonian = lifted(hamiltonian, band, new[0].orbitals)
     relaxing = saved is not None and saved[0][-1][1].get("relaxing", False)
-    return State(density, [Channel(bands, spin) for spin in solvers], envelope, residual, relaxing)
+    channels = [Channel(bands, spin) for spin in solvers]
+    return State(density, channels, envelope, residual, relaxing, stiffness)
+
+
+def continued_state(
+    system: System,
+    method: Method,
+    stopwatch: Stopwatch,
+    before: State,
+    density: Floats,
+    saved: Sequence[Sequence[tuple[Orbitals, dict[str, Any]]]],
+    residual: float,
+) -> State:
+    """For one band, and atoms that have moved too little to change the bounds from `before`."""
+    assert before.stiffness is not None
+    bands = guess.bands(system.model)
+    setting = _setting(system.model, method, bands[-1], before.stiffness, stopwatch)
+    solvers = [resumed(system, method, orbitals, setting, state) for ((orbitals, state),) in saved]
+    channels = [Channel(bands, [solver]) for solver in solvers]
+    return replace(before, density=density, channels=channels, residual=residual)
+
+
+def _setting(
+    model: Model, method: Method, band: guess.Band, stiffness: Stiffness, stopwatch: Stopwatch
+) -> Setting:
+    is_core = band.high < np.inf
+    return Setting(
+        stiffness=stiffness,
+        smearing=model.smearing,
+        truncation=CORE_TRUNCATION if is_core else method.truncation,
+        error_budget=np.inf if is_core else method.error_budget / 2,  # two electrons in a state
+        sites=None if is_core else guess.sites(model, band),
+        stopwatch=stopwatch,
+        whole_states=all(n % 1 == 0 for n in model.fixed_states or [model.electrons]),
+        tails=1.0 if is_core or method.solver == "chfsi" else LocalBasis.of(model, band).tails,
+        stray_charge=method.stray_charge,
+    )
