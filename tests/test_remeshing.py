@@ -99,7 +99,9 @@ def test_orbitals_follow_the_atoms_to_a_new_mesh(monkeypatch, atoms, options):
     assert_alike(warm, cold)
     assert warm.history[0]["density_residual"] < cold.history[0]["density_residual"] / 5
     if warm.problem.method.is_optimized:  # these take at least so many steps after any move
-        assert len(warm.history) == 1 + CATCH_UP + warm.problem.method.optimized.polish
+        settings = warm.problem.method.optimized
+        assert len(warm.history) >= 1 + CATCH_UP + settings.polish
+        assert warm.history[CATCH_UP]["truncation_error_ha"] < settings.budgets[1]  # and no more
     else:
         assert len(warm.history) < len(cold.history)
 

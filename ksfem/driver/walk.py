@@ -190,8 +190,9 @@ class Walk:
         if not result.converged:
             return []
         room = self.job.available_mb() - result.problem.estimate.memory_mb
-        best = result.state.density if result.last.predicted is None else result.last.predicted
-        state = replace(result.state, density=best)
+        state = result.state
+        if self._stride and result.last.predicted is not None:  # its input would be unstable
+            state = replace(state, density=result.last.predicted)
         self._history.remember(result.system, state, HISTORY_MEMORY * room)
         saved = loosened(result.state.saved())
         result.state.channels.clear()  # the next run changes these orbitals in place
