@@ -97,15 +97,19 @@ def test_strides_follow_the_trajectory_of_tight_ground_states(monkeypatch):
     [
         ("NH2", ["--multiplicity", "2", "--xc", "pbe", "--dispersion", "d3bj"], 1),
         ("C2H6", [], 3),
+        ("H2", ["--charge", "1", "--multiplicity", "2", "--temperature", "10"], 1),
+        ("NH3", ["--kpts", "1", "1", "1"], 2),
         ("H2O", ["--solvent", "water"], 1),
     ],
 )
 def test_strides_conserve_the_energy(mpirun, name, flags, ranks):
-    ase.io.write("hd.xyz", molecule(name), parallel=False)
+    is_periodic = "--kpts" in flags
+    atoms = molecule(name, cell=4.0 * is_periodic * np.ones(3), pbc=is_periodic)
+    ase.io.write("hd.xyz", atoms, parallel=False)
     command = ["md", "hd.xyz", "--steps", 16, "--timestep", 0.25, "--accuracy", "draft", *flags]
-    mpirun(ranks, "-m", "ksfem", *command, "--no-dos", "--vacuum", 8)
+    mpirun(ranks, "-m", "ksfem", *command, "--no-dos", *["--vacuum", 8] * (not is_periodic))
     found = report()["dynamics"]
-    assert np.mean(strides()) < 3
+    assert np.mean(strides()) < (4 if name == "H2" else 3)  # its ion starts far from rest
     assert np.ptp(found["conserved_energy_ha"]) < 0.02 * np.ptp(found["free_energy_ha"])
 
 
