@@ -8,13 +8,12 @@ small box against `fine`, and taken for that of the large one; CP2K's follows fr
 """
 
 import re
-import shutil
 import tempfile
 from pathlib import Path
 
 import runs
 import systems
-from espresso import LAUNCH_OPTIONS
+from espresso import measured
 from runs import cell, per_atom
 from systems import MEV
 
@@ -83,24 +82,15 @@ def input_for(atoms, solver, basis, cutoff):
 def run(store, name, prefix, atoms, *setting):
     """One whole process."""
     variables = runs.environment(runs.RANKS) | {"CP2K_DATA_DIR": str(prefix / "share/cp2k/data")}
-    command = [
-        prefix / "bin/mpirun",
-        *LAUNCH_OPTIONS.split(),
-        "-n",
-        runs.RANKS,
-        shutil.which("time"),
-    ]
-    command += ["-a", "-o", "peaks", "-f", "%M", prefix / "bin/cp2k.psmp", "-i", "input"]
+    program, launcher = [prefix / "bin/cp2k.psmp", "-i", "input"], prefix / "bin/mpirun"
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "input").write_text(input_for(atoms, *setting))
-        wall = store.execute(name, command, variables, scratch)
-        peak = sum(map(int, Path(scratch, "peaks").read_text().split())) / 1024
+        cost = measured(store, name, program, scratch, variables, launcher=launcher)
     text = (store.folder / f"{name}.log").read_text()
     energy = re.search(r"ENERGY\| Total FORCE_EVAL.* (\S+)", text)
     if not energy or re.search("SCF (run )?not converged", text, re.IGNORECASE):
         raise runs.RunFailed(f"{name}: CP2K has not converged.")
-    found = {"n_atoms": len(atoms), "energy_ha": float(energy[1])}
-    return found | {"wall_s": wall, "peak_memory_mb": peak}
+    return {"n_atoms": len(atoms), "energy_ha": float(energy[1]), **cost}
 
 
 def main():

@@ -21,6 +21,7 @@ LAUNCH_OPTIONS = (
     "--allow-run-as-root --use-hwthread-cpus --bind-to none --mca pml ob1 --mca btl self,vader "
     "--mca btl_vader_single_copy_mechanism none"
 )
+PROGRAM = ["pw.x", "-in", "pw.in"]
 PACKAGES = {"pw.x": "quantum-espresso", LAUNCHER: "openmpi-bin", "time": "time"}
 
 
@@ -80,8 +81,16 @@ def _scratch(*problem):
         yield Path(scratch)
 
 
-def _command(*wrapper, ranks=runs.RANKS):
-    return [LAUNCHER, *LAUNCH_OPTIONS.split(), "-n", ranks, *wrapper, "pw.x", "-in", "pw.in"]
+def _launch(launcher, ranks):
+    return [launcher, *LAUNCH_OPTIONS.split(), "-n", ranks]
+
+
+def measured(store, name, program, scratch, variables, ranks=runs.RANKS, launcher=LAUNCHER):
+    """The time of a program under Open MPI, and the sum of its ranks' peak memory."""
+    timed = [shutil.which("time"), "-a", "-o", "peaks", "-f", "%M", *program]
+    wall = store.execute(name, _launch(launcher, ranks) + timed, variables, scratch)
+    peak = sum(map(int, Path(scratch, "peaks").read_text().split())) / 1024
+    return {"wall_s": wall, "peak_memory_mb": peak}
 
 
 def _output(store, name):
@@ -92,7 +101,9 @@ def memory_estimate(store, name, *problem):
     """pw.x's own estimate in MB, over all ranks, for the arguments of `run`."""
     with _scratch(*problem) as scratch, suppress(runs.RunFailed):
         (scratch / "pwscf.EXIT").touch()  # pw.x then stops after its summary, with status 255
-        store.execute(name, _command(), runs.environment(runs.RANKS), scratch)
+        store.execute(
+            name, _launch(LAUNCHER, runs.RANKS) + PROGRAM, runs.environment(runs.RANKS), scratch
+        )
     text = _output(store, name)
     if not (found := re.search(r"Estimated total dynamical RAM > +(\S+) ([MG])B", text)):
         cause = re.search(r"Error in routine.*\n *(.*)", text)
@@ -103,9 +114,7 @@ def memory_estimate(store, name, *problem):
 def run(store, name, atoms, setting, folder, metal, tolerance, ranks=runs.RANKS):
     """One whole process, which stops at an estimated error of `tolerance` Ha per atom."""
     with _scratch(atoms, setting, folder, metal, tolerance) as scratch:
-        command = _command(shutil.which("time"), "-a", "-o", "peaks", "-f", "%M", ranks=ranks)
-        wall = store.execute(name, command, runs.environment(ranks), scratch)
-        peak = sum(map(int, (scratch / "peaks").read_text().split())) / 1024
+        cost = measured(store, name, PROGRAM, scratch, runs.environment(ranks), ranks)
     text = _output(store, name)
     energy = re.search(r"^! +total energy += *(\S+) Ry", text, re.MULTILINE)
     iterations = re.search(r"convergence has been achieved in +(\d+)", text)
@@ -118,6 +127,5 @@ def run(store, name, atoms, setting, folder, metal, tolerance, ranks=runs.RANKS)
         "free_energy_ha": float(energy[1]) / 2,
         "iterations": int(iterations[1]),
         "converged": True,
-        "wall_s": wall,
-        "peak_memory_mb": peak,
+        **cost,
     }

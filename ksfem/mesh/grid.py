@@ -54,6 +54,13 @@ class BoxGrid:
             for radius in np.unique(radii)
         )
 
+    def serves(
+        self, centres: Floats, margins: Floats, sizes: Floats | float, reaches: Floats
+    ) -> bool:
+        """Whether each centre has cells of its size within its margin, and no wall in reach."""
+        is_fine = np.all(self.widest(centres, margins) <= sizes)
+        return bool(is_fine) and self.surrounds(centres, reaches)
+
     def widest(self, centres: Floats, margins: Floats) -> Floats:
         """(n,): the longest edge of the boxes within each margin of each centre, along any axis."""
         widest = np.zeros(len(centres))

@@ -61,8 +61,7 @@ class FittedPlan(MeshPlan):
         margins = _by_atom(self.margins, symbols, self.margin) - drift
         sizes = _by_atom(self.sizes, symbols, max(self.sizes.values()))
         reaches = _by_atom(self.reaches, symbols, min(self.reaches.values())) - WALL_DRIFT * drift
-        is_fine = np.all(grid.widest(positions, margins) <= sizes * (1 + ROUNDING))
-        return bool(is_fine) and grid.surrounds(positions, reaches)
+        return grid.serves(positions, margins, sizes * (1 + ROUNDING), reaches)
 
 
 def shaped(model: Model, block: MeshPlan, options: Options) -> MeshPlan:

@@ -127,8 +127,7 @@ class Problem:
         drift = DRIFT * plan.margin
         margins = np.array([plan.margins[symbol] for symbol in symbols]) - drift
         reaches = np.full(len(points), plan.vacuum - WALL_DRIFT * drift)
-        is_fine = grid.widest(points, margins).max() <= plan.cell_size * (1 + sizing.MARGIN_SLACK)
-        return bool(is_fine) and grid.surrounds(points, reaches)
+        return grid.serves(points, margins, plan.cell_size * (1 + sizing.MARGIN_SLACK), reaches)
 
     def moved(self, positions: Floats, cell: Floats | None = None) -> "Problem":
         """The same problem on the same mesh, which strains with the cell, for atoms so `placed`."""
