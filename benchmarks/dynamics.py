@@ -161,10 +161,14 @@ def main():
     parser.add_argument("task", choices=list(tasks))
     parser.add_argument("--store", type=Path, default=Path("dynamics-runs"))
     parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--waters", type=int, default=8, help="so many of the octamer's")
+    parser.add_argument(
+        "--waters", type=int, choices=range(1, 9), default=8, help="so many of the octamer's"
+    )
     parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--molecules", nargs="+", default=["H2O", "CH4", "C6H6"])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="of the orientations")
+    parser.add_argument(
+        "--seeds", "--seed", type=int, nargs="+", default=[0], help="of the orientations"
+    )
     parser.add_argument("--pyscf-basis", default="unc-aug-cc-pvqz")
     parser.add_argument("--cutoff", type=float, default=100, metavar="RY", help="of pw.x")
     args, flags = parser.parse_known_args()

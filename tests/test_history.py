@@ -56,6 +56,6 @@ def test_no_orbitals_are_kept_without_room_for_them(monkeypatch):
 
 
 def test_kolafa_s_weights_foresee_an_oscillation_without_lag():
-    assert kolafa_weights(4) == pytest.approx([2.8, -2.8, 1.2, -0.2])  # as in his paper
+    assert kolafa_weights(4) == pytest.approx([2.8, -2.8, 1.2, -0.2])
     foreseen = kolafa_weights(4) @ np.exp(-0.3j * np.arange(1, 5))
     assert abs(foreseen.imag) < 1e-4 < foreseen.real - 1 < 0.05

@@ -100,8 +100,9 @@ def test_orbitals_follow_the_atoms_to_a_new_mesh(monkeypatch, atoms, options):
     assert warm.history[0]["density_residual"] < cold.history[0]["density_residual"] / 5
     if warm.problem.method.is_optimized:  # these take at least so many steps after any move
         settings = warm.problem.method.optimized
-        assert len(warm.history) >= 1 + CATCH_UP + settings.polish
-        assert warm.history[CATCH_UP]["truncation_error_ha"] < settings.budgets[1]  # and no more
+        least = 1 + CATCH_UP + settings.polish
+        assert least <= len(warm.history) <= least + 1  # the residual is then near its criterion
+        assert warm.history[CATCH_UP]["truncation_error_ha"] < settings.budgets[1]
     else:
         assert len(warm.history) < len(cold.history)
 
