@@ -22,6 +22,9 @@ from ksfem.util.arrays import Floats, Integers
 
 CORE_BELOW = -1.5  # Ha: no shell this deep takes part in bonds
 BAND_GAP = 0.8  # Ha: more than chemistry can shift one shell against another
+# All-electron cores within this ratio of depths share a band, as 2s and 2p do: one shift then
+# scales their corrections by 0.7 to 1.2. With pseudopotentials that lag would show in the forces.
+JOINED_DEPTHS = 1.6
 DENSITY_TAIL = 1e-6  # e/bohr³
 ORBITAL_TAIL = 0.03  # of the largest r R(r): bonded orbitals are tighter than free ones anyway
 CORE_TAIL = 1e-4
@@ -63,7 +66,7 @@ class Band:
         return int(self.sizes(model).sum())
 
 
-def bands(model: Model) -> list[Band]:
+def bands(model: Model, joined: bool = True) -> list[Band]:
     """Core bands from the deepest up, and last the valence band.
 
     Apart, each has a narrow spectrum: the filter does not drown the valence in the core, and the
@@ -72,10 +75,14 @@ def bands(model: Model) -> list[Band]:
     shells = [orbital for pseudo in model.pseudos.values() for orbital in pseudo.orbitals]
     energies = sorted({orbital.energy for orbital in shells})
     room = min(model.fixed_states or (model.electrons // 2,))
-    found, low = [], energies[0]
+    joined = joined and any(pseudo.all_electron for pseudo in model.pseudos.values())
+    found: list[Band] = []
+    low = energies[0]
     for top, above in () if model.is_sampled else pairwise(energies):
         fits = Band(-np.inf, top).count(model) <= room
         if top < CORE_BELOW and above - top > BAND_GAP and fits:
+            if joined and found and found[-1].low > JOINED_DEPTHS * top:
+                low = found.pop().low
             found.append(Band(low, top))
             low = above
     return [*found, Band(low, np.inf)]

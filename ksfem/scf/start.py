@@ -79,6 +79,8 @@ def initial_state(
     if saved is not None and saved[0][-1][1].get("bloch", False) != model.is_sampled:
         saved = None
     bands = guess.bands(model)
+    if saved is not None and len(saved[0]) > len(bands):  # from a release that joined no cores
+        bands = guess.bands(model, joined=False)
     parts = [guess.band_density(model, integrator, band) for band in bands]
     if density is None:
         density = guess.atomic_density(model, integrator, parts, bands[-1])

@@ -17,7 +17,7 @@ import numpy as np
 from ksfem.fem.exchange import summed
 from ksfem.linalg.matrix import WIDTH, Matrix, group_count, in_groups
 from ksfem.linalg.operator import Operator, Step
-from ksfem.linalg.orbitals import Orbitals
+from ksfem.linalg.orbitals import Orbitals, aligned_zeros
 from ksfem.linalg.patch import Patch, Patches, Workspace
 from ksfem.linalg.products import add_combination
 from ksfem.operators.hamiltonian import Hamiltonian
@@ -27,6 +27,7 @@ from ksfem.util.arrays import Floats
 # The mean mass that damping adds where the orbitals are. More would slow the wanted modes as
 # much as it lowers the top of the spectrum.
 ADDED_MASS = 0.6
+NARROW = WIDTH // 2  # so few functions, as in the core bands of a molecule, get rows of this width
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,16 +107,32 @@ def recur(
     u_k with the signs +, +, -, -, ... turns every step into an addition to the older array.
     """
     shifts, centre, half = window.on(patch)
-    older, newer = pair
+    width = NARROW if len(window.shifts) <= NARROW else WIDTH
+    older, newer = (_first_lanes(array, width) for array in pair)
+    source = None if source is None else _first_lanes(source, width)
     chebyshev = [np.ones_like(half), -centre / half]
     for k in range(1, window.degree):
         sign, next_sign = (-1) ** (k // 2), (-1) ** ((k + 1) // 2)
         gain = 2 * sign * next_sign / half
-        step = Step(gain, shifts, -gain * centre, 2 * next_sign * chebyshev[1], k % 2 == 1)
-        operator.accumulate(patch, newer, older, step, source)
+        factors = gain, shifts, -gain * centre, 2 * next_sign * chebyshev[1]
+        gain, shift, offset, drive = (each[:, :width] for each in factors)
+        operator.accumulate(
+            patch, newer, older, Step(gain, shift, offset, drive, k % 2 == 1), source
+        )
         older, newer = newer, older
         chebyshev = [chebyshev[1], -2 * centre / half * chebyshev[1] - chebyshev[0]]
+    if width < WIDTH:
+        pair[1][:, :width] = newer
+        newer = pair[1]
     return newer, (-1) ** (window.degree // 2) / chebyshev[1]
+
+
+def _first_lanes(array: Floats, width: int) -> Floats:
+    if width == array.shape[1]:
+        return array
+    narrow = aligned_zeros(len(array), array.dtype, width)
+    narrow[:] = array[:, :width]
+    return narrow
 
 
 def plain_filter(operator: Operator, orbitals: Orbitals, window: Window) -> None:

@@ -48,6 +48,18 @@ def test_lifting_the_core_changes_nothing(monkeypatch):
     assert apart.eigenvalues[0][:2] == pytest.approx(together.eigenvalues[0][:2], abs=5e-4)
 
 
+def test_2s_and_2p_share_a_band_unless_a_checkpoint_has_them_apart(monkeypatch, tmp_path):
+    atom, options = Atoms("Ar"), {"pseudo": "none", "order": 3, "cell_size": 2.5, "solver": "chfsi"}
+    joined = ksfem.ground_state(atom, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(guess, "JOINED_DEPTHS", 1.0)
+        apart = ksfem.ground_state(atom, output=tmp_path, **options)
+    again = ksfem.ground_state(atom, output=tmp_path, restart=True, **options)
+    cores = [[s.orbitals.count for s in r.state.channels[0].solvers[:-1]] for r in (joined, again)]
+    assert cores == [[1, 4], [1, 1, 3]]
+    assert [joined.energy, again.energy] == pytest.approx([apart.energy] * 2, abs=1e-4)
+
+
 def test_all_electron_and_pseudopotential_atoms_mix():
     atoms = molecule("HF")
     mixed, bare = (

@@ -21,14 +21,15 @@ def well():
     return operator, matrix, *np.linalg.eigh(matrix)
 
 
+@pytest.mark.parametrize("count", [8, 9, 20])
 @pytest.mark.parametrize("degree", [2, 7, 12, 13])
-def test_both_forms_of_the_filter_are_the_chebyshev_polynomial(well, degree):
+def test_both_forms_of_the_filter_are_the_chebyshev_polynomial(well, degree, count):
     operator, _, energies, vectors = well
     stiffness = Stiffness.of(operator, None)
     assert energies[-1] < stiffness.bound < 1.1 * energies[-1]
-    shifts = np.linspace(0.5, 1.5, 20)
+    shifts = np.linspace(0.5, 1.5, count)
     window = Window(shifts, 2.0 - shifts, stiffness.bound, degree)
-    start = waves(operator.space, 20).to_array()
+    start = waves(operator.space, count).to_array()
 
     def polynomial(x):
         z = (2 * x - window.top - window.gaps) / (window.top - window.gaps)
