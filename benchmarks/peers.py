@@ -35,7 +35,7 @@ REPEAT_BELOW = 12.0  # s: a run this short is made twice, and the quicker one co
 BASES = ["pc-1", "cc-pvdz", "unc-pc-1", "cc-pvtz", "def2-tzvp", "unc-pc-2", "def2-qzvp", "unc-pc-3"]
 # Where no converged energy is listed, ksfem at `fine` gives it, up to this many atoms. A longer
 # chain keeps the settings, and so the errors per atom, of a shorter one.
-YARDSTICK_ATOMS = 120
+YARDSTICK_ATOMS = 310
 SCAN_CELLS = [1.3, 1.2, 1.1]  # over the cell size of the level
 SCAN_CUTOFFS = [0.63, 0.75, 0.88, 1, 1.15]  # over that of the guide
 SCAN_ROOMS = [-3, -2, -1, 0, 1, 3]  # bohr added to the guide's box

@@ -286,7 +286,8 @@ def plot(path, panels):
 
 
 def _serve(task, arguments, answer):
-    exits.skip_last_collection()  # as the command `ksfem` does
+    exits.skip_last_collection()  # both as the command `ksfem` does
+    exits.collect_rarely()
     module, function = task.split(".")
     record = getattr(import_module(module), function)(**json.loads(arguments))
     # A task that never started MPI, such as PySCF's, should not pay for starting it here.
