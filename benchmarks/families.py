@@ -13,13 +13,13 @@ import runs
 from matplotlib.figure import Figure
 
 MANUAL = runs.ROOT / "docs" / "scaling.md"
-# Each section's title, and the paper's exponent for an iteration.
+# Each family's name in its section's question, and the paper's exponent for an iteration.
 FAMILIES = {
-    "Aluminium": 1.46,
-    "Alkane chains": 1.18,
-    "All-electron silicon": 1.75,
-    "Water": None,
-    "Silicon balls": None,
+    "Aluminium": ("an aluminium cluster", 1.46),
+    "Alkane chains": ("an alkane chain", 1.18),
+    "All-electron silicon": ("all-electron silicon", 1.75),
+    "Water": ("a droplet of water", None),
+    "Silicon balls": ("a ball of silicon", None),
 }
 
 
@@ -36,8 +36,9 @@ def main():
     sections = dict(part.split("\n", 1) for part in MANUAL.read_text().split("\n## "))
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.add_subplot(xlabel="atoms", ylabel="seconds an iteration, on 2 cores")
-    for number, (family, slope) in enumerate(FAMILIES.items()):
-        atoms, seconds = (row(sections[family], name) for name in ("Atoms", "One iteration, s"))
+    for number, (family, (subject, slope)) in enumerate(FAMILIES.items()):
+        section = sections[f"How does {subject} scale?"]
+        atoms, seconds = (row(section, name) for name in ("Atoms", "One iteration, s"))
         label = f"{family}, N^{runs.exponent(atoms, seconds):.2f}"
         axes.loglog(atoms, seconds, "o-", color=f"C{number}", label=label)
         if slope:
