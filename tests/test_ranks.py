@@ -28,8 +28,10 @@ OWN_PHYSICS = [
 @pytest.mark.parametrize(
     ("ranks", "files"),
     [
-        (2, ["subspace/test_steps.py", "subspace/test_algebra.py", "fem/test_multigrid.py"]),
-        (3, ["subspace/test_local.py"]),
+        (2, ["subspace/test_steps.py"]),
+        pytest.param(2, ["subspace/test_algebra.py"], marks=pytest.mark.slow),
+        pytest.param(2, ["fem/test_multigrid.py"], marks=pytest.mark.slow),
+        pytest.param(3, ["subspace/test_local.py"], marks=pytest.mark.slow),
         (3, [*KERNELS, "-k", "not hydrogen and not harmonic"]),
         (3, ["test_remeshing.py", "-k", "interpolation"]),
         pytest.param(3, ["test_remeshing.py", "-m", ""], marks=pytest.mark.slow),
