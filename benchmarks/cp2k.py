@@ -1,4 +1,4 @@
-"""Liquid water with PBE and the same GTH potentials, beside CP2K's two solvers, on two cores.
+"""Liquid water with PBE and the same GTH potentials, beside CP2K, on two cores.
 
     micromamba create -p FOLDER -c conda-forge "cp2k=2024.2=*openmpi*"
     ./run python benchmarks/cp2k.py FOLDER --waters 128
@@ -104,7 +104,8 @@ def main():
         "--settings",
         nargs="*",
         metavar="SOLVER:BASIS",
-        default=["linear:DZVP-MOLOPT-SR-GTH", "OT:DZVP-MOLOPT-SR-GTH", "OT:TZV2P-MOLOPT-GTH"],
+        default=["linear:DZVP-MOLOPT-SR-GTH"],
+        help=f"CP2K's; a solver is one of {', '.join(SOLVERS)}",
     )
     arguments = parser.parse_args()
     store, system = runs.Store.of(arguments), f"liquid-{arguments.waters}"
