@@ -34,7 +34,7 @@ def rows(store, system, options, rank_counts):
         if found:
             first, each = first or found, np.array(found["peaks_mb"])
             apart = (found["free_energy_ha"] - first["free_energy_ha"]) / found["n_atoms"] * MEV
-            row = [options["solver"], ranks, found["iterations"], found["converged"]]
+            row = [options["solver"], ranks, found["iterations"], str(found["converged"])]
             yield [*row, f"{apart:+.3f}", float(each.max()), float(each.max() / each.mean())]
 
 
