@@ -24,7 +24,7 @@ from ksfem.options import PYTHON_ONLY, Options, as_keywords
 from ksfem.output.checkpoint import asked
 from ksfem.planning.agreement import check_ranks_agree
 from ksfem.planning.physics import check_reading_of_atoms, structure_of
-from ksfem.planning.pose import NO_BARE_FORCES
+from ksfem.planning.pose import NO_ALL_ELECTRON_FORCES
 from ksfem.result import Result
 from ksfem.structures.stated import stated_by
 from ksfem.util.arrays import Floats, Integers, Mask
@@ -292,7 +292,7 @@ class KSFEM(Calculator):
 
     def _refuse_forces(self) -> None:
         if self._keywords.get("forces") is None:
-            raise PropertyNotImplementedError(NO_BARE_FORCES)
+            raise PropertyNotImplementedError(NO_ALL_ELECTRON_FORCES)
         raise PropertyNotImplementedError("the calculator has forces=False. Leave that out.")
 
 

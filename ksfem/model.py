@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ksfem.atoms.dispersion import Dispersion
+from ksfem.atoms.d3 import Dispersion
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.shells import Shell
 from ksfem.atoms.solvents import Solvent

@@ -20,8 +20,8 @@ from ksfem.planning.problem import Problem
 from ksfem.properties import hirshfeld
 from ksfem.properties.plotted import PlottedBands
 from ksfem.properties.projected_dos import ProjectedDos, projected_dos
-from ksfem.scf import bands as band_levels
 from ksfem.scf import frontier, observables
+from ksfem.scf import nscf as band_levels
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
 from ksfem.scf.system import System

@@ -12,13 +12,13 @@ from ksfem.mesh.graded import box_mesh
 from ksfem.mesh.hexmesh import HexMesh
 
 
-def box_space(planes, order, distortion=0.0, walls=True):
+def box_space(planes, order, distortion=0.0, boundary=True):
     """With `distortion`, the cells with x > 0 become general hexahedra and the rest stay boxes."""
     mesh = box_mesh([np.asarray(p, dtype=float) for p in planes])
     noise = np.random.default_rng(1).uniform(-1, 1, mesh.points.shape)
     points = mesh.points + distortion * noise * (mesh.points[:, :1] > 1e-9)
     domain = distribute(HexMesh(points, mesh.cells), MPI.COMM_WORLD)
-    return SpectralSpace(forms.spectral_space(domain, order), walls)
+    return SpectralSpace(forms.spectral_space(domain, order), boundary)
 
 
 def cube_space(half, cells, order, **options):
@@ -37,7 +37,7 @@ def waves(space, count, seed=0, dtype=np.float64):
 
 def patchy(orbitals, fraction=0.4):
     """Without a pseudo-random choice of blocks."""
-    ids = orbitals.space.cell_ids[orbitals.cells]
+    ids = orbitals.space.element_ids[orbitals.elements]
     return orbitals.compacted(
         (np.sin(ids * 12.9898 + orbitals.groups * 78.233) * 437.5) % 1 < fraction
     )

@@ -16,7 +16,7 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import apply
 from ksfem.planning import discretisation
-from ksfem.poisson.assembled import AssembledPoisson
+from ksfem.poisson.ksp import AssembledPoisson
 from ksfem.poisson.multigrid import MultigridPoisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh errs")
@@ -137,7 +137,7 @@ def test_an_interior_penalty_gives_slepc_s_eigenvalue(monkeypatch):
     # A truncated function's image lies within `reach`.
     own, operator = result.system.space, result.system.hamiltonian(result.last.potential, 0)
     ones = Orbitals.from_array(own, np.ones((own.size, 1)))
-    one_block = ones.compacted(own.cell_ids[ones.cells] == 100)
+    one_block = ones.compacted(own.element_ids[ones.elements] == 100)
     near, whole = (
         apply(operator, one_block, pattern).squares()
         for pattern in (operator.reach(one_block.pattern()), ones.pattern())

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import ksfem
 from ksfem.options import Options
 from ksfem.output.bands import bands_plot
-from ksfem.workflows.bands import bands
+from ksfem.workflows.band_structure import bands
 from ksfem.workflows.kpts import path_of
 
 

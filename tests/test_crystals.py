@@ -61,7 +61,7 @@ def test_symmetry_and_the_choice_of_vectors_and_origin_keep_the_promise():
     atoms.positions += np.array([[0.4, -0.3, 0.9], [0.4, -0.3, 0.9] - 3 * atoms.cell[0]])
     whole = ksfem.ground_state(atoms, symmetry=False, **options)
     assert (len(reduced.bands[0]), len(whole.bands[0])) == (6, 14)
-    assert reduced.energy == pytest.approx(whole.energy, abs=2 * LEVELS["normal"].pseudo_promise)
+    assert reduced.energy == pytest.approx(whole.energy, abs=2 * LEVELS["normal"].pseudo_target)
     assert reduced.forces == pytest.approx(whole.forces, abs=1e-3)
     assert reduced.stress * GPA == pytest.approx(whole.stress * GPA, abs=0.3)
     assert abs(reduced.forces).min() > 0.01
@@ -108,7 +108,7 @@ def test_a_polar_slab_has_two_work_functions_whatever_its_vacuum():
     flipped = polar_slab()
     flipped.positions[:, 2] *= -1
     down = ksfem.ground_state(flipped, vacuum=14, **options)
-    assert down.energy == pytest.approx(up.energy, abs=2 * LEVELS["normal"].pseudo_promise)
+    assert down.energy == pytest.approx(up.energy, abs=2 * LEVELS["normal"].pseudo_target)
     # The hydride's side is negative, so it is the harder one to leave by.
     step = up.work_functions[1] - up.work_functions[0]
     assert step > 0.05
@@ -123,7 +123,7 @@ def test_a_wire_of_distant_molecules_is_the_molecule():
     alone = ksfem.ground_state(atoms, quiet=True)
     atoms.cell, atoms.pbc = [0, 7, 0], (0, 1, 0)
     wire = ksfem.ground_state(atoms, order=8, quiet=True)
-    assert wire.energy == pytest.approx(alone.energy, abs=2 * LEVELS["normal"].pseudo_promise)
+    assert wire.energy == pytest.approx(alone.energy, abs=2 * LEVELS["normal"].pseudo_target)
     assert wire.homo == pytest.approx(alone.homo, abs=1e-3)
 
 
@@ -144,7 +144,7 @@ def test_a_charged_crystal_has_the_energy_and_the_zero_of_pw_x(data_dir):
     atoms, files = bulk("Si", a=10.26 * Bohr), data_dir / "pseudo" / "dojo_pbe"
     options = {"kpts": (2, 2, 2), "charge": 1, "temperature": 3000, "stress": True}
     result = ksfem.ground_state(atoms, pseudo=files, **COARSE | options | {"cell_size": 2.5})
-    assert result.free_energy == pytest.approx(-8.601669, abs=2 * LEVELS["normal"].pseudo_promise)
+    assert result.free_energy == pytest.approx(-8.601669, abs=2 * LEVELS["normal"].pseudo_target)
     assert result.fermi_level * Hartree == pytest.approx(5.6319, abs=0.02)
     assert result.stress * GPA == pytest.approx(31.90 * np.eye(3), abs=0.3)
 

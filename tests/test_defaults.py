@@ -180,7 +180,7 @@ def test_the_default_grid_does_not_depend_on_the_choice_of_vectors(vectors):
 def test_the_shares_of_a_metal_s_target_add_up():
     cluster = aluminum_cluster(2)
     problem = run(cluster, basis="optimized", dry_run=True).problem
-    assert 0.2 < problem.method.optimized.budgets[1] / problem.target <= 0.4
+    assert 0.2 < problem.method.optimized.tolerances[1] / problem.target <= 0.4
 
 
 def test_the_subspace_solver_refuses_a_cell_that_needs_kpoints():

@@ -10,7 +10,7 @@ from ase.build import bulk, fcc111
 from ase.units import Bohr, Hartree
 
 import ksfem
-from ksfem.crystal import anchors
+from ksfem.crystal import coarse_kpoints
 from ksfem.output.report import GPA
 from ksfem.planning.accuracy import MEV
 
@@ -31,7 +31,7 @@ def magnetic_chain():
 
 def at_every_point(atoms, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(anchors, "POINTS_PER_ANCHOR", 10**9)
+        patch.setattr(coarse_kpoints, "POINTS_PER_COARSE_POINT", 10**9)
         return ksfem.ground_state(atoms, **options)
 
 
@@ -54,7 +54,7 @@ def assert_alike(found, exact):
 )
 def test_the_gathered_points_are_the_shortest_equivalents(atoms, counts):
     model = ksfem.ground_state(atoms, kpts=counts, dry_run=True, **COARSE).problem.model
-    region = anchors.Region.of(model.kpoints, model.cell)
+    region = coarse_kpoints.Region.of(model.kpoints, model.cell)
     shifts = np.array(list(product(*[range(-3, 4) if p else [0] for p in model.cell.periodic])))
 
     def free_levels(points):
@@ -78,7 +78,7 @@ def test_forces_and_stress_hold_after_a_move_and_a_strain(monkeypatch):
         return atoms.calc.result
 
     found = second_result()
-    monkeypatch.setattr(anchors, "POINTS_PER_ANCHOR", 10**9)
+    monkeypatch.setattr(coarse_kpoints, "POINTS_PER_COARSE_POINT", 10**9)
     exact = second_result()
     assert_alike(found, exact)
     assert abs(exact.forces).max() > 5e-3
@@ -100,8 +100,8 @@ def test_each_spin_of_a_wire_has_its_own_basis():
 def test_too_few_anchors_and_too_few_bands_both_grow(monkeypatch):
     options = FINE | {"kpts": (13, 13, 13), "temperature": 25000}
     exact = at_every_point(bulk("Al"), **options)
-    monkeypatch.setattr(anchors, "LEAST_ANCHORS", 1)
-    monkeypatch.setattr(anchors, "SPACING", np.inf)
+    monkeypatch.setattr(coarse_kpoints, "LEAST_COARSE_POINTS", 1)
+    monkeypatch.setattr(coarse_kpoints, "SPACING", np.inf)
     found = ksfem.ground_state(bulk("Al"), **options)
     assert found.bands.shape[2] > 8
     assert_alike(found, exact)

@@ -37,7 +37,7 @@ def test_water_keeps_the_gap_open(mpirun, tmp_path):
 
 @pytest.mark.slow
 def test_a_stalled_run_in_vacuum_stops_and_names_the_cure(monkeypatch):
-    monkeypatch.setattr(closed_gap, "SURVEY_EVERY", 6)
+    monkeypatch.setattr(closed_gap, "LUMO_SEARCH_EVERY", 6)
     monkeypatch.setattr(closed_gap, "is_falling", lambda _: False)
     with pytest.warns(KsfemWarning, match="gap has closed.*solvent"):
         result = ksfem.ground_state(PEPTIDE, cluster=True, xc="pbe", quiet=True, **COARSE)

@@ -59,7 +59,7 @@ def test_either_precision_gives_the_energy_of_nist(solver, precision, size):
         case.atoms, pseudo="none", solver=solver, precision=precision, **case.options
     )
     assert result.state.channels[0].valence.orbitals.data.itemsize == size
-    assert result.energy == pytest.approx(case.energy, abs=LEVELS["fine"].all_electron_promise)
+    assert result.energy == pytest.approx(case.energy, abs=LEVELS["fine"].all_electron_target)
 
 
 def test_the_moved_case_has_its_atoms_elsewhere_among_the_cells():

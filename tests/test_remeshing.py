@@ -102,7 +102,7 @@ def test_orbitals_follow_the_atoms_to_a_new_mesh(monkeypatch, atoms, options):
         settings = warm.problem.method.optimized
         least = 1 + CATCH_UP + settings.polish
         assert least <= len(warm.history) <= least + 1  # the residual is then near its criterion
-        assert warm.history[CATCH_UP]["truncation_error_ha"] < settings.budgets[1]
+        assert warm.history[CATCH_UP]["truncation_error_ha"] < settings.tolerances[1]
     else:
         assert len(warm.history) < len(cold.history)
 

@@ -92,7 +92,7 @@ def test_a_built_environment_is_kept_when_conda_appears(run, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("machine", "status", "cure"),
+    ("machine", "status", "remedy"),
     [
         ({"KSFEM_ENV": "pip"}, 2, "conda or wheel"),
         ({"KSFEM_MPI": "intel"}, 2, "mpich or openmpi"),
@@ -102,10 +102,10 @@ def test_a_built_environment_is_kept_when_conda_appears(run, tmp_path):
         ({"platform": "Linux aarch64"}, 3, "micromamba, mamba, conda and pixi"),
     ],
 )
-def test_what_cannot_be_built_gets_one_line(run, machine, status, cure):
+def test_what_cannot_be_built_gets_one_line(run, machine, status, remedy):
     job = run(**machine)
     (line,) = job.stderr.splitlines()
-    assert cure in line
+    assert remedy in line
     assert job.returncode == status
 
 

@@ -23,8 +23,10 @@ def assembled(form, **options):
 
 def exact_states(space, form, count):
     space.mesh.topology.create_connectivity(2, 3)
-    walls = fem.locate_dofs_topological(space, 2, mesh.exterior_facet_indices(space.mesh.topology))
-    conditions = [fem.dirichletbc(0.0, walls, space)]
+    boundary = fem.locate_dofs_topological(
+        space, 2, mesh.exterior_facet_indices(space.mesh.topology)
+    )
+    conditions = [fem.dirichletbc(0.0, boundary, space)]
     solver = SLEPc.EPS().create()
     solver.setOperators(
         assembled(form, bcs=conditions, diag=1e3), assembled(forms.mass(space), bcs=conditions)

@@ -86,7 +86,7 @@ def dense_cell_step(space, vectors=64):
     nodes = space.nodes.shape[1]
     matrix, x, y = np.ones((nodes, nodes)), np.ones((nodes, vectors)), np.empty((nodes, vectors))
     seconds = best_seconds(lambda: np.matmul(matrix, x, out=y), 100)
-    return seconds * space.n_cells / (space.size * vectors)
+    return seconds * space.n_elements / (space.size * vectors)
 
 
 def roofline(hamiltonian, dtype):
@@ -99,7 +99,7 @@ def roofline(hamiltonian, dtype):
     # A folded line has 2 (⌈n/2⌉² + ⌊n/2⌋²) flops, and 4n more to fold, unfold and add.
     line = 2 * ((n - n // 2) ** 2 + (n // 2) ** 2) + 4 * n
     pieces = np.count_nonzero(hamiltonian.projectors.values) / space.size
-    flops = space.n_cells * 3 * ORDER**2 * line / space.size + 12 + 4 * pieces
+    flops = space.n_elements * 3 * ORDER**2 * line / space.size + 12 + 4 * pieces
     # x and the source are read, and y is read and written; the tables are shared by the group.
     tables = 8 * space.nodes.size / space.size + size * (2 + 2 * pieces)
     traffic = 4 * size + tables / WIDTH

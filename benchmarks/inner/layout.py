@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from benchmarks.cases import systems
 from ksfem.basis.bisection import partition, sweep_order
-from ksfem.eigensolvers.local.supports import PART_GROUPS, PARTS, cells_within
+from ksfem.eigensolvers.local.regions import PART_GROUPS, PARTS, elements_within
 from ksfem.linalg.matrix import WIDTH
 from ksfem.linalg.patch import batches
 from ksfem.linalg.scalapack import grid_shape
@@ -21,7 +21,7 @@ from ksfem.planning import cost
 from ksfem.planning.pose import pose
 from ksfem.planning.storage import Storage
 from ksfem.terms.nonlocal_ import NEGLIGIBLE_TAIL
-from ksfem.terms.radial import extent
+from ksfem.terms.taper import extent
 
 
 def _problem(system, options):
@@ -39,7 +39,7 @@ def _entities(mesh, order):
     """
     # An entity is named by the sum of random numbers at its vertices.
     names = np.random.default_rng(0).integers(2**60, size=len(mesh.points))
-    grid, walls = (
+    grid, boundary = (
         mesh.cells.reshape(-1, 2, 2, 2),
         np.stack([mesh.points.min(0), mesh.points.max(0)]),
     )
@@ -47,11 +47,11 @@ def _entities(mesh, order):
     for place in product([[0], [1], [0, 1]], repeat=3):
         if (dimension := sum(map(len, place)) - 3) < 3:
             vertices = grid[:, *np.ix_(*place)].reshape(len(grid), -1)
-            on_wall = np.isclose(mesh.points[vertices].mean(axis=1)[:, None], walls).any(
+            on_face = np.isclose(mesh.points[vertices].mean(axis=1)[:, None], boundary).any(
                 axis=(1, 2)
             )
             keys.append(names[vertices].sum(axis=1))
-            unknowns.append(~on_wall * (order - 1) ** dimension)
+            unknowns.append(~on_face * (order - 1) ** dimension)
     _, first, numbers = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
     cells = np.tile(np.arange(len(grid)), len(keys))
     return _incidence(numbers, cells, (len(first), len(grid))), np.concatenate(unknowns)[first]
@@ -101,7 +101,9 @@ class Layout:
         owned = _incidence(range(len(self.owners)), self.owners, self.touches.shape)
         self.blocks = _present(self.touches.T @ owned + scipy.sparse.eye_array(len(corners)))
         radius = method.optimized.reach * basis.length
-        self.supports = cells_within(corners, model.positions[basis.atoms()], radius).astype(float)
+        self.supports = elements_within(corners, model.positions[basis.atoms()], radius).astype(
+            float
+        )
         self.closure = _present(self.blocks.T @ self.supports).tocsr()
         reached, self.shell_sizes = _projectors(model, corners)
         self.projectors = _present(reached @ self.blocks)

@@ -23,7 +23,7 @@ def target(accuracy):
     level = sizing.LEVELS[accuracy]
     energy = level.promise
     return Target(
-        energy.pseudo_promise, energy.all_electron_promise, level.force, energy.energy_change
+        energy.pseudo_target, energy.all_electron_target, level.force, energy.energy_change
     )
 
 

@@ -16,7 +16,7 @@ from benchmarks.cases.settings import stated
 from benchmarks.harness import tasks
 from ksfem.basis.exchange import Exchange
 from ksfem.eigensolvers.local import descent
-from ksfem.eigensolvers.local.solver import LocalSolver
+from ksfem.eigensolvers.local.support_solver import LocalSolver
 from ksfem.eigensolvers.local.tiled_pencil import TiledPencil
 from ksfem.linalg import matrix
 from ksfem.linalg.scalapack import ProcessGrid

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ksfem.atoms.grid import RadialGrid
 from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.radial_grid import RadialGrid
 from ksfem.atoms.transferability import spin_polarisations
 from ksfem.util.arrays import Floats
 

@@ -66,9 +66,9 @@ def _fetch(name: str, checksum: str) -> bytes:
             if _is_sound(content, checksum):
                 return content
             cause = f"the SHA-256 checksum of {place} is wrong, so it is damaged or another file"
-    cure = f"Check {MIRROR}" if mirror else f"Set {MIRROR} to a folder or an address that has it"
+    remedy = f"Check {MIRROR}" if mirror else f"Set {MIRROR} to a folder or an address that has it"
     raise DownloadError(
-        f"cannot get {name} from {origin}: {cause}. {cure}, or run `ksfem fetch` on a machine "
+        f"cannot get {name} from {origin}: {cause}. {remedy}, or run `ksfem fetch` on a machine "
         f"with a network and copy its files to {folder()}."
     )
 

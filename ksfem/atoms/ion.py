@@ -14,8 +14,8 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh
 
-from ksfem.atoms.grid import RadialGrid, Splines
 from ksfem.atoms.pseudopotential import Projector
+from ksfem.atoms.radial_grid import RadialGrid, Splines
 from ksfem.util.arrays import Floats
 
 LIGHT_SPEED = 137.035999  # atomic units

@@ -24,7 +24,7 @@ from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.published import TABLES, USUAL_FUNCTIONAL
 from ksfem.atoms.radial import bare_nucleus
 from ksfem.atoms.readers import OPTIONS, gth, read_pseudopotential
-from ksfem.atoms.readers.folder import PseudoFolder
+from ksfem.atoms.readers.lookup import PseudoFolder
 from ksfem.atoms.readers.tables import element
 from ksfem.atoms.xc import NO_FUNCTIONAL, Functional, functional
 from ksfem.errors import InputError, KsfemWarning
@@ -237,8 +237,8 @@ def _first_covering(symbol: str, sources: list[_Source]) -> _Source:
             return source
     others = [name for name in ("gth", *TABLES) if _Source(symbol, name, {}).covers(symbol)]
     reasons = "; ".join(source.lack(symbol) for source in sources)
-    cures = " or ".join(f"--pseudo {symbol}={name}" for name in ("FILE", *others))
-    raise InputError(f"no pseudopotential for {symbol}: {reasons}. Give one with {cures}.")
+    remedies = " or ".join(f"--pseudo {symbol}={name}" for name in ("FILE", *others))
+    raise InputError(f"no pseudopotential for {symbol}: {reasons}. Give one with {remedies}.")
 
 
 def _stated_functional(pseudos: list[Pseudopotential], default: str) -> Functional:

@@ -5,7 +5,7 @@ E = Σ_s (Σ f ε - ∫ρ_s screening_s) + E_H[ρ] + E_xc[ρ_up + ρ_core/2, ρ_
 
 import numpy as np
 
-from ksfem.atoms.grid import RadialGrid
+from ksfem.atoms.radial_grid import RadialGrid
 from ksfem.atoms.shells import Configuration, describe
 from ksfem.atoms.spherical import Atom, density_of, fixed_point, hartree_potential, occupy
 from ksfem.atoms.xc import Functional

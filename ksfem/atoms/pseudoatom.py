@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ksfem.atoms.grid import STEP, WALL, RadialGrid, Splines
 from ksfem.atoms.ion import Ion
 from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
 from ksfem.atoms.radial import solve_atom
+from ksfem.atoms.radial_grid import STEP, WALL, RadialGrid, Splines
 from ksfem.atoms.shells import Configuration, Shell, low_empty_shells, valence_configuration
 from ksfem.atoms.spherical import Atom, self_consistent
 from ksfem.atoms.store import digest, stored

@@ -4,9 +4,9 @@ import hashlib
 
 import numpy as np
 
-from ksfem.atoms.grid import RadialGrid, Splines
 from ksfem.atoms.ion import Ion
 from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.radial_grid import RadialGrid, Splines
 from ksfem.atoms.shells import (
     Configuration,
     Shell,

@@ -192,10 +192,10 @@ def at_points(space: SpectralSpace, expression: Expression, points: Floats) -> F
     return evaluate([lowered(expression)], {coordinate(space): points}, points.shape[1])[0]
 
 
-def in_cells(name: str, space: SpectralSpace, expression: Expression) -> Floats:
-    """(*its shape, n_cells, n³): its values at the nodes of each cell. Collective."""
+def in_elements(name: str, space: SpectralSpace, expression: Expression) -> Floats:
+    """(*its shape, n_elements, n³): its values at the nodes of each cell. Collective."""
     try:
-        values = at_points(space, expression, space.cell_points().reshape(3, -1))
+        values = at_points(space, expression, space.element_points().reshape(3, -1))
     except NotPointwiseError:  # it holds a DOLFINx function, or a property of the cells
         try:
             values = space.compiled_values(expression, name)
@@ -204,9 +204,9 @@ def in_cells(name: str, space: SpectralSpace, expression: Expression) -> Floats:
     return values.reshape(*expression.ufl_shape, *space.nodes.shape)
 
 
-def at_unknowns(name: str, space: SpectralSpace, expression: Expression) -> Floats:
+def at_dofs(name: str, space: SpectralSpace, expression: Expression) -> Floats:
     """The diagonal of ∫ expression u v, over the mass. Collective."""
-    values = in_cells(name, space, expression)
+    values = in_elements(name, space, expression)
     return finite(name, space, space.assemble(space.geometry.node_volumes() * values) / space.mass)
 
 

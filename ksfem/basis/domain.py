@@ -23,31 +23,33 @@ def distribute(
 
     With `ghosts`, a rank has the cells across its facets too. `in_order` keeps the mesh's numbers.
     """
-    points, cells = np.empty((0, 3)), np.empty((0, 8), dtype=np.int64)
+    points, elements = np.empty((0, 3)), np.empty((0, 8), dtype=np.int64)
     ranks = np.empty(0, dtype=np.int32)
     if comm.rank == 0:
         centres = mesh.points[mesh.cells].mean(axis=1)
         order = np.arange(len(centres)) if in_order else sweep_order(centres)
-        points, cells = np.asarray(mesh.points), mesh.cells[order].astype(np.int64)
-        weights = np.ones(len(cells)) if work is None else work[order]
+        points, elements = np.asarray(mesh.points), mesh.cells[order].astype(np.int64)
+        weights = np.ones(len(elements)) if work is None else work[order]
         ranks = partition(centres[order], weights, comm.size).astype(np.int32)
 
     def partitioner(*_: object) -> object:
         if ghosts and comm.rank == 0:
-            return dolfinx.graph.adjacencylist(*_with_ghost_ranks(cells, ranks))._cpp_object
+            return dolfinx.graph.adjacencylist(*_with_ghost_ranks(elements, ranks))._cpp_object
         return dolfinx.graph.adjacencylist(ranks[:, None])._cpp_object
 
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "hexahedron", 1, shape=(3,)))
     return dolfinx.mesh.create_mesh(
-        comm, cells, domain, points, partitioner if comm.size > 1 else None
+        comm, elements, domain, points, partitioner if comm.size > 1 else None
     )
 
 
-def _with_ghost_ranks(cells: Integers, ranks: Integers) -> tuple[Integers, Integers]:
+def _with_ghost_ranks(elements: Integers, ranks: Integers) -> tuple[Integers, Integers]:
     """Each cell's owner and then the other owners across its faces, with the cells' offsets."""
-    numbers = np.arange(len(cells))
-    corners = scipy.sparse.csr_array((np.ones(cells.size), (numbers.repeat(8), cells.ravel())))
+    numbers = np.arange(len(elements))
+    corners = scipy.sparse.csr_array(
+        (np.ones(elements.size), (numbers.repeat(8), elements.ravel()))
+    )
     own, beside = (corners @ corners.T >= 4).nonzero()
     rows = np.unique(np.column_stack([own, ranks[beside] != ranks[own], ranks[beside]]), axis=0)
-    offsets = np.searchsorted(rows[:, 0], np.arange(len(cells) + 1))
+    offsets = np.searchsorted(rows[:, 0], np.arange(len(elements) + 1))
     return rows[:, 2].astype(np.int32), offsets.astype(np.int32)

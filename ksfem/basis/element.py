@@ -35,7 +35,7 @@ class ReferenceLine:
         return self.derivative.T @ (self.weights[:, None] * self.derivative)
 
     @property
-    def cell_points(self) -> Floats:
+    def element_points(self) -> Floats:
         """(n³, 3) reference coordinates of a cell's nodes."""
         return self.grid_points(3)
 
@@ -45,7 +45,7 @@ class ReferenceLine:
         return np.stack(grid, axis=-1).reshape(-1, dimension)
 
     @property
-    def cell_weights(self) -> Floats:
+    def element_weights(self) -> Floats:
         """(n³,) their quadrature weights."""
         return np.einsum("i,j,k->ijk", *[self.weights] * 3).ravel()
 

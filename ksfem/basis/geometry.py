@@ -22,44 +22,48 @@ class Geometry:
     """This rank's cells, in the order of the space."""
 
     line: ReferenceLine
-    corners: Floats  # (n_cells, 8, 3)
-    general: Integers  # (n_cells,): -1 for a box along the axes, else its row in `cofactors`
+    corners: Floats  # (n_elements, 8, 3)
+    general: Integers  # (n_elements,): -1 for a box along the axes, else its row in `cofactors`
     cofactors: Floats  # (n_general, n³, 3, 3): |J| J⁻¹, reference axis first
     volumes: Floats  # (n_general, n³): |J|
 
     @property
     def edges(self) -> Floats:
-        """(n_cells, 3), meaningful for boxes."""
+        """(n_elements, 3), meaningful for boxes."""
         return self.corners[:, 7] - self.corners[:, 0]
 
     @cached_property
     def box_metric(self) -> Floats:
-        """(n_cells, 3): the factor of each 1-D stiffness matrix in the kinetic energy."""
+        """(n_elements, 3): the factor of each 1-D stiffness matrix in the kinetic energy."""
         edges = np.where(self.general[:, None] < 0, self.edges, 1.0)
         return 0.5 * edges.prod(axis=1, keepdims=True) / edges**2
 
     @cached_property
     def general_metric(self) -> Floats:
         """(n_general, n³, 6): the upper triangle of ½ w |J| J⁻¹ J⁻ᵀ."""
-        factor = 0.5 * self.line.cell_weights / self.volumes
+        factor = 0.5 * self.line.element_weights / self.volumes
         pairs = zip(*np.triu_indices(3), strict=True)
         rows = self.cofactors
         entries = [np.einsum("cnd,cnd->cn", rows[:, :, a], rows[:, :, b]) for a, b in pairs]
         return np.stack(entries, axis=-1) * factor[:, :, None]
 
     def node_volumes(self) -> Floats:
-        """(n_cells, n³): w |J|, each cell's part of the lumped mass."""
-        volumes = np.outer(self.edges.prod(axis=1), self.line.cell_weights)
-        volumes[self.general >= 0] = self.volumes * self.line.cell_weights
+        """(n_elements, n³): w |J|, each cell's part of the lumped mass."""
+        volumes = np.outer(self.edges.prod(axis=1), self.line.element_weights)
+        volumes[self.general >= 0] = self.volumes * self.line.element_weights
         return volumes
 
     def node_coordinate(self, axis: int) -> Floats:
-        """(n_cells, n³)."""
+        """(n_elements, n³)."""
         return node_coordinate(self.line, self.corners, axis)
 
-    def node_factors(self, cells: Integers) -> tuple[Floats, Floats]:
+    def node_factors(self, elements: Integers) -> tuple[Floats, Floats]:
         """`cofactors` and `volumes` of any cells, boxes included."""
-        edges, rows, count = self.edges[cells], self.general[cells], len(self.line.cell_weights)
+        edges, rows, count = (
+            self.edges[elements],
+            self.general[elements],
+            len(self.line.element_weights),
+        )
         faces = edges[:, [1, 2, 0]] * edges[:, [2, 0, 1]]
         cofactors = np.repeat(faces[:, None, :, None] * np.eye(3), count, axis=1)
         volumes = np.repeat(edges.prod(axis=1, keepdims=True), count, axis=1)
@@ -68,17 +72,17 @@ class Geometry:
         return cofactors, volumes
 
     def kinetic_diagonal(self) -> Floats:
-        """(n_cells, n³): each cell's part of the diagonal of ½ ∫ ∇u·∇v."""
+        """(n_elements, n³): each cell's part of the diagonal of ½ ∫ ∇u·∇v."""
         return metric_diagonal(self.line, self.general, self.box_metric, self.general_metric)
 
 
 def metric_diagonal(
     line: ReferenceLine, rows: Integers, box_metric: Floats, metric: Floats
 ) -> Floats:
-    """(n_cells, n³), for tables like those of a `Geometry`; `rows` is its `general`."""
+    """(n_elements, n³), for tables like those of a `Geometry`; `rows` is its `general`."""
     n, ratio = line.order + 1, np.diag(line.stiffness) / line.weights
     per_axis = np.stack(np.meshgrid(ratio, ratio, ratio, indexing="ij")).reshape(3, -1)
-    diagonal = box_metric @ (per_axis * line.cell_weights)
+    diagonal = box_metric @ (per_axis * line.element_weights)
     g = metric.reshape(-1, n, n, n, 6)
     squares, own = line.derivative**2, np.diag(line.derivative)
     x, y, z = own[:, None, None], own[:, None], own
@@ -100,12 +104,12 @@ def _corner_weights(line: ReferenceLine, n_corners: int) -> tuple[Floats, Floats
 
 
 def node_coordinate(line: ReferenceLine, corners: Floats, axis: int) -> Floats:
-    """(n_cells, n_nodes), for the (n_cells, n_corners, 3) corners of cells of any dimension."""
+    """(n_elements, n_nodes), for the (n_elements, n_corners, 3) corners of cells of any dimension."""
     return corners[:, :, axis] @ _corner_weights(line, corners.shape[1])[0].prod(axis=2)
 
 
 def flat_volumes(line: ReferenceLine, corners: Floats) -> Floats:
-    """(n_cells, n_nodes): w |J| of intervals or quadrilaterals."""
+    """(n_elements, n_nodes): w |J| of intervals or quadrilaterals."""
     factors, signs = _corner_weights(line, corners.shape[1])
     is_flat = factors.shape[2] == 2
     slopes = signs * (factors[..., ::-1] if is_flat else np.ones_like(factors))
@@ -121,16 +125,16 @@ def are_boxes(corners: Floats) -> Mask:
     return (misfit <= BOX_TOLERANCE * np.abs(corners).max(axis=(1, 2))) & (edges > 0).all(axis=1)
 
 
-def cell_geometry(mesh: Mesh, cells: Integers, line: ReferenceLine) -> Geometry:
+def element_geometry(mesh: Mesh, elements: Integers, line: ReferenceLine) -> Geometry:
     """The factors of these DOLFINx cells; UFL's Jacobian gives those that are not boxes."""
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][elements]]
     is_box = are_boxes(corners)
     general = np.where(is_box, -1, np.cumsum(~is_box) - 1).astype(np.int32)
-    jacobians = np.empty((0, len(line.cell_points), 3, 3))
+    jacobians = np.empty((0, len(line.element_points), 3, 3))
     if mesh.comm.allreduce(not is_box.all(), MPI.LOR):
         with compiling("the Jacobian of the cells"):
-            expression = fem.Expression(ufl.Jacobian(mesh), line.cell_points, comm=mesh.comm)
-        jacobians = expression.eval(mesh, cells[~is_box].astype(np.int32))
+            expression = fem.Expression(ufl.Jacobian(mesh), line.element_points, comm=mesh.comm)
+        jacobians = expression.eval(mesh, elements[~is_box].astype(np.int32))
     a, b, c = np.moveaxis(jacobians, -1, 0)  # the tangents along the reference axes
     cofactors = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=2)
     determinants = np.einsum("cnd,cnd->cn", a, cofactors[:, :, 0])

@@ -26,7 +26,7 @@ def _sweep(space: SpectralSpace, scalar: Floats, vector: Floats, transpose: bool
     faces = geometry.edges[:, [1, 2, 0]] * geometry.edges[:, [2, 0, 1]]
     boxes = np.ascontiguousarray(faces[:, :, None] * np.eye(3))
     kernel("gradient", N=space.order + 1).gradient(
-        *(space.n_cells, space.nodes, geometry.general, boxes, geometry.cofactors),
-        *(space.line.cell_weights, space.line.derivative, int(transpose)),
+        *(space.n_elements, space.nodes, geometry.general, boxes, geometry.cofactors),
+        *(space.line.element_weights, space.line.derivative, int(transpose)),
         *(len(scalar), scalar, vector),
     )

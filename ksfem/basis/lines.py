@@ -19,8 +19,10 @@ from ksfem.util.arrays import Floats, Integers
 class Lines:
     """Each cell sweeps the lines through its nodes 1 to p, along all three axes."""
 
-    irregular: Integers  # (n_cells,): whether its block is other than those nodes, less the walls
-    axes: Floats  # (n_cells, 3, 3): 1 / 2h², and the roots of its share of the mass at both ends
+    irregular: (
+        Integers  # (n_elements,): whether its block is other than those nodes, less the walls
+    )
+    axes: Floats  # (n_elements, 3, 3): 1 / 2h², and the roots of its share of the mass at both ends
 
     @staticmethod
     def of(space: SpectralSpace) -> Lines:
@@ -29,7 +31,7 @@ class Lines:
         is_upper = (np.indices((n, n, n)) > 0).all(axis=0).ravel()
         strides = np.array([n * n, n, 1])
         ends = strides.sum() + strides[:, None] * [-1, p - 1]  # a node inside each face
-        own = geometry.edges.prod(axis=1)[:, None, None] * space.line.cell_weights[ends]
+        own = geometry.edges.prod(axis=1)[:, None, None] * space.line.element_weights[ends]
         shares = np.sqrt(own) * space.lowdin[space.nodes[:, ends]]
         axes = np.concatenate([0.5 / geometry.edges[:, :, None] ** 2, shares], axis=2)
         irregular = (space.owned != (is_upper & (space.nodes < space.n_local))).any(axis=1)

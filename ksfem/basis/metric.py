@@ -11,7 +11,7 @@ from ksfem.basis.geometry import Geometry, metric_diagonal
 from ksfem.util.arrays import Floats, Integers
 
 UNIFORM = 1e-13  # a box on which A is diagonal and constant to this share keeps the fast path
-CELLS_AT_ONCE = 128  # the products on the way take five times the memory of the table
+ELEMENTS_AT_ONCE = 128  # the products on the way take five times the memory of the table
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,36 +19,38 @@ class Metric:
     """The same three tables as a `Geometry` has for A = 1."""
 
     geometry: Geometry
-    general: Integers  # (n_cells,): -1 where `box_metric` serves, else the row in `general_metric`
-    box_metric: Floats  # (n_cells, 3)
+    general: (
+        Integers  # (n_elements,): -1 where `box_metric` serves, else the row in `general_metric`
+    )
+    box_metric: Floats  # (n_elements, 3)
     general_metric: Floats  # (n_general, n³, 6): the upper triangle of ½ w |J| J⁻¹ A J⁻ᵀ
     _tables: dict[object, tuple] = field(default_factory=dict, init=False)
 
     @staticmethod
     def of(geometry: Geometry, tensor: Floats | None = None) -> Metric:
-        """For A in the mesh's frame: (3, 3), or (3, 3, n_cells, n³), or by default the identity."""
+        """For A in the mesh's frame: (3, 3), or (3, 3, n_elements, n³), or by default the identity."""
         if tensor is None:
             return Metric(geometry, geometry.general, geometry.box_metric, geometry.general_metric)
-        n_cells, weights = len(geometry.general), geometry.line.cell_weights
+        n_elements, weights = len(geometry.general), geometry.line.element_weights
         if tensor.ndim == 2:
-            tensor = np.broadcast_to(tensor[:, :, None, None], (3, 3, n_cells, 1))
+            tensor = np.broadcast_to(tensor[:, :, None, None], (3, 3, n_elements, 1))
         first = np.einsum("aac->ac", tensor[..., 0])
         misfit = np.abs(tensor - (np.eye(3)[:, :, None] * first)[..., None]).max(axis=(0, 1, 3))
         is_box = (geometry.general < 0) & (misfit <= UNIFORM * first.max(axis=0))
 
-        cells = np.flatnonzero(~is_box)
-        entries = np.empty((len(cells), len(weights), 6))
-        for first_row in range(0, len(cells), CELLS_AT_ONCE):
-            rows = slice(first_row, first_row + CELLS_AT_ONCE)
-            cofactors, volumes = geometry.node_factors(cells[rows])
-            local = np.moveaxis(tensor[:, :, cells[rows]], (0, 1), (2, 3))
+        elements = np.flatnonzero(~is_box)
+        entries = np.empty((len(elements), len(weights), 6))
+        for first_row in range(0, len(elements), ELEMENTS_AT_ONCE):
+            rows = slice(first_row, first_row + ELEMENTS_AT_ONCE)
+            cofactors, volumes = geometry.node_factors(elements[rows])
+            local = np.moveaxis(tensor[:, :, elements[rows]], (0, 1), (2, 3))
             upper = (cofactors @ local @ cofactors.swapaxes(2, 3))[:, :, *np.triu_indices(3)]
             entries[rows] = upper * (0.5 * weights / volumes)[:, :, None]
         general = np.where(is_box, -1, np.cumsum(~is_box) - 1).astype(np.int32)
         return Metric(geometry, general, geometry.box_metric * first.T, entries)
 
     def diagonal(self) -> Floats:
-        """(n_cells, n³): each cell's part of the form's diagonal."""
+        """(n_elements, n³): each cell's part of the form's diagonal."""
         line = self.geometry.line
         return metric_diagonal(line, self.general, self.box_metric, self.general_metric)
 

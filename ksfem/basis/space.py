@@ -17,8 +17,8 @@ from dolfinx import fem
 from ksfem import forms
 from ksfem.basis.element import line
 from ksfem.basis.exchange import Exchange
-from ksfem.basis.geometry import Geometry, cell_geometry, flat_volumes, node_coordinate
-from ksfem.basis.grid import Grid
+from ksfem.basis.geometry import Geometry, element_geometry, flat_volumes, node_coordinate
+from ksfem.basis.tensor_grid import Grid
 from ksfem.errors import InputError
 from ksfem.mesh.frame import Frame
 from ksfem.util.arrays import Floats, Integers
@@ -36,7 +36,7 @@ class SpectralSpace:
     """
 
     def __init__(
-        self, function_space: fem.FunctionSpace, walls: bool = True, grid: Grid | None = None
+        self, function_space: fem.FunctionSpace, boundary: bool = True, grid: Grid | None = None
     ) -> None:
         mesh = function_space.mesh
         self.function_space, self.comm, self.grid = function_space, mesh.comm, grid
@@ -44,14 +44,14 @@ class SpectralSpace:
         self._frame = Frame.identity()  # from the user's coordinates to those of the kernels
         self.line = line(function_space.ufl_element().degree)
         self.order = self.line.order
-        self.dolfinx_cells, self.cell_ids = sorted_cells(mesh)
-        self.n_cells = len(self.cell_ids)
+        self.dolfinx_cells, self.element_ids = sorted_elements(mesh)
+        self.n_elements = len(self.element_ids)
         dofmap = function_space.dofmap.list[self.dolfinx_cells][:, self._tensor_order()]
         dofmap, index_map = np.ascontiguousarray(dofmap), function_space.dofmap.index_map
         sharing, count = _sharing(index_map), index_map.size_local + index_map.num_ghosts
         if grid is None:
-            on_walls = self._wall_dofs() if walls else np.zeros(0, dtype=int)
-            self.dolfinx_dofs = self._number(dofmap, count, sharing, on_walls)
+            on_boundary = self._wall_dofs() if boundary else np.zeros(0, dtype=int)
+            self.dolfinx_dofs = self._number(dofmap, count, sharing, on_boundary)
         else:
             self._number(*_joined(grid, dofmap, count, sharing))
             self._dofmap, self.dolfinx_dofs = dofmap, np.zeros(self.n_local + 1, dtype=np.int32)
@@ -66,7 +66,7 @@ class SpectralSpace:
         self.lowdin = self.with_ghosts(self.mass**-0.5)  # from Löwdin coefficients to nodal values
         self.n_global: int = self.comm.allreduce(self.size)
         # Without walls, the lowest faces of the mesh would belong to no cell's lines.
-        suits = self.dimension == 3 and self.order > 1 and (walls or grid is not None)
+        suits = self.dimension == 3 and self.order > 1 and (boundary or grid is not None)
         self.has_lines = suits and not self.comm.allreduce(int((self.geometry.general >= 0).sum()))
 
     @cached_property
@@ -78,7 +78,7 @@ class SpectralSpace:
                 f"the fast kernels are for the hexahedron, not the {forms.cell_name(mesh)}. "
                 "Assemble the form, and give its matrix to the steps of ksfem.subspace."
             )
-        return cell_geometry(mesh, self.dolfinx_cells, self.line)
+        return element_geometry(mesh, self.dolfinx_cells, self.line)
 
     def place(self, frame: Frame) -> None:
         """Move DOLFINx's mesh, and so UFL's x, to the user's frame. The kernels keep their own."""
@@ -126,16 +126,18 @@ class SpectralSpace:
             )
         return order
 
-    def _number(self, dofmap: Integers, count: int, sharing: Exchange, walls: Integers) -> Integers:
+    def _number(
+        self, dofmap: Integers, count: int, sharing: Exchange, boundary: Integers
+    ) -> Integers:
         """Make the unknowns of `count` nodes, and return the node of each."""
         owner = np.full(count, np.iinfo(np.int32).max, dtype=np.int32)
-        ids = self.cell_ids.astype(np.int32)
+        ids = self.element_ids.astype(np.int32)
         np.minimum.at(owner, dofmap.ravel(), np.repeat(ids, dofmap.shape[1]))
         for rank, theirs in sharing.swap(owner).items():
             np.minimum.at(owner, sharing.shared[rank], theirs)
-        owner[walls] = -1
+        owner[boundary] = -1
 
-        self.owned = owner[dofmap] == ids[:, None]  # (n_cells, n³): the nodes of each block
+        self.owned = owner[dofmap] == ids[:, None]  # (n_elements, n³): the nodes of each block
         own = dofmap[self.owned]
         is_ghost = owner >= 0
         is_ghost[own] = False
@@ -147,10 +149,10 @@ class SpectralSpace:
         chosen = np.concatenate([own, ghosts]).astype(np.int32)
         numbers = np.full(count, self.n_local, dtype=np.int32)
         numbers[chosen] = np.arange(self.n_local, dtype=np.int32)
-        self.nodes = numbers[dofmap]  # (n_cells, n³)
+        self.nodes = numbers[dofmap]  # (n_elements, n³)
         sizes = np.concatenate([self.owned.sum(axis=1), ghost_sizes, [1]])
         self.starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
-        self.sizes = sizes[: self.n_cells].astype(np.int64)
+        self.sizes = sizes[: self.n_elements].astype(np.int64)
         self.n_blocks = len(sizes)  # own, ghost, and the walls
         self.block_of = np.repeat(np.arange(self.n_blocks, dtype=np.int32), sizes)
         shared = {rank: numbers[dofs].astype(np.int64) for rank, dofs in sharing.shared.items()}
@@ -159,7 +161,7 @@ class SpectralSpace:
 
     @cached_property
     def wraps(self) -> Integers:
-        """(n_cells, n³): `Grid.wraps`, for the kernels."""
+        """(n_elements, n³): `Grid.wraps`, for the kernels."""
         assert self.grid is not None
         return self.grid.wraps()
 
@@ -172,16 +174,16 @@ class SpectralSpace:
 
     @cached_property
     def touches(self) -> scipy.sparse.csr_array:
-        """(n_cells, n_blocks): whether a cell touches an unknown of a block."""
+        """(n_elements, n_blocks): whether a cell touches an unknown of a block."""
         # One node of each vertex, edge, face and interior: those of an entity share their block.
         n = self.order + 1
         picks = np.unique([0, 1, n - 1])
         grid = np.arange(n**self.dimension).reshape([n] * self.dimension)
         sample = grid[np.ix_(*[picks] * self.dimension)].ravel()
         blocks = self.block_of[self.nodes[:, sample]].ravel()
-        cells = np.repeat(np.arange(self.n_cells), len(sample))
-        entries = (np.ones(len(cells), dtype=bool), (cells, blocks))
-        return scipy.sparse.csr_array(entries, shape=(self.n_cells, self.n_blocks))
+        elements = np.repeat(np.arange(self.n_elements), len(sample))
+        entries = (np.ones(len(elements), dtype=bool), (elements, blocks))
+        return scipy.sparse.csr_array(entries, shape=(self.n_elements, self.n_blocks))
 
     @cached_property
     def block_links(self) -> dict[int, tuple[Integers, Integers]]:
@@ -202,9 +204,11 @@ class SpectralSpace:
             for rank, dofs in self.exchange.shared.items()
         }
 
-    def assemble(self, cell_values: Floats) -> Floats:
-        """Sum (n_cells, n³) contributions into the unknowns."""
-        return self.reduce(np.bincount(self.nodes.ravel(), cell_values.ravel(), self.n_local + 1))
+    def assemble(self, element_values: Floats) -> Floats:
+        """Sum (n_elements, n³) contributions into the unknowns."""
+        return self.reduce(
+            np.bincount(self.nodes.ravel(), element_values.ravel(), self.n_local + 1)
+        )
 
     def reduce(self, partial: Floats) -> Floats:
         """The own part of the sum over ranks of a vector with ghosts, which is overwritten."""
@@ -222,14 +226,14 @@ class SpectralSpace:
         """One coordinate of every own unknown, in the frame of the kernels."""
         return node_coordinate(self.line, self._corners, axis)[self.owned]
 
-    def cell_points(self) -> Floats:
-        """(3, n_cells, n³): the nodes of each cell, in the user's frame."""
+    def element_points(self) -> Floats:
+        """(3, n_elements, n³): the nodes of each cell, in the user's frame."""
         corners = self.to_user(self._corners)
         return np.stack([node_coordinate(self.line, corners, axis) for axis in range(3)])
 
     def points(self) -> Floats:
         """(3, size): every own unknown, in the user's frame."""
-        return self.cell_points()[:, self.owned]
+        return self.element_points()[:, self.owned]
 
     def integrate(self, values: Floats) -> float:
         """∫ of nodal values by the GLL rule, summed over any leading axis."""
@@ -240,7 +244,7 @@ class SpectralSpace:
         return self.compiled_values(expression, "an expression")[self.owned]
 
     def compiled_values(self, expression: Any, name: str) -> Floats:
-        """(*its shape, n_cells, n³): any UFL expression at each cell's nodes, through FFCx."""
+        """(*its shape, n_elements, n³): any UFL expression at each cell's nodes, through FFCx."""
         with compiling(name):
             points = self.line.grid_points(self.dimension)
             compiled = fem.Expression(expression, points, comm=self.comm)
@@ -263,12 +267,12 @@ class SpectralSpace:
         return np.asarray(function.x.array[self.dolfinx_dofs[: self.size]], dtype=float)
 
 
-def sorted_cells(mesh: dolfinx.mesh.Mesh) -> tuple[Integers, Integers]:
+def sorted_elements(mesh: dolfinx.mesh.Mesh) -> tuple[Integers, Integers]:
     """This rank's cells by ascending number, and those numbers, which no partition changes."""
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     ids = np.asarray(mesh.topology.original_cell_index)[:count]
-    cells = np.argsort(ids).astype(np.int32)
-    return cells, ids[cells]
+    elements = np.argsort(ids).astype(np.int32)
+    return elements, ids[elements]
 
 
 def _joined(

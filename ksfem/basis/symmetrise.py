@@ -6,7 +6,7 @@ and the change is added at the nodes. So a field that has the symmetry keeps its
 
 import numpy as np
 
-from ksfem.basis.grid import Grid
+from ksfem.basis.tensor_grid import Grid
 from ksfem.crystal.symmetry import Symmetry
 from ksfem.util.arrays import Floats
 

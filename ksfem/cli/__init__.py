@@ -232,7 +232,7 @@ def _bands(args: argparse.Namespace) -> int:
 
     from mpi4py import MPI
 
-    from ksfem.workflows.bands import bands
+    from ksfem.workflows.band_structure import bands
 
     if bands(args.structure, options, args.path, points, MPI.COMM_WORLD):
         return exits.CONVERGED

@@ -27,7 +27,7 @@ class Lattice:
     name: str
     path: str
     points: dict[str, Floats]  # in the reduced coordinates of the given cell; 0 along open axes
-    n_cells: int  # of this lattice, in the given cell
+    n_elements: int  # of this lattice, in the given cell
 
     @staticmethod
     def of(atoms: Atoms, primitive: bool = True, eps: float = EPS) -> Lattice:

@@ -7,15 +7,15 @@ from typing import Protocol
 import numpy as np
 
 from ksfem.basis.exchange import summed
-from ksfem.basis.periodic import Pools
+from ksfem.basis.periodic_space import Pools
 from ksfem.eigensolvers.chfsi import STALL
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
 from ksfem.eigensolvers.events import Cause, Event
-from ksfem.eigensolvers.levels import Fermi, Function, Levels
 from ksfem.eigensolvers.lobpcg import LEAST_SHIFT, lobpcg, rayleigh_quotients, squares
 from ksfem.eigensolvers.solver import EMPTY, ROUGH_RESIDUAL, SPARE_SHARE, Solver, SolverState
 from ksfem.operators.density_matrix import BlochPart
 from ksfem.operators.images import Images
-from ksfem.operators.zone import BANDS_IN_GROUP, KPointHamiltonians, KPointSet, tall_product
+from ksfem.operators.kpoint_set import BANDS_IN_GROUP, KPointHamiltonians, KPointSet, tall_product
 from ksfem.util.arrays import Complexes, Floats
 from ksfem.util.timing import Stopwatch
 
@@ -42,7 +42,7 @@ class SavedOrbitals(Protocol):
         """Of all pools."""
 
     @property
-    def anchors(self) -> list[int]:
+    def coarse_points(self) -> list[int]:
         """If there are any, only these points have vectors."""
 
     def held_by(self, zone: KPointSet) -> list[Complexes]:
@@ -54,7 +54,7 @@ class BlochOrbitals:
     """`SavedOrbitals` in memory."""
 
     points: Floats
-    anchors: list[int]
+    coarse_points: list[int]
     pools: Pools
     vectors: list[Complexes]  # of this pool's share of the points, on its space
     count: int
@@ -63,7 +63,7 @@ class BlochOrbitals:
     @property
     def n_held(self) -> int:
         """The points that have vectors, in all pools."""
-        return len(self.anchors or self.points)
+        return len(self.coarse_points or self.points)
 
     def held_by(self, zone: KPointSet) -> list[Complexes]:
         """Not a copy."""
@@ -137,7 +137,7 @@ class BlochSolver(Solver[KPointHamiltonians]):
         """Tell every rank the levels at this pool's points."""
         self._bands = bands = self._gathered(found)
         weights = np.repeat(self.zone.kpoints.weights, bands.shape[1])
-        self.levels = Levels(bands.ravel(), weights, float(bands.min()), float(bands.max()))
+        self.levels = Eigenvalues(bands.ravel(), weights, float(bands.min()), float(bands.max()))
 
     def _gathered(self, found: list[Floats]) -> Floats:
         bands = np.zeros((len(self.zone.kpoints), len(found[0])))
@@ -193,7 +193,7 @@ class BlochSolver(Solver[KPointHamiltonians]):
         """On every rank."""
         return self._bands
 
-    def resolved_levels(self, smearing: float) -> Levels:
+    def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
         """Eigenvalues serve every smearing. They are complete up to the top band's lowest."""
         return replace(self.levels, highest=float(self._bands[:, -1].min()))
 

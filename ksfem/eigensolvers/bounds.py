@@ -37,8 +37,8 @@ def upper_bound(operator: Operator, damping: Floats | None = None) -> float:
     weights = 1.0 if damping is None else 1 / damping  # in which the operator is symmetric
     vector = np.zeros((patch.n_rows, 1))
     # Noise that does not depend on the number of ranks.
-    cells, nodes = np.nonzero(space.owned)
-    vector[own, 0] = np.sin(0.7 * (space.cell_ids[cells] % 1009 + 1.3 * nodes) ** 2)
+    elements, nodes = np.nonzero(space.owned)
+    vector[own, 0] = np.sin(0.7 * (space.element_ids[elements] % 1009 + 1.3 * nodes) ** 2)
     vector[own, 0] /= np.sqrt(weights)
     patch.exchange.add(vector)
     pairs = lanczos(apply, vector, min(LANCZOS_STEPS, space.n_global), dot)

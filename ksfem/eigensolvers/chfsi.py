@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ksfem.eigensolvers.bounds import BOUND_MARGIN, upper_bound
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
 from ksfem.eigensolvers.events import Cause, Event
 from ksfem.eigensolvers.filter import Stiffness, filter_eigenvectors
 from ksfem.eigensolvers.level_shift import LevelShift
-from ksfem.eigensolvers.levels import Fermi, Function, Levels
 from ksfem.eigensolvers.outside import appended, lowest_outside, smooth_noise
 from ksfem.eigensolvers.ritz import eigenvectors, rayleigh_ritz
 from ksfem.eigensolvers.solver import (
@@ -123,7 +123,7 @@ class ChebyshevSolver(RealSolver):
             self._energies, self.levels = self.hold.ritz(hamiltonian, self.orbitals, filled, rough)
         else:
             self._energies = rayleigh_ritz(hamiltonian, self.orbitals, rough)
-            self.levels = Levels.of(self._energies)
+            self.levels = Eigenvalues.of(self._energies)
 
     def _strength(self, residual: float) -> float:
         factor = BOOST if STALL * self._residual < residual < ROUGH_RESIDUAL else 1 / BOOST
@@ -174,9 +174,9 @@ class ChebyshevSolver(RealSolver):
         """The top few are the least converged. They are in the order of the orbitals."""
         return self._energies[None]
 
-    def resolved_levels(self, smearing: float) -> Levels:
+    def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
         """Eigenvalues serve every smearing."""
-        return Levels.of(np.sort(self._energies))
+        return Eigenvalues.of(np.sort(self._energies))
 
     def diagnostics(self) -> dict[str, float]:
         """Nothing is truncated."""
@@ -201,7 +201,7 @@ class ChebyshevStart:
             hamiltonian.overlap(basis, exact=False),
         )
         energies, self._vectors = eigenvectors(*matrices)
-        self.levels = Levels.of(energies)
+        self.levels = Eigenvalues.of(energies)
 
     def solver(self, fermi: Fermi, states: float, envelope: Floats) -> ChebyshevSolver:
         """The lowest eigenvectors, and noise where the basis has too few."""

@@ -9,7 +9,7 @@ class Cause(Enum):
 
     MORE_STATES = auto()
     GAP_CLOSED = auto()
-    OVER_BUDGET = auto()  # of the error of truncation or interpolation
+    OVER_TOLERANCE = auto()  # of the error of truncation or interpolation
     SADDLE_POINT = auto()
     STALLED = auto()
     MISCOUNT = auto()  # the density misses the number of electrons

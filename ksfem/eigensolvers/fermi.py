@@ -11,7 +11,7 @@ import scipy.fft
 
 from ksfem.basis.exchange import summed
 from ksfem.eigensolvers.bounds import spectrum_ends
-from ksfem.eigensolvers.levels import Function, Levels
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Function
 from ksfem.errors import InputError
 from ksfem.linalg.matrix import Matrix
 from ksfem.util.arrays import Floats
@@ -70,12 +70,12 @@ class Expansion:
         return traces.ravel()
 
     @cached_property
-    def levels(self) -> Levels:
+    def levels(self) -> Eigenvalues:
         """The traces as weights on Chebyshev nodes; twice as many as terms, against aliasing."""
         count = 2 * self.degree
         nodes = self._centre + self._half * np.cos(np.pi * (np.arange(count) + 0.5) / count)
         weights = scipy.fft.dct(self.traces, type=3, n=count) / count
-        return Levels(nodes, weights, self.lowest, self.highest)
+        return Eigenvalues(nodes, weights, self.lowest, self.highest)
 
     def matrix(self, function: Function) -> Matrix:
         """g(H^φ), by Clenshaw's recurrence in T_k over sums of the stored matrices."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from ksfem.eigensolvers.levels import Fermi, Levels
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi
 from ksfem.eigensolvers.projection import Projection
 from ksfem.eigensolvers.ritz import eigenvectors
 from ksfem.eigensolvers.solver import EMPTY, Setting
@@ -13,14 +13,14 @@ THERMAL_SHARE = 0.25  # of the error budget, for a bound that few levels come ne
 
 
 def stays_filled(
-    setting: Setting, projection: Projection, levels: Levels, fermi: Fermi, empty: Floats
+    setting: Setting, projection: Projection, levels: Eigenvalues, fermi: Fermi, empty: Floats
 ) -> bool:
     """`empty` are the lowest levels outside the subspace. Collective.
 
     In a large system a few levels may come near each other, or cross, at little cost for each
     atom. One dense solve shows that; it is far cheaper than empty states would be.
     """
-    count, allowed = projection.overlap.shape[0], THERMAL_SHARE * setting.error_budget
+    count, allowed = projection.overlap.shape[0], THERMAL_SHARE * setting.truncation_tolerance
     margin = _margin(setting.smearing, allowed, count)
     if levels.highest + margin < fermi.level < empty[0] - margin:
         return True

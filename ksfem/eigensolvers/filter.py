@@ -222,7 +222,7 @@ def remaining_energy(
         dofs = patch.dofs()
         for slot, rows in enumerate(patch.own_rows()):
             held = np.zeros(space.n_blocks, dtype=bool)
-            held[orbitals.cells[orbitals.blocks_of(patch.groups[slot])]] = True
+            held[orbitals.elements[orbitals.blocks_of(patch.groups[slot])]] = True
             weights = (mass[dofs[rows]] * ~held[space.block_of[dofs[rows]]]).astype(change.dtype)
             gains[patch.groups[slot]] = factors[slot] * (weights @ (residual[rows] * change[rows]))
     return summed(space.comm, gains).ravel()[: orbitals.count]

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ksfem.eigensolvers.bloch import BlochSolver
+from ksfem.eigensolvers.eigenvalues import Fermi, Function
 from ksfem.eigensolvers.events import Cause, Event
-from ksfem.eigensolvers.levels import Fermi, Function
 from ksfem.eigensolvers.lobpcg import lobpcg, rayleigh_quotients, squares
 from ksfem.eigensolvers.reduced import Reduced, spanning
 from ksfem.operators.density_matrix import BlochPart, Tensor
+from ksfem.operators.kpoint_set import BANDS_IN_GROUP, KPointHamiltonians, KPointSet
 from ksfem.operators.separable import Functions
-from ksfem.operators.zone import BANDS_IN_GROUP, KPointHamiltonians, KPointSet
 from ksfem.util.arrays import Complexes, Floats
 from ksfem.util.timing import Stopwatch
 
-BUDGET_SHARE = 0.25  # of what truncation may cost
-LEAST_BUDGET = 1e-7  # Ha for each occupied state: single precision leaves a third of it
+TOLERANCE_SHARE = 0.25  # of what truncation may cost
+LEAST_TOLERANCE = 1e-7  # Ha for each occupied state: single precision leaves a third of it
 MISSED_ENERGY = 10.0  # Ha: about the kinetic energy of what the basis misses
 EMPTY_WEIGHT, NEAR, NEAR_WIDTH = 0.05, 0.15, 0.03  # of a band that is NEAR Ha above the Fermi level
 LEAST_STEPS, MOST_STEPS = 2, 7  # at the anchors; each takes a digit off the levels' errors
@@ -38,7 +38,7 @@ class InterpolatingSolver(BlochSolver):
     def __init__(
         self,
         zone: KPointSet,
-        anchors: list[int],
+        coarse_points: list[int],
         vectors: list[Complexes],
         stopwatch: Stopwatch,
         fresh: bool,
@@ -47,9 +47,9 @@ class InterpolatingSolver(BlochSolver):
     ) -> None:
         """So many `states` are occupied, and their levels together may err by some of `budget`."""
         super().__init__(zone, vectors, stopwatch, fresh)
-        self._anchors, self._states = anchors, max(states, 1.0)
-        budget = BUDGET_SHARE * budget if np.isfinite(budget) else 0.0
-        self._budget = max(budget, LEAST_BUDGET * self._states)
+        self._anchors, self._states = coarse_points, max(states, 1.0)
+        budget = TOLERANCE_SHARE * budget if np.isfinite(budget) else 0.0
+        self._budget = max(budget, LEAST_TOLERANCE * self._states)
         self._tolerance = float(np.sqrt(self._budget / MISSED_ENERGY))
         self._source: KPointHamiltonians | None = None  # under which the anchors were solved
         self._level: float | None = None
@@ -174,7 +174,7 @@ class InterpolatingSolver(BlochSolver):
         self._anchors, self.vectors = [*self._anchors, *probes], [*self.vectors, *vectors]
         self._tolerance, self._source = TIGHTENING * self._tolerance, None
         text = f"the bands now rest on {len(self._anchors)} k-points"
-        return Event(Cause.OVER_BUDGET, text) if settled else None
+        return Event(Cause.OVER_TOLERANCE, text) if settled else None
 
     def _gain(self, point: int, fermi: Fermi) -> tuple[float, Complexes]:
         """What a few true steps take off the band energy, and the orbitals after them."""

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
-from ksfem.eigensolvers.levels import Fermi, Levels
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi
 from ksfem.eigensolvers.ritz import eigenvectors
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
@@ -31,7 +31,7 @@ SHELL = (
 
 
 @dataclass(frozen=True, eq=False)
-class HeldLevels(Levels):
+class ShiftedEigenvalues(Eigenvalues):
     """`energies` have the shift, and decide the occupations."""
 
     unshifted: Floats = field(kw_only=True)
@@ -61,7 +61,7 @@ class LevelShift:
 
     def ritz(
         self, hamiltonian: Hamiltonian, orbitals: Orbitals, filled: Orbitals, rough: bool
-    ) -> tuple[Floats, Levels]:
+    ) -> tuple[Floats, Eigenvalues]:
         """As `rayleigh_ritz`: each new orbital's energy, and the levels that fill them."""
         comm, overlap = orbitals.space.comm, hamiltonian.overlap(orbitals, exact=False)
         energies, vectors = eigenvectors(expectation(hamiltonian, orbitals, False, rough), overlap)
@@ -78,9 +78,9 @@ class LevelShift:
         rotate(orbitals, vectors @ _shared(comm, turn))
         unshifted = energies @ turn**2
         if not near.any():
-            return unshifted, Levels.of(shifted)
-        return unshifted, HeldLevels(
-            **vars(replace(Levels.of(shifted), shifted=True)), unshifted=unshifted
+            return unshifted, Eigenvalues.of(shifted)
+        return unshifted, ShiftedEigenvalues(
+            **vars(replace(Eigenvalues.of(shifted), shifted=True)), unshifted=unshifted
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ksfem.basis.exchange import summed
 from ksfem.kernels import waves
 from ksfem.linalg.dense import orthonormal_basis
-from ksfem.operators.zone import BANDS_IN_GROUP, BlochHamiltonian
+from ksfem.operators.kpoint_set import BANDS_IN_GROUP, BlochHamiltonian
 from ksfem.util.arrays import Complexes, Floats
 
 DEPENDENT = 3e-5  # a direction with less of the unit norm is rounding, in single precision
@@ -43,7 +43,7 @@ def lobpcg(
     return energies, vectors
 
 
-def converged_levels(operator: BlochHamiltonian, vectors: Complexes, count: int) -> Floats:
+def converged_eigenvalues(operator: BlochHamiltonian, vectors: Complexes, count: int) -> Floats:
     """The lowest `count`, after as many rounds of steps as they need to stand still."""
     before = np.full(count, np.inf)
     for _ in range(MOST_ROUNDS):

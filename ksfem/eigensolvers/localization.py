@@ -102,11 +102,11 @@ def combine_truncated(
     pattern = combined_pattern(orbitals, mixing, tolerance, weights)
     if pattern is None:
         return combine(orbitals, mixing, None)
-    cells, groups = pattern.nonzero()
-    turns = cells * STREAMED_PARTS // max(pattern.shape[0], 1)
+    elements, groups = pattern.nonzero()
+    turns = elements * STREAMED_PARTS // max(pattern.shape[0], 1)
     parts = []
     for turn in range(STREAMED_PARTS):
-        own = make_pattern(cells[turns == turn], groups[turns == turn], pattern.shape)
+        own = make_pattern(elements[turns == turn], groups[turns == turn], pattern.shape)
         parts.append(combine(orbitals, mixing, own).truncated(tolerance, weights))
     return Orbitals.stacked(parts)
 

@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from ksfem.eigensolvers.bounds import spectrum_ends
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Function
 from ksfem.eigensolvers.fermi import Expansion
-from ksfem.eigensolvers.levels import Function, Levels
 from ksfem.eigensolvers.projection import Projection
 from ksfem.eigensolvers.ritz import eigenvectors
 from ksfem.linalg.matrix import WIDTH, Matrix
@@ -17,7 +17,7 @@ EXPANSION_ACCURACY = 1e-8
 class Occupation(Protocol):
     """The spectrum of one projection."""
 
-    levels: Levels
+    levels: Eigenvalues
     degree: int  # of the Fermi expansion; zero without one
 
     def density_matrix(self, function: Function) -> Matrix:
@@ -33,7 +33,7 @@ class Filled:
         self._inverse = projection.inverse
         energies = projection.inverse.row_products(projection.expectation)
         mean, count = np.array([energies.mean()]), np.array([len(energies)])
-        self.levels = Levels(mean, count, *spectrum_ends(projection.hamiltonian), filled=True)
+        self.levels = Eigenvalues(mean, count, *spectrum_ends(projection.hamiltonian), filled=True)
 
     def density_matrix(self, function: Function) -> Matrix:
         """g(-∞) S⁻¹."""
@@ -60,7 +60,7 @@ class Diagonalised:
 
     def __init__(self, projection: Projection) -> None:
         energies, self._vectors = eigenvectors(projection.expectation, projection.overlap)
-        self.levels = Levels.of(energies)
+        self.levels = Eigenvalues.of(energies)
 
     def density_matrix(self, function: Function) -> Matrix:
         """C g(ε) Cᵀ."""

@@ -156,10 +156,12 @@ def _first_window(stiffness: Stiffness, highest: float) -> Window:
 def appended(orbitals: Orbitals, extra: Orbitals) -> Orbitals:
     """Both sets as one; the groups that hold `extra` are dense."""
     space, count = orbitals.space, orbitals.count + extra.count
-    shape = space.n_cells, group_count(count)
-    cells, groups = np.indices((space.n_cells, shape[1] - orbitals.count // WIDTH)).reshape(2, -1)
-    tail = make_pattern(cells, groups + orbitals.count // WIDTH, shape)
-    joined = orbitals.on(tail + make_pattern(orbitals.cells, orbitals.groups, shape), count)
+    shape = space.n_elements, group_count(count)
+    elements, groups = np.indices((space.n_elements, shape[1] - orbitals.count // WIDTH)).reshape(
+        2, -1
+    )
+    tail = make_pattern(elements, groups + orbitals.count // WIDTH, shape)
+    joined = orbitals.on(tail + make_pattern(orbitals.elements, orbitals.groups, shape), count)
     placing = scipy.sparse.eye_array(extra.count, count, k=orbitals.count) * (space.comm.rank == 0)
     moved = combine(extra, Matrix.from_sparse(space.comm, placing), tail)
     for group in range(orbitals.count // WIDTH, shape[1]):

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ksfem.eigensolvers.bounds import highest_pair, spectrum_ends
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
 from ksfem.eigensolvers.events import Cause, Event
 from ksfem.eigensolvers.filling import stays_filled
 from ksfem.eigensolvers.filter import Stiffness, residual_filter
 from ksfem.eigensolvers.filter_window import FilterWindow
-from ksfem.eigensolvers.levels import Fermi, Function, Levels
 from ksfem.eigensolvers.occupation import Diagonalised, Filled, Occupation, occupation_of
 from ksfem.eigensolvers.outside import appended, empty_edge, lowest_outside
 from ksfem.eigensolvers.projection import project
@@ -41,7 +41,10 @@ CROWDED = Event(Cause.MORE_STATES, "the top state is occupied")
 HOMO_RESIDUAL = 1e-5  # Ha: the vector errs by this over the level spacing
 PLOT_ACCURACY = 1e-4
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
-LEAST_HOSTS, MOST_GUESTS = 256, 64  # states; fewer hosts are better localized anew with the guests
+LEAST_HOSTS, MOST_EXTRA_STATES = (
+    256,
+    64,
+)  # states; fewer hosts are better localized anew with the guests
 
 
 class ProjectionSolver(RealSolver):
@@ -59,8 +62,8 @@ class ProjectionSolver(RealSolver):
         """Freshly localized functions may bring their H^φ in the first potential."""
         self._orbitals, self._setting, self._first = orbitals, setting, projected
         self._filled: bool = state["filled"]
-        self._guests: int = state.get("guests", 0)
-        truncation = Truncation.first(setting.truncation, setting.error_budget)
+        self._extra_states: int = state.get("guests", 0)
+        truncation = Truncation.first(setting.truncation, setting.truncation_tolerance)
         if "truncation" in state:
             truncation = Truncation(**state["truncation"])
         self._supports = Supports(setting, truncation)
@@ -113,7 +116,7 @@ class ProjectionSolver(RealSolver):
     @property
     def _aim(self) -> FilterWindow:
         lowest, highest = self._ends
-        fermi_level = None if self._filled or self._guests else lowest + self._depth
+        fermi_level = None if self._filled or self._extra_states else lowest + self._depth
         return FilterWindow(lowest, highest, fermi_level, is_core=self._setting.sites is None)
 
     def _filter(self, hamiltonian: Hamiltonian, projected: Matrix) -> None:
@@ -135,11 +138,11 @@ class ProjectionSolver(RealSolver):
         projection, smearing = self.projection, self._setting.smearing
         if self._filled:
             self._occupation = Filled(projection)
-        elif self._guests:
+        elif self._extra_states:
             self._occupation = Diagonalised(projection)
         else:
             self._occupation = occupation_of(projection, smearing)
-        self.levels = replace(self._occupation.levels, crossing=bool(self._guests))
+        self.levels = replace(self._occupation.levels, crossing=bool(self._extra_states))
         self._ends = self.levels.lowest, self.levels.highest
 
     def kernel(self, function: Function) -> Matrix:
@@ -197,7 +200,7 @@ class ProjectionSolver(RealSolver):
                 return self._add(probes[1], replace(CLOSED, text=text))
         elif not self._filled and lacks_states(levels, fermi):
             _, extra = lowest_outside(*self._span, envelope, levels.highest)
-            is_crowded = self._guests + extra.count > MOST_GUESTS
+            is_crowded = self._extra_states + extra.count > MOST_EXTRA_STATES
             return self._add(extra, CLOSED if is_crowded else CROWDED)
         del probes
         if not settled or not self._supports.truncation.tolerance:
@@ -205,13 +208,13 @@ class ProjectionSolver(RealSolver):
         return self._supports.check(self._truncation_error())
 
     def _add(self, extra: Orbitals, reason: Event) -> Event:
-        can_host = self._guests or (self._filled and self.orbitals.count > LEAST_HOSTS)
-        guests = self._guests + extra.count
-        self._guests = guests if can_host and guests <= MOST_GUESTS else 0
+        can_host = self._extra_states or (self._filled and self.orbitals.count > LEAST_HOSTS)
+        guests = self._extra_states + extra.count
+        self._extra_states = guests if can_host and guests <= MOST_EXTRA_STATES else 0
         self._orbitals, self._filled = appended(self.orbitals, extra), False
         self._hamiltonian, self._condition = None, np.inf
-        self.levels = replace(self.levels, crossing=bool(self._guests))
-        if self._guests:
+        self.levels = replace(self.levels, crossing=bool(self._extra_states))
+        if self._extra_states:
             self._supports.keep()
         else:
             self._supports.release()
@@ -222,14 +225,14 @@ class ProjectionSolver(RealSolver):
         occupations = np.abs(self.kernel(self._fermi).diagonal())
         projected = self.projection.hamiltonian
         error = truncation_error(*self._span[:3], projected, self._aim, occupations, stride)
-        return error * (self._setting.tails if self._filled or self._guests else 1.0)
+        return error * (self._setting.tails if self._filled or self._extra_states else 1.0)
 
     def bands(self) -> None:
         """There are none."""
 
-    def resolved_levels(self, smearing: float) -> Levels:
+    def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
         """The stored traces, if they are sharp enough; otherwise new ones."""
-        if not self._filled and (self._guests or smearing >= self._setting.smearing):
+        if not self._filled and (self._extra_states or smearing >= self._setting.smearing):
             return self.levels
         return occupation_of(self.projection, smearing, PLOT_ACCURACY).levels
 
@@ -252,7 +255,7 @@ class ProjectionSolver(RealSolver):
         """The rest follows from the orbitals."""
         data = {
             "filled": self._filled,
-            "guests": self._guests,
+            "guests": self._extra_states,
             "depth": float(self._depth),
             "truncation": vars(self._supports.truncation),
         }

@@ -8,8 +8,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from ksfem.eigensolvers.eigenvalues import Fermi, fermi_level
 from ksfem.eigensolvers.fermi import Expansion
-from ksfem.eigensolvers.levels import Fermi, fermi_level
 from ksfem.eigensolvers.localization import Moments, combine_truncated, least_spread
 from ksfem.eigensolvers.outside import appended, smooth_noise
 from ksfem.eigensolvers.projection import newton_schulz
@@ -84,7 +84,7 @@ class ProjectionStart:
         adjoint = occupy.transposed()
         moments = self._moments.mapped(lambda matrix: adjoint @ (matrix @ occupy))
         mixing = occupy @ least_spread(moments, self._setting.sites, count, UNOCCUPIED)
-        truncation = Truncation.first(self._setting.truncation, self._setting.error_budget)
+        truncation = Truncation.first(self._setting.truncation, self._setting.truncation_tolerance)
         if filled:
             state["truncation"] = vars(replace(truncation, stage="growing"))
         orbitals = combine_truncated(

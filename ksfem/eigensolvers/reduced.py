@@ -11,8 +11,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ksfem.linalg.dense import eigh
+from ksfem.operators.kpoint_set import (
+    BANDS_IN_GROUP,
+    KPointHamiltonians,
+    tall_product,
+    weighted_gram,
+)
 from ksfem.operators.separable import Functions
-from ksfem.operators.zone import BANDS_IN_GROUP, KPointHamiltonians, tall_product, weighted_gram
 from ksfem.util.arrays import Complexes, Floats
 
 STENCIL = 1.5  # standard deviations of the points; the fit's error then averages out over them

@@ -9,9 +9,9 @@ from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
 from ksfem.eigensolvers.events import Event
 from ksfem.eigensolvers.filter import Stiffness
-from ksfem.eigensolvers.levels import Fermi, Function, Levels
 from ksfem.eigensolvers.localization import Sites
 from ksfem.eigensolvers.ritz import eigenvectors
 from ksfem.linalg.matrix import WIDTH, Matrix, group_count
@@ -40,7 +40,7 @@ class Setting:
     stiffness: Stiffness
     smearing: float
     truncation: float  # δ: the loosest within a budget, else the final; zero for none
-    error_budget: float  # Ha: what truncation may cost this solver's states
+    truncation_tolerance: float  # Ha: what truncation may cost this solver's states
     sites: Sites | None  # where to localize; none for functions that keep their atomic shape
     stopwatch: Stopwatch
     whole_states: bool = True  # false if the electrons must leave some state partly occupied
@@ -62,10 +62,12 @@ class Solver[Pencil](ABC):
 
     name: ClassVar[str]  # of the algorithm, for the log and the result
     has_eigenvectors: ClassVar[bool] = False  # whether its functions are the Ritz vectors
-    converges_levels: ClassVar[bool] = True  # false if all its eigenvalues are only upper bounds
+    converges_eigenvalues: ClassVar[bool] = (
+        True  # false if all its eigenvalues are only upper bounds
+    )
     needs_catching_up: ClassVar[bool] = True  # false if one step follows any change of the pencil
     level_shift: float | None = None  # None if it cannot keep occupations whole by one
-    levels: Levels
+    levels: Eigenvalues
 
     @property
     @abstractmethod
@@ -99,7 +101,7 @@ class Solver[Pencil](ABC):
         """S⁻¹, if it is at hand; the orbitals can then be extrapolated to other geometries."""
         return None
 
-    def resolved_levels(self, smearing: float) -> Levels:
+    def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
         """Levels whose traces hold for functions of this sharpness."""
         return self.levels
 
@@ -180,13 +182,13 @@ class Level:
 class Start(Protocol):
     """The Hamiltonian in a basis of atomic orbitals."""
 
-    levels: Levels
+    levels: Eigenvalues
 
     def solver(self, fermi: Fermi, states: float, envelope: Floats) -> RealSolver:
         """A solver for the states that `fermi` occupies, and for at least `states`."""
 
 
-def has_gap(levels: Levels, fermi: Fermi) -> bool:
+def has_gap(levels: Eigenvalues, fermi: Fermi) -> bool:
     """Whether the start has a whole number of states below a gap far above the smearing."""
     count = levels.count(fermi)
     # 0.04 is a gap of 8 kT between two levels; it widens by the log of how many lie near it.
@@ -194,7 +196,7 @@ def has_gap(levels: Levels, fermi: Fermi) -> bool:
     return count > 0.5 and abs(count - round(count)) < 0.02 and fractional < 0.04
 
 
-def is_metallic(spectra: Sequence[Levels], fermi: Fermi) -> bool:
+def is_metallic(spectra: Sequence[Eigenvalues], fermi: Fermi) -> bool:
     """Whether there are more levels at the Fermi level than a few defects would leave."""
     smooth = Fermi(fermi.level, max(fermi.smearing, START_SMEARING))
     states = sum(levels.count(fermi) for levels in spectra)
@@ -206,6 +208,6 @@ def states_without_gap(occupied: float) -> int:
     return group_count(int(np.ceil(occupied * (1 + SPARE_SHARE))) + SPARE_STATES) * WIDTH
 
 
-def lacks_states(levels: Levels, fermi: Fermi) -> bool:
+def lacks_states(levels: Eigenvalues, fermi: Fermi) -> bool:
     """Whether the top level holds electrons."""
     return levels.highest < fermi.level + EMPTY * fermi.smearing

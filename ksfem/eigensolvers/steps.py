@@ -14,9 +14,9 @@ from petsc4py import PETSc
 
 from ksfem.eigensolvers import localization, projection
 from ksfem.eigensolvers.bounds import upper_bound
+from ksfem.eigensolvers.eigenvalues import fermi_level
 from ksfem.eigensolvers.fermi import Expansion
 from ksfem.eigensolvers.filter import Window, plain_filter
-from ksfem.eigensolvers.levels import fermi_level
 from ksfem.eigensolvers.truncation import grown
 from ksfem.errors import InputError
 from ksfem.linalg.operator import Operator

@@ -46,7 +46,7 @@ class Supports:
         self._best_condition = min(self._best_condition, condition)
         if truncation.stage == "growing" and residual < GROWING_RESIDUAL:
             self.truncation = replace(truncation, stage="loose")
-        elif self._is_due(residual) and setting.error_budget == np.inf:
+        elif self._is_due(residual) and setting.truncation_tolerance == np.inf:
             self.truncation = Truncation(setting.truncation, "settling")
 
     def _is_due(self, residual: float) -> bool:
@@ -54,20 +54,20 @@ class Supports:
 
     def settle(self, residual: float, groups: int, estimate: Callable[[int], float]) -> None:
         """Choose δ within the budget, once that is due. `estimate` takes a stride."""
-        if self._is_due(residual) and self._setting.error_budget < np.inf:
+        if self._is_due(residual) and self._setting.truncation_tolerance < np.inf:
             error = estimate(int(np.clip(groups // LEAST_SAMPLE, 1, WIDEST_STRIDE)))
-            chosen = self.truncation.within(error, self._setting.error_budget)
+            chosen = self.truncation.within(error, self._setting.truncation_tolerance)
             stays = self._keeps_shape and chosen.tolerance == self.truncation.tolerance
             self.truncation = replace(chosen, stage="frozen") if stays else chosen
 
     def check(self, error: float) -> Event | None:
         """Tighten δ if this final estimate is over the budget, and say so."""
-        self.error, budget = error, self._setting.error_budget
+        self.error, budget = error, self._setting.truncation_tolerance
         if error < budget:
             return None
         self.truncation = self.truncation.within(error, budget)
         text = f"truncation costs {error:.1e} Ha: δ is now {self.truncation.tolerance:.1e}"
-        return Event(Cause.OVER_BUDGET, text)
+        return Event(Cause.OVER_TOLERANCE, text)
 
     def release(self) -> None:
         """Have the next step localize the functions and choose their supports anew."""

@@ -16,7 +16,7 @@ from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 
 LOOSENESS = 3.0  # times a final δ that the user has fixed
-BUDGET_AIM = 0.7  # of the error budget: the power law is rough
+TOLERANCE_AIM = 0.7  # of the error budget: the power law is rough
 # The cost goes as δ², but one filter gives new blocks only part of their norm, so fewer are kept.
 COST_POWER = 1.6
 LAYER = 3.0  # δ may fall by this factor for one more layer of cells
@@ -48,7 +48,7 @@ class Truncation:
 
     def within(self, error: float, budget: float) -> Truncation:
         """To settle at a δ that meets the budget, if this one costs `error`."""
-        excess = max(error / (BUDGET_AIM * budget), 1)
+        excess = max(error / (TOLERANCE_AIM * budget), 1)
         return self.settling_at(self.tolerance / excess ** (1 / COST_POWER))
 
     def settling_at(self, tolerance: float) -> Truncation:
@@ -78,7 +78,7 @@ def grown(orbitals: Orbitals, tolerance: float, weights: Floats | None = None) -
     space, present = orbitals.space, orbitals.pattern()
     if not tolerance:
         pattern = None
-        wanted = space.n_cells * orbitals.n_groups
+        wanted = space.n_elements * orbitals.n_groups
     else:
         large = orbitals.pattern(orbitals.block_norms(weights) > GROWTH_NORM * tolerance)
         pattern = present + widened(space, large)

@@ -7,12 +7,12 @@ static int same_zeros(int64_t size, const double *a, const double *b) {
 }
 
 /* Cell by cell, `pieces` has `sizes[cell]` values for each of piece_ptr[cell]..piece_ptr[cell+1]. */
-API void bundle(int64_t n_cells, const int64_t *sizes, const int64_t *piece_ptr,
+API void bundle(int64_t n_elements, const int64_t *sizes, const int64_t *piece_ptr,
                 const int32_t *piece_ids, const double *pieces, int64_t *bundle_ptr,
                 int64_t *bundles, int32_t *ids, int32_t *places, double *values) {
-    char *taken = calloc(piece_ptr[n_cells] + 1, 1);
+    char *taken = calloc(piece_ptr[n_elements] + 1, 1);
     int64_t *entry = bundles;
-    EACH(cell, n_cells) {
+    EACH(cell, n_elements) {
         const int64_t size = sizes[cell], first = piece_ptr[cell], end = piece_ptr[cell + 1];
         bundle_ptr[cell] = (entry - bundles) / 5;
         for (int64_t lead = first; lead < end; lead++) {
@@ -35,6 +35,6 @@ API void bundle(int64_t n_cells, const int64_t *sizes, const int64_t *piece_ptr,
         }
         pieces += (end - first) * size;
     }
-    bundle_ptr[n_cells] = (entry - bundles) / 5;
+    bundle_ptr[n_elements] = (entry - bundles) / 5;
     free(taken);
 }

@@ -4,13 +4,13 @@
 #define NODES EACH(i, N) EACH(j, N) ALL(k, N)
 #define NODE ((i * N + j) * N + k)
 
-API void gradient(int64_t n_cells, const int32_t *nodes, const int32_t *general,
+API void gradient(int64_t n_elements, const int32_t *nodes, const int32_t *general,
                   const double *box_cofactor, const double *general_cofactor,
                   const double *weight, const double *derivative, int64_t transpose,
                   int64_t length, double *scalar, double *vector) {
     double d[N][N];
     EACH(i, N) EACH(j, N) d[i][j] = transpose ? derivative[j * N + i] : derivative[i * N + j];
-    EACH(cell, n_cells) {
+    EACH(cell, n_elements) {
         const int32_t *dof = nodes + cell * N3;
         const int box = general[cell] < 0;
         const double *c = box ? box_cofactor + 9 * cell : general_cofactor + 9L * N3 * general[cell];

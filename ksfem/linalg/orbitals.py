@@ -20,7 +20,7 @@ from ksfem.kernels.native import Library, c_type, kernel
 from ksfem.linalg.matrix import WIDTH, group_count, in_groups
 from ksfem.util.arrays import Floats, Integers, Mask
 
-type Pattern = scipy.sparse.csr_array  # (n_cells, n_groups) of bool: the present blocks
+type Pattern = scipy.sparse.csr_array  # (n_elements, n_groups) of bool: the present blocks
 
 
 def aligned_zeros(rows: int, dtype: DTypeLike, width: int = WIDTH) -> Floats:
@@ -37,9 +37,11 @@ def runs(starts: Integers, sizes: Integers) -> Integers:
     return np.repeat(starts - ends + sizes, sizes) + np.arange(sizes.sum())
 
 
-def make_pattern(cells: Integers, groups: Integers, shape: tuple[int, int]) -> Pattern:
+def make_pattern(elements: Integers, groups: Integers, shape: tuple[int, int]) -> Pattern:
     """The pattern with these blocks, which may repeat."""
-    return scipy.sparse.csr_array((np.ones(len(cells), dtype=bool), (cells, groups)), shape=shape)
+    return scipy.sparse.csr_array(
+        (np.ones(len(elements), dtype=bool), (elements, groups)), shape=shape
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Orbitals:
 
     space: SpectralSpace
     count: int
-    pointers: Integers  # (n_cells + 1,): each cell's first block
+    pointers: Integers  # (n_elements + 1,): each cell's first block
     groups: Integers  # (n_blocks,), int32
     offsets: Integers  # (n_blocks + 1,): each block's first row
     data: Floats  # (rows, WIDTH)
@@ -66,7 +68,7 @@ class Orbitals:
     ) -> Orbitals:
         """In the memory that `room` gives for so many rows, with whatever that holds."""
         if pattern is None:
-            pattern = scipy.sparse.csr_array(np.ones((space.n_cells, group_count(count)), bool))
+            pattern = scipy.sparse.csr_array(np.ones((space.n_elements, group_count(count)), bool))
         pattern.sum_duplicates()
         pointers = pattern.indptr.astype(np.int64)
         offsets = np.concatenate([[0], np.cumsum(np.repeat(space.sizes, np.diff(pointers)))])
@@ -115,7 +117,9 @@ class Orbitals:
         """The rows of `data` that hold a group, and the unknown of each."""
         blocks = self.blocks_of(group)
         sizes = self.sizes[blocks]
-        return runs(self.offsets[blocks], sizes), runs(self.space.starts[self.cells[blocks]], sizes)
+        return runs(self.offsets[blocks], sizes), runs(
+            self.space.starts[self.elements[blocks]], sizes
+        )
 
     def blocks_of(self, group: int) -> Integers:
         """The blocks of one group, by ascending cell."""
@@ -133,9 +137,9 @@ class Orbitals:
         return group_count(self.count)
 
     @cached_property
-    def cells(self) -> Integers:
+    def elements(self) -> Integers:
         """The cell of each block."""
-        return np.repeat(np.arange(self.space.n_cells), np.diff(self.pointers))
+        return np.repeat(np.arange(self.space.n_elements), np.diff(self.pointers))
 
     @cached_property
     def sizes(self) -> Integers:
@@ -155,7 +159,7 @@ class Orbitals:
     def pattern(self, values: Floats | Mask | None = None) -> Pattern:
         """The present blocks; or a value for each, without the zeros."""
         data = np.ones(len(self.groups), dtype=bool) if values is None else values
-        shape = (self.space.n_cells, self.n_groups)
+        shape = (self.space.n_elements, self.n_groups)
         pattern = scipy.sparse.csr_array((data, self.groups, self.pointers), shape, copy=True)
         pattern.eliminate_zeros()
         return pattern
@@ -173,7 +177,7 @@ class Orbitals:
     def block_squares(self, weights: Floats | None = None) -> Floats:
         """(n_blocks, WIDTH): ∫ weights φ² over each block."""
         squares = np.empty((len(self.groups), WIDTH))
-        dofs = self.space.starts[self.cells]
+        dofs = self.space.starts[self.elements]
         self.library().squares(len(squares), self.offsets, self.data, dofs, weights, squares)
         return squares
 
@@ -199,7 +203,7 @@ class Orbitals:
     ) -> Orbitals:
         """A copy on another pattern, perhaps with room for more functions."""
         other = Orbitals.zeros(self.space, count or self.count, pattern, dtype or self.data.dtype)
-        old, new = (part.cells * other.n_groups + part.groups for part in (self, other))
+        old, new = (part.elements * other.n_groups + part.groups for part in (self, other))
         _, here, there = np.intersect1d(old, new, assume_unique=True, return_indices=True)
         self.library(other.data.dtype).load(
             *(len(here), self.sizes[here], self.offsets[here], self.data),

@@ -38,11 +38,11 @@ def with_ghost_blocks(space: SpectralSpace, pattern: Pattern) -> Pattern:
     return _shared(space, pattern, space.block_links, space.n_blocks)
 
 
-def touched_blocks(space: SpectralSpace, cells: Pattern) -> Pattern:
+def touched_blocks(space: SpectralSpace, elements: Pattern) -> Pattern:
     """The blocks, on any rank, that hold an unknown of these cells."""
     to_owners = {rank: (ghosts, own) for rank, (own, ghosts) in space.block_links.items()}
-    touched = scipy.sparse.csr_array(space.touches.T @ cells)
-    return _shared(space, touched, to_owners, space.n_cells)
+    touched = scipy.sparse.csr_array(space.touches.T @ elements)
+    return _shared(space, touched, to_owners, space.n_elements)
 
 
 def widened(space: SpectralSpace, pattern: Pattern) -> Pattern:
@@ -56,7 +56,7 @@ def _shared(
     """Own blocks of `pattern`, and what neighbours send; a link is the rows out and the rows in."""
     sent = {rank: pattern[outgoing] for rank, (outgoing, _) in links.items()}
     received = with_neighbours(space.comm, sent, links)
-    blocks, groups = ([part] for part in pattern[: space.n_cells].nonzero())
+    blocks, groups = ([part] for part in pattern[: space.n_elements].nonzero())
     for rank, (_, targets) in links.items():
         theirs, columns = received[rank].nonzero()
         blocks.append(targets[theirs])
@@ -84,7 +84,7 @@ class Patch:
         found = [orbitals.blocks_of(group) for group in self.groups]
         slots = np.repeat(np.arange(len(found)), [len(blocks) for blocks in found])
         blocks = np.concatenate(found)
-        wanted = slots * self.space.n_blocks + orbitals.cells[blocks]
+        wanted = slots * self.space.n_blocks + orbitals.elements[blocks]
         first = _look_up(self.keys, self.firsts, wanted)
         return blocks[first >= 0], slots[first >= 0], first[first >= 0]
 
@@ -92,7 +92,7 @@ class Patch:
         """Copy the patch's groups, times `weights`, into `work`, which is zero; ghosts too."""
         blocks, _, first = self._runs(orbitals)
         sizes, offsets = orbitals.sizes[blocks], orbitals.offsets[blocks]
-        dofs = self.space.starts[orbitals.cells[blocks]]
+        dofs = self.space.starts[orbitals.elements[blocks]]
         library = orbitals.library(work.dtype)
         library.load(len(blocks), sizes, offsets, orbitals.data, first, work, dofs, weights)
         self.exchange.add(work)
@@ -113,7 +113,7 @@ class Patch:
     def own_rows(self) -> list[slice]:
         """The rows of each slot, without its ghosts."""
         slots, blocks = np.divmod(self.keys, self.space.n_blocks)
-        own = blocks < self.space.n_cells
+        own = blocks < self.space.n_elements
         sizes = np.bincount(slots[own], self.space.sizes[blocks[own]], len(self.groups)).astype(int)
         return [
             slice(end - size, end) for end, size in zip(1 + np.cumsum(sizes), sizes, strict=True)
@@ -161,13 +161,13 @@ class Patches:
         self.space, self.collective = space, collective
         blocks = with_ghost_blocks(space, pattern)
         swept = space.touches @ blocks if swept is None else swept
-        self.blocks, self.cells = blocks.tocsc(), swept.tocsc()
+        self.blocks, self.elements = blocks.tocsc(), swept.tocsc()
         self.blocks.sort_indices()
-        self.cells.sort_indices()
+        self.elements.sort_indices()
         loads = np.zeros((space.comm.size, pattern.shape[1]))
         # A rank that holds only ghosts of a group has no work, but must still answer messages.
         present = np.diff(self.blocks.indptr) > 0
-        loads[space.comm.rank] = (np.diff(self.cells.indptr) + present) / (space.n_cells + 1)
+        loads[space.comm.rank] = (np.diff(self.elements.indptr) + present) / (space.n_elements + 1)
         self.loads = summed(space.comm, loads)
         self._last: Patch | None = None
 
@@ -189,17 +189,17 @@ class Patches:
         others = set(np.flatnonzero(common.any(axis=1)).tolist()) - {space.comm.rank}
         ranks = {rank: tuple(np.flatnonzero(common[rank]).tolist()) for rank in others}
         last = self._last
-        cells = [_column(self.cells, group) for group in groups]
+        elements = [_column(self.elements, group) for group in groups]
         if (
             last
             and last.ranks == ranks
             and len(last.groups) == len(groups)
             and np.array_equal(last.keys, keys)
-            and np.array_equal(last.items[:, 0], np.concatenate(cells))
+            and np.array_equal(last.items[:, 0], np.concatenate(elements))
         ):
             return replace(last, groups=groups)  # as all dense groups are
         self._last = None
-        self._last = make_patch(space, groups, keys, cells, ranks)
+        self._last = make_patch(space, groups, keys, elements, ranks)
         return self._last
 
 
@@ -244,7 +244,7 @@ def make_patch(
     space: SpectralSpace,
     groups: Integers,
     keys: Integers,
-    cells: Sequence[Integers],
+    elements: Sequence[Integers],
     ranks: Sharing,
 ) -> Patch:
     """Number the blocks with these `keys`, for sweeps over each slot's `cells`.
@@ -252,11 +252,11 @@ def make_patch(
     Nothing here is as long as the mesh, but for the faces that are shared with other ranks.
     """
     blocks = keys % space.n_blocks
-    sizes, is_ghost = space.starts[blocks + 1] - space.starts[blocks], blocks >= space.n_cells
+    sizes, is_ghost = space.starts[blocks + 1] - space.starts[blocks], blocks >= space.n_elements
     order, firsts = np.argsort(is_ghost, kind="stable"), np.empty(len(keys), dtype=np.int64)
     firsts[order] = 1 + np.cumsum(sizes[order]) - sizes[order]
-    slots = np.repeat(np.arange(len(groups)), [len(part) for part in cells])
-    swept = np.concatenate(cells)
+    slots = np.repeat(np.arange(len(groups)), [len(part) for part in elements])
+    swept = np.concatenate(elements)
     own = _look_up(keys, firsts, slots * space.n_blocks + swept)
     items = np.column_stack([swept, slots, own]).astype(np.int32)
     rows = np.empty((len(items), space.nodes.shape[1]), dtype=np.int32)
@@ -279,6 +279,6 @@ def make_patch(
 
 def whole_patch(space: SpectralSpace) -> Patch:
     """One dense group; row 1 + i is local unknown i."""
-    keys, cells = np.arange(space.n_blocks - 1), [np.arange(space.n_cells)]
+    keys, elements = np.arange(space.n_blocks - 1), [np.arange(space.n_elements)]
     others: Sharing = {rank: (0,) for rank in range(space.comm.size) if rank != space.comm.rank}
-    return make_patch(space, np.zeros(1, int), keys, cells, others)
+    return make_patch(space, np.zeros(1, int), keys, elements, others)

@@ -56,7 +56,7 @@ def gram(
         data = np.zeros((len(columns), WIDTH, WIDTH))
         layout = right.layout if len(panels) == 1 else _within(right, panel)
         left.library(np.float64 if exact else None).gram(
-            *(left.space.n_cells, left.space.sizes, *left.layout, *layout, weights),
+            *(left.space.n_elements, left.space.sizes, *left.layout, *layout, weights),
             *(pointers, columns, data),
         )
         rows = np.repeat(np.arange(left.n_groups), np.diff(pointers))
@@ -102,15 +102,15 @@ def _multiply(
     space, panels = orbitals.space, matrix.panels(orbitals.groups, out.groups)
     # In place, a panel would overwrite what the next one reads.
     copies = len(panels) > 1 and out is orbitals and diagonal is None
-    whole = [(slice(0, space.n_cells), orbitals.layout)]
-    for cells, source in _copied_in_turn(orbitals) if copies else whole:
+    whole = [(slice(0, space.n_elements), orbitals.layout)]
+    for elements, source in _copied_in_turn(orbitals) if copies else whole:
         for panel in panels:
             pointers, rows, blocks = matrix.fetch(orbitals.groups, panel).by_columns()
             starts, *target = out.layout if len(panels) == 1 else _within(out, panel)
             orbitals.library(arithmetic).multiply(
-                *(len(space.sizes[cells]), space.sizes[cells], *source),
+                *(len(space.sizes[elements]), space.sizes[elements], *source),
                 *(pointers, rows, blocks.astype(arithmetic, copy=False)),
-                *(starts[cells.start :], *target, int(add), diagonal),
+                *(starts[elements.start :], *target, int(add), diagonal),
             )
 
 
@@ -119,7 +119,7 @@ def _copied_in_turn(orbitals: Orbitals) -> Iterator[tuple[slice, tuple]]:
     space = orbitals.space
     most = space.comm.allreduce(space.size, MPI.MAX)
     turns = min(-(-most // COPIED_ROWS), STREAMED_PARTS)
-    for first, end in pairwise(np.arange(turns + 1) * space.n_cells // turns):
+    for first, end in pairwise(np.arange(turns + 1) * space.n_elements // turns):
         top, bottom = orbitals.offsets[orbitals.pointers[[first, end]]]
         data = aligned_zeros(bottom - top, orbitals.data.dtype)
         data[:] = orbitals.data[top:bottom]
@@ -189,14 +189,16 @@ def expectation(
     """
     space = orbitals.space
     fill = orbitals.functions_per_cell / (orbitals.n_groups * WIDTH)
-    cells, groups = (
+    elements, groups = (
         operator.reach(orbitals.pattern()) if fill < 1 else orbitals.pattern()
     ).nonzero()
     at_once = max(round(STREAMED_GROUPS / fill), orbitals.n_groups // STREAMED_PARTS)
     parts = []
     for first in range(0, orbitals.n_groups, at_once):
         chosen = (groups >= first) & (groups < first + at_once)
-        pattern = make_pattern(cells[chosen], groups[chosen], (space.n_cells, orbitals.n_groups))
+        pattern = make_pattern(
+            elements[chosen], groups[chosen], (space.n_elements, orbitals.n_groups)
+        )
         parts.append(
             gram(
                 orbitals, apply(operator, orbitals, pattern, not rough), symmetric=True, exact=exact

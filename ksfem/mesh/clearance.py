@@ -22,7 +22,7 @@ _DIRECTIONS /= np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
 
 def check_clearance(mesh: HexMesh, positions: Floats, bare: Mask, name: str) -> None:
     """Refuse atoms at or beyond the walls. Warn of near walls, and `bare` nuclei off a vertex."""
-    cure = "The mesh is in bohr, in the structure's frame: enlarge it, or move the atoms."
+    remedy = "The mesh is in bohr, in the structure's frame: enlarge it, or move the atoms."
     for distance, place in (
         (0.0, "outside the mesh"),
         (LEAST_CLEARANCE, f"within {LEAST_CLEARANCE:g} bohr of a wall"),
@@ -31,7 +31,7 @@ def check_clearance(mesh: HexMesh, positions: Floats, bare: Mask, name: str) -> 
         probes = positions[:, None] + distance * _DIRECTIONS
         clear = _inside(mesh, probes.reshape(-1, 3)).reshape(len(positions), -1).all(axis=1)
         if not clear.all():
-            message = f"{name}: atom {clear.argmin() + 1} is {place}. {cure}"
+            message = f"{name}: atom {clear.argmin() + 1} is {place}. {remedy}"
             if distance < SAFE_CLEARANCE:
                 raise InputError(message)
             warnings.warn(message, KsfemWarning, stacklevel=2)

@@ -40,15 +40,19 @@ def _axis(start: float, end: float, cell_size: float, vacuum: float, growth: flo
     if not 0 < end - start < inf:
         raise InputError(f"The fine block from {start} to {end} bohr is empty; give it a margin.")
     count = max(1, ceil((end - start) / cell_size - ROUNDING))
-    walls = start - vacuum, end + vacuum
-    return axis_planes((start, end), count, walls, (end - start) / count, growth)
+    boundary = start - vacuum, end + vacuum
+    return axis_planes((start, end), count, boundary, (end - start) / count, growth)
 
 
 def axis_planes(
-    fine: tuple[float, float], count: int, walls: tuple[float, float], width: float, growth: float
+    fine: tuple[float, float],
+    count: int,
+    boundary: tuple[float, float],
+    width: float,
+    growth: float,
 ) -> Floats:
     """`count` equal cells across `fine`, and layers from there to the walls."""
-    depths = fine[0] - walls[0], walls[1] - fine[1]
+    depths = fine[0] - boundary[0], boundary[1] - fine[1]
     return with_layers(np.linspace(*fine, count + 1), depths, width, growth)
 
 

@@ -14,4 +14,4 @@ class HexMesh:
     """
 
     points: Floats  # (n_points, 3), bohr
-    cells: Integers  # (n_cells, 8)
+    cells: Integers  # (n_elements, 8)

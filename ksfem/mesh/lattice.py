@@ -26,8 +26,8 @@ def fitted_planes(nuclei: Floats, low: Floats, high: Floats, spacing: float) -> 
 
 def _fitted_axis(nuclei: Floats, start: float, end: float, spacing: float) -> Floats:
     """The cheapest path from `start` to `end`, where each step pays for its cell and misfit."""
-    n_cells = ceil((end - start) / spacing - ROUNDING)
-    trials = np.linspace(start, end, CHOICES * n_cells + 1)
+    n_elements = ceil((end - start) / spacing - ROUNDING)
+    trials = np.linspace(start, end, CHOICES * n_elements + 1)
     places = np.unique(
         np.concatenate([trials, nuclei, (nuclei[:, None] + [-spacing, spacing]).ravel()])
     )
@@ -40,7 +40,7 @@ def _fitted_axis(nuclei: Floats, start: float, end: float, spacing: float) -> Fl
         misfit = np.minimum(place - near, near - places[steps]).clip(min=0) / spacing
         totals = (
             cost[steps]
-            + (1 + UNEVENNESS * (1 - widths[steps]) ** 2) / n_cells
+            + (1 + UNEVENNESS * (1 - widths[steps]) ** 2) / n_elements
             + MISFIT * np.sum(misfit**2, axis=0) / len(nuclei)
         )
         cost[k], previous[k] = (totals.min(), steps[totals.argmin()]) if len(steps) else (np.inf, 0)

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ksfem.errors import InputError
+from ksfem.mesh.frusta import Nests, with_outer_shells
 from ksfem.mesh.graded import ROUNDING, box_mesh, check_grading, graded_planes, layer_ends
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.lattice import assigned_vertices, fitted_planes
 from ksfem.mesh.quality import invalid_cells, scaled_jacobians
-from ksfem.mesh.shells import Nests, with_outer_shells
 from ksfem.mesh.smoothing import cell_corners, cone_corners, smoothed
 from ksfem.mesh.topology import CORNERS, boundary_faces, oriented
 from ksfem.util.arrays import Floats, Integers, Mask

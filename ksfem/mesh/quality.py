@@ -52,19 +52,19 @@ def invalid_cells(mesh: HexMesh) -> Mask:
     return invalid
 
 
-def check_jacobians(mesh: HexMesh, name: str, cure: str) -> None:
+def check_jacobians(mesh: HexMesh, name: str, remedy: str) -> None:
     """Raise InputError, naming the mesh and the remedy, unless every cell is valid."""
     invalid = invalid_cells(mesh)
     if invalid.any():
         x, y, z = mesh.points[mesh.cells[invalid.argmax()]].mean(axis=0)
         raise InputError(
             f"{name}: {invalid.sum()} of {len(invalid)} cells are inverted or flat, the first "
-            f"near ({x:.3g}, {y:.3g}, {z:.3g}) bohr. {cure}"
+            f"near ({x:.3g}, {y:.3g}, {z:.3g}) bohr. {remedy}"
         )
 
 
 def _tangents(corners: Floats, reference: Floats) -> Floats:
-    """dx/dξ, (n_cells, n_points, reference axis, 3), of cells with corners (n_cells, 8, 3)."""
+    """dx/dξ, (n_elements, n_points, reference axis, 3), of cells with corners (n_elements, 8, 3)."""
     gradients = shape_gradients(reference).reshape(-1, 8)
     return (gradients @ corners).reshape(len(corners), len(reference), 3, 3)
 

@@ -27,7 +27,7 @@ _CELL_CORNERS = np.array(
 
 
 def cell_corners(cells: Integers) -> Integers:
-    """The corners (8 n_cells, 4) of cells."""
+    """The corners (8 n_elements, 4) of cells."""
     return cells[:, _CELL_CORNERS].reshape(-1, 4)
 
 

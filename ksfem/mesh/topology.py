@@ -55,7 +55,7 @@ def oriented(points: Floats, cells: Integers) -> HexMesh:
     """
     used, cells = np.unique(cells, return_inverse=True)
     points = points[used]
-    axes = (2.0 * CORNERS.T - 1) @ points[cells]  # (n_cells, reference axis, 3)
+    axes = (2.0 * CORNERS.T - 1) @ points[cells]  # (n_elements, reference axis, 3)
     axes /= np.maximum(np.linalg.norm(axes, axis=2, keepdims=True), np.finfo(float).tiny)
     turns, numberings = _symmetries()
     alignment = axes.reshape(-1, 9) @ turns.reshape(-1, 9).T

@@ -125,8 +125,18 @@ class Integrator:
         space = self.space
         load = np.zeros(space.n_local + 1)
         for function in map(self._repeated, functions):
-            for rule, cells, centres in self._jobs(function):
-                self._run(function, rule, cells, centres, cells, 0 * cells, space.nodes, None, load)
+            for rule, elements, centres in self._jobs(function):
+                self._run(
+                    function,
+                    rule,
+                    elements,
+                    centres,
+                    elements,
+                    0 * elements,
+                    space.nodes,
+                    None,
+                    load,
+                )
         return space.reduce(load) / space.mass
 
     def gradients(self, functions: Sequence[Centred], field: Floats, n_labels: int) -> Floats:
@@ -160,11 +170,13 @@ class Integrator:
     def loads(self, function: Centred) -> Iterator[tuple[Integers, Integers, Integers, Floats]]:
         """For pairs of a cell and an image: the cell, label, translation, and (n³,) ∫ f N_i."""
         shifts, function = self._images_of(function)[2], self._repeated(function)
-        for rule, cells, centres in self._jobs(function, smooth=True):
-            loads = np.zeros((len(cells), self.space.nodes.shape[1]))
-            targets, rows = np.arange(len(cells)), np.arange(loads.size, dtype=np.int32)
-            self._run(function, rule, cells, centres, targets, 0 * cells, rows, None, loads.ravel())
-            yield cells, function.labels[centres], shifts[centres], loads
+        for rule, elements, centres in self._jobs(function, smooth=True):
+            loads = np.zeros((len(elements), self.space.nodes.shape[1]))
+            targets, rows = np.arange(len(elements)), np.arange(loads.size, dtype=np.int32)
+            self._run(
+                function, rule, elements, centres, targets, 0 * elements, rows, None, loads.ravel()
+            )
+            yield elements, function.labels[centres], shifts[centres], loads
 
     def _images_of(self, function: Centred) -> tuple[Floats, Integers, Integers]:
         assert self.space.grid is not None
@@ -184,13 +196,15 @@ class Integrator:
     def _moments(self, function: Centred, field: Floats, n_labels: int) -> Floats:
         """(n_labels, 4): this rank's ∫ field f times 1, x, y and z. The field has its ghosts."""
         totals, function = np.zeros((n_labels, 4)), self._repeated(function)
-        for rule, cells, centres in self._jobs(function, smooth=True):
-            out = np.zeros((len(cells), 4))
-            self._run(function, rule, cells, centres, cells, None, self.space.nodes, field, out)
+        for rule, elements, centres in self._jobs(function, smooth=True):
+            out = np.zeros((len(elements), 4))
+            self._run(
+                function, rule, elements, centres, elements, None, self.space.nodes, field, out
+            )
             np.add.at(totals, function.labels[centres], out * function.weights_of(centres)[:, None])
         return totals
 
-    def cells_at(self, points: Floats) -> Integers:
+    def elements_at(self, points: Floats) -> Integers:
         """This rank's cells whose bounding boxes hold one of the points."""
         return self._neighbours(points, TOUCHING)[0]
 
@@ -201,28 +215,28 @@ class Integrator:
         space = self.space
         jobs = []
         for function in map(self._repeated, functions):
-            for rule, cells, centres in self._jobs(function, smooth):
+            for rule, elements, centres in self._jobs(function, smooth):
                 order = np.argsort(function.labels[centres], kind="stable")
                 labels = function.labels[centres[order]]
-                jobs.append((function, rule, cells[order], centres[order], labels))
+                jobs.append((function, rule, elements[order], centres[order], labels))
         none = [np.zeros(0, dtype=int)]
         reached = make_pattern(
             np.concatenate(none + [job[2] for job in jobs]),
             np.concatenate(none + [job[4] for job in jobs]) // WIDTH,
-            (space.n_cells, group_count(count)),
+            (space.n_elements, group_count(count)),
         )
         result = Orbitals.zeros(space, count, touched_blocks(space, reached), dtype)
         workspace = Workspace(np.float64)
         for patch in Patches(space, result.pattern()):
             (work,) = workspace.zeros(patch, 1)
-            keys = patch.items[:, 1].astype(np.int64) * space.n_cells + patch.items[:, 0]
+            keys = patch.items[:, 1].astype(np.int64) * space.n_elements + patch.items[:, 0]
             for slot, group in enumerate(patch.groups):
-                for function, rule, cells, centres, labels in jobs:
+                for function, rule, elements, centres, labels in jobs:
                     part = slice(*np.searchsorted(labels, [group * WIDTH, (group + 1) * WIDTH]))
-                    wanted = slot * space.n_cells + cells[part]
+                    wanted = slot * space.n_elements + elements[part]
                     inside = np.isin(wanted, keys)  # false only for a cell that is all walls
                     items, lanes = np.searchsorted(keys, wanted[inside]), labels[part] % WIDTH
-                    pairs = cells[part][inside], centres[part][inside], items, lanes[inside]
+                    pairs = elements[part][inside], centres[part][inside], items, lanes[inside]
                     self._run(function, rule, *pairs, patch.rows, None, work)
             patch.exchange.add(work)
             work *= space.lowdin[patch.dofs()][:, None]
@@ -233,25 +247,25 @@ class Integrator:
         self, function: Centred, smooth: bool = False
     ) -> Iterator[tuple[str, Integers, Integers]]:
         """The rule, cells and centres of every pair (cell, centre) within the cutoff."""
-        cells, centres, distances = self._neighbours(function.centres, function.radial.cutoff)
+        elements, centres, distances = self._neighbours(function.centres, function.radial.cutoff)
         if function.sampled or smooth or not function.radial.over_r:
-            yield "nodal" if function.sampled else "gauss", cells, centres
+            yield "nodal" if function.sampled else "gauss", elements, centres
             return
         touching = distances < TOUCHING
-        yield "gauss", cells[~touching], centres[~touching]
-        yield "singular", cells[touching], centres[touching]
+        yield "gauss", elements[~touching], centres[~touching]
+        yield "singular", elements[touching], centres[touching]
 
     def _neighbours(self, centres: Floats, cutoff: float) -> tuple[Integers, Integers, Floats]:
         key = centres.tobytes(), cutoff
         if key not in self._pairs:
             middle, half = (self._high + self._low) / 2, (self._high - self._low) / 2
             found = KDTree(centres).query_ball_point(middle, np.linalg.norm(half, axis=1) + cutoff)
-            cells = np.repeat(np.arange(len(found)), [len(near) for near in found])
+            elements = np.repeat(np.arange(len(found)), [len(near) for near in found])
             near = np.concatenate([[], *found]).astype(np.int64)
-            outside = np.maximum(np.abs(centres[near] - middle[cells]) - half[cells], 0)
+            outside = np.maximum(np.abs(centres[near] - middle[elements]) - half[elements], 0)
             distances = np.linalg.norm(outside, axis=1)
             keep = distances < cutoff
-            self._pairs[key] = cells[keep], near[keep], distances[keep]
+            self._pairs[key] = elements[keep], near[keep], distances[keep]
         return self._pairs[key]
 
     def _rule(self, name: str) -> tuple[Floats, Floats]:
@@ -269,7 +283,7 @@ class Integrator:
         self,
         function: Centred,
         rule: str,
-        cells: Integers,
+        elements: Integers,
         centres: Integers,
         targets: Integers,
         lanes: Integers | None,
@@ -277,7 +291,7 @@ class Integrator:
         field: Floats | None,
         out: Floats,
     ) -> None:
-        if not len(cells):
+        if not len(elements):
             return
         points, basis = self._rule(rule)
         radial, polynomial = function.radial, function.polynomial or ONE
@@ -285,7 +299,7 @@ class Integrator:
             "centred", N=self.space.order + 1, Q=len(points), NODAL=int(rule == "nodal")
         )
         library.integrate(
-            *(len(cells), cells, function.centres[centres], function.weights_of(centres)),
+            *(len(elements), elements, function.centres[centres], function.weights_of(centres)),
             *(targets, lanes),
             *(self.space.geometry.corners, points, basis),
             *(KNOTS, KNOTS / np.sqrt(radial.cutoff), radial.spline, int(radial.over_r)),

@@ -16,8 +16,8 @@ from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import expectation, gram
 from ksfem.operators.hamiltonian import Hamiltonian
+from ksfem.operators.kpoint_set import KPointSet, weighted_gram
 from ksfem.operators.separable import Functions
-from ksfem.operators.zone import KPointSet, weighted_gram
 from ksfem.util.arrays import Complexes, Floats
 
 # The tensor A of a kinetic form ½ ∫ ∇v·A∇u, on any copy of the space; None stands for A = 1.

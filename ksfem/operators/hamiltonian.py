@@ -35,9 +35,9 @@ from ksfem.util.arrays import Complexes, Floats
 
 @dataclass(frozen=True, eq=False)
 class Bloch:
-    """What makes the operator that of one k-point; `operators.zone` explains it."""
+    """What makes the operator that of one k-point; `operators.kpoint_set` explains it."""
 
-    phases: Complexes  # over each of the lattice vectors `basis.grid.WRAPS`
+    phases: Complexes  # over each of the lattice vectors `basis.tensor_grid.WRAPS`
     images: Projectors | None = None
     couple: Callable[[Floats], None] | None = None  # their overlaps become their factors, in place
 

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse
 
 from ksfem.basis.exchange import summed
-from ksfem.basis.grid import WRAPS
 from ksfem.basis.space import SpectralSpace
+from ksfem.basis.tensor_grid import WRAPS
 from ksfem.linalg.blocks import BlockDiagonal
 from ksfem.operators.centred import Centred, Integrator
 from ksfem.operators.projectors import Projectors
@@ -42,12 +42,12 @@ class Images:
         """As `Integrator.orbitals` numbers them. Collective."""
         space, parts = integrator.space, []
         for function in functions:
-            for cells, labels, shifts, loads in integrator.loads(function):
+            for elements, labels, shifts, loads in integrator.loads(function):
                 # A node beyond a joined face gives its load to the image one cell nearer.
                 keys = labels[:, None] * SPAN**3 + (shifts[:, None] - WRAPS + SPAN // 2) @ _DIGITS
-                pairs, nodes = np.nonzero(loads * (space.nodes[cells] < space.n_local))
-                codes = 8 * pairs + space.wraps[cells[pairs], nodes]
-                rows = space.nodes[cells[pairs], nodes]
+                pairs, nodes = np.nonzero(loads * (space.nodes[elements] < space.n_local))
+                codes = 8 * pairs + space.wraps[elements[pairs], nodes]
+                rows = space.nodes[elements[pairs], nodes]
                 parts.append((keys.ravel(), codes, rows, loads[pairs, nodes]))
         none = [np.zeros(0, dtype=np.int64)]
         used = [keys[np.flatnonzero(np.bincount(codes))] for keys, codes, _, _ in parts]
@@ -95,11 +95,11 @@ class Images:
         space, values, width = self.space, self.values, len(self.functions)
         blocks = space.block_of[values.row].astype(np.int64)
         keys, pieces = np.unique(blocks * width + values.col, return_inverse=True)
-        cells, numbers = np.divmod(keys, max(width, 1))
-        ends = np.cumsum(space.sizes[cells])
-        data = np.zeros(space.sizes[cells].sum())
+        elements, numbers = np.divmod(keys, max(width, 1))
+        ends = np.cumsum(space.sizes[elements])
+        data = np.zeros(space.sizes[elements].sum())
         data[ends[pieces] + values.row - space.starts[blocks + 1]] = values.data
-        return Projectors(space, BlockDiagonal.diagonal(width), cells, numbers, data)
+        return Projectors(space, BlockDiagonal.diagonal(width), elements, numbers, data)
 
     @cached_property
     def _here(self) -> tuple[Integers, Integers, Integers]:
@@ -143,9 +143,9 @@ class BlochSums:
     def of(integrator: Integrator, functions: Sequence[Centred], count: int) -> BlochSums:
         """As `Integrator.orbitals` numbers them."""
         parts = [
-            (cells * count + labels, shifts, loads.astype(np.float32))
+            (elements * count + labels, shifts, loads.astype(np.float32))
             for function in functions
-            for cells, labels, shifts, loads in integrator.loads(function)
+            for elements, labels, shifts, loads in integrator.loads(function)
         ]
         return BlochSums(integrator.space, count, *map(np.concatenate, zip(*parts, strict=True)))
 
@@ -153,17 +153,17 @@ class BlochSums:
         """(size, count): the functions f_k, in single precision. Collective."""
         space, pairs = self.space, np.arange(len(self.targets))
         phases = np.exp(2j * np.pi * (self.shifts @ k)).astype(np.complex64)
-        shape = space.n_cells * self.count, len(pairs)
+        shape = space.n_elements * self.count, len(pairs)
         sums = np.empty((shape[0], self.loads.shape[1]), dtype=np.complex64)
         sums.real, sums.imag = (
             scipy.sparse.csr_array((part, (self.targets, pairs)), shape) @ self.loads
             for part in (phases.real, phases.imag)
         )
-        sums = sums.reshape(space.n_cells, self.count, -1).swapaxes(1, 2).reshape(-1, self.count)
+        sums = sums.reshape(space.n_elements, self.count, -1).swapaxes(1, 2).reshape(-1, self.count)
         # A node beyond a joined face gives its load to the image one cell nearer.
-        nodes = space.nodes[: space.n_cells].ravel()
+        nodes = space.nodes[: space.n_elements].ravel()
         back = np.exp(-2j * np.pi * WRAPS @ k).astype(np.complex64)
-        entries = back[space.wraps[: space.n_cells].ravel()], (nodes, np.arange(len(nodes)))
+        entries = back[space.wraps[: space.n_elements].ravel()], (nodes, np.arange(len(nodes)))
         total = scipy.sparse.csr_array(entries, (space.n_local + 1, len(nodes))) @ sums
         for rank, part in space.exchange.swap(total).items():
             total[space.exchange.shared[rank]] += part

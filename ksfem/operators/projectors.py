@@ -37,7 +37,7 @@ class Projectors:
 
     space: SpectralSpace
     blocks: BlockDiagonal  # which of all projectors are coupled; the same on every rank
-    cells: Integers  # (n_pieces,)
+    elements: Integers  # (n_pieces,)
     numbers: Integers  # (n_pieces,): the projector of each piece
     values: Floats  # the pieces end to end
     _tables: dict[object, Any] = field(default_factory=dict, init=False)
@@ -74,25 +74,25 @@ class Projectors:
             blocks or BlockDiagonal.diagonal(functions.count),
         )
         return Projectors(
-            functions.space, blocks, functions.cells[kept], numbers, values.astype(float)
+            functions.space, blocks, functions.elements[kept], numbers, values.astype(float)
         )
 
     def __add__(self, other: Projectors) -> Projectors:
         """Kept while `other` lives, since only their couplings change from step to step."""
         if other not in self._sums:
-            cells = np.concatenate([self.cells, other.cells])
+            elements = np.concatenate([self.elements, other.elements])
             numbers = np.concatenate([self.numbers, other.numbers + self.blocks.count])
-            sizes, order = self.space.sizes[cells], np.argsort(cells, kind="stable")
+            sizes, order = self.space.sizes[elements], np.argsort(elements, kind="stable")
             rows = runs((np.cumsum(sizes) - sizes)[order], sizes[order])
             values = np.concatenate([self.values, other.values])[rows]
-            pieces = cells[order], numbers[order], values
+            pieces = elements[order], numbers[order], values
             self._sums[other] = Projectors(self.space, self.blocks + other.blocks, *pieces)
         return self._sums[other]
 
     def reach(self, pattern: Pattern) -> Pattern:
         """The blocks of every projector that is coupled to one which a group overlaps."""
-        shape = self.space.n_cells, len(self.blocks.sizes)
-        pieces = make_pattern(self.cells, self.blocks.block_of[self.numbers], shape)
+        shape = self.space.n_elements, len(self.blocks.sizes)
+        pieces = make_pattern(self.elements, self.blocks.block_of[self.numbers], shape)
         return pieces @ self.space.comm.allreduce(pieces.T @ pattern).tocsr()
 
     def tables(self, dtype: DTypeLike) -> tuple:
@@ -101,7 +101,7 @@ class Projectors:
         if key not in self._tables:
             if "bundles" not in self._tables:
                 count, local = self._tables["numbering"]
-                bundles = _bundled(self.space, self.cells, local, self.values)
+                bundles = _bundled(self.space, self.elements, local, self.values)
                 self._tables["bundles"] = count, *bundles
             *layout, values = self._tables["bundles"]
             self._tables[key] = *layout, values.astype(key, copy=False)
@@ -135,8 +135,8 @@ class Projectors:
 
     def _rows_of(self, patch: Patch) -> Rows:
         (count, local), here = self._tables["numbering"], self._tables["sharing"][0]
-        cells, slots = patch.items[patch.items[:, 2] >= 0, :2].T.astype(np.int64)
-        first, last = (np.searchsorted(self.cells, cells, side) for side in ("left", "right"))
+        elements, slots = patch.items[patch.items[:, 2] >= 0, :2].T.astype(np.int64)
+        first, last = (np.searchsorted(self.elements, elements, side) for side in ("left", "right"))
         touched = np.repeat(slots * count, last - first) + local[runs(first, last - first)]
         touched = np.unique(np.concatenate([touched, *self._shared_rows(patch).values()]))
         numbers = here[touched % max(count, 1)]
@@ -152,11 +152,11 @@ class Projectors:
         key = "functions", np.dtype(dtype)
         if key not in self._tables:
             space, (groups, lanes) = self.space, np.divmod(self.numbers, WIDTH)
-            shape = space.n_cells, group_count(self.blocks.count)
-            pattern = make_pattern(self.cells, groups, shape)
+            shape = space.n_elements, group_count(self.blocks.count)
+            pattern = make_pattern(self.elements, groups, shape)
             result = self._tables[key] = Orbitals.zeros(space, self.blocks.count, pattern, dtype)
-            keys, sizes = result.cells * shape[1] + result.groups, space.sizes[self.cells]
-            blocks = np.searchsorted(keys, self.cells * shape[1] + groups)
+            keys, sizes = result.elements * shape[1] + result.groups, space.sizes[self.elements]
+            blocks = np.searchsorted(keys, self.elements * shape[1] + groups)
             result.data[runs(result.offsets[blocks], sizes), np.repeat(lanes, sizes)] = self.values
         return self._tables[key]
 
@@ -173,17 +173,17 @@ class Projectors:
         return Matrix.from_sparse(comm, self.blocks.matrix(entries * (comm.rank == 0))) @ matrix
 
 
-def _bundled(space: SpectralSpace, cells: Integers, ids: Integers, values: Floats) -> tuple:
+def _bundled(space: SpectralSpace, elements: Integers, ids: Integers, values: Floats) -> tuple:
     """The pieces without their zeros, in the bundles that kernels/bundles.c makes.
 
     Most pieces lie on one face of their block, which belongs to a cell that the projector misses.
     """
-    pointers = np.searchsorted(cells, np.arange(space.n_cells + 1))
+    pointers = np.searchsorted(elements, np.arange(space.n_elements + 1))
     count = np.count_nonzero(values)
-    bundle_ptr, bundles = np.empty_like(pointers), np.zeros((len(cells) + 1, 5), dtype=np.int64)
+    bundle_ptr, bundles = np.empty_like(pointers), np.zeros((len(elements) + 1, 5), dtype=np.int64)
     out = np.empty_like(ids), np.empty(count, dtype=np.int32), np.empty(count)
     kernel("bundles").bundle(
-        space.n_cells, space.sizes, pointers, ids, values, bundle_ptr, bundles, *out
+        space.n_elements, space.sizes, pointers, ids, values, bundle_ptr, bundles, *out
     )
     bundles = bundles[: bundle_ptr[-1] + 1].copy()  # the last entry marks the ends
     return bundle_ptr, bundles, out[0], out[1][: bundles[-1, 3]].copy(), out[2]

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ksfem.errors import InputError
-from ksfem.output.cellfile import CellFile
+from ksfem.output.element_file import ElementFile
 from ksfem.output.folder import (
     ANALYSES,
     CHECKPOINT,
@@ -162,7 +162,7 @@ def _reported(place: Path, searched: tuple[Path, ...]) -> _Work | None:
 def _checkpoint_task(path: Path) -> Task | None:
     """None if there is no checkpoint that could be read."""
     try:
-        extra = CellFile.open(path).header["extra"]
+        extra = ElementFile.open(path).header["extra"]
     except (OSError, InputError):
         return None
     return Task.from_record(extra) or Task(_told_by(extra))

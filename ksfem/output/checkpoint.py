@@ -16,10 +16,10 @@ from ksfem.eigensolvers.solver import SolverState
 from ksfem.errors import InputError
 from ksfem.linalg.matrix import group_count
 from ksfem.linalg.orbitals import Orbitals, make_pattern
-from ksfem.operators.zone import KPointSet
+from ksfem.operators.kpoint_set import KPointSet
 from ksfem.options import MESH_SIZES, OPTIONS, PYTHON_ONLY, Options
-from ksfem.output import cellfile
-from ksfem.output.cellfile import CellFile, CellRows
+from ksfem.output import element_file
+from ksfem.output.element_file import ElementFile, ElementRows
 from ksfem.output.folder import read_report
 from ksfem.output.migration import upgraded_header
 from ksfem.planning.functions import fingerprint
@@ -61,14 +61,14 @@ def save(path: Path, problem: Problem, state: State, extra: Mapping[str, Any]) -
         "moments": problem.model.moments,
         "refuted gain": problem.refuted_gain,
         "metal share": problem.method.optimized
-        and problem.method.optimized.budgets[1] / problem.target,
+        and problem.method.optimized.tolerances[1] / problem.target,
         "external potential": external_fingerprint(problem),
         "solvers": solvers,
         "onsite": dict(state.densities.onsite),
         "residual": state.residual,
         "extra": extra,
     }
-    cellfile.write(path, space.comm, space.cell_ids, arrays, header)
+    element_file.write(path, space.comm, space.element_ids, arrays, header)
 
 
 def asked(options: Options) -> dict[str, Any]:
@@ -95,10 +95,10 @@ def sizing(options: Options) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names} | {"like": like, "kpts": kpts}
 
 
-def find(path: Path) -> CellFile:
+def find(path: Path) -> ElementFile:
     """The checkpoint at `path`, with its header checked. Not collective."""
     try:
-        file = CellFile.open(path)
+        file = ElementFile.open(path)
     except OSError as error:
         raise InputError(
             f"{path}: there is no checkpoint to restart from ({error.strerror}). Give the earlier "
@@ -107,7 +107,7 @@ def find(path: Path) -> CellFile:
     return replace(file, header=upgraded_header(file.header, read_report(path.parent)))
 
 
-def differences(file: CellFile, problem: Problem) -> list[str]:
+def differences(file: ElementFile, problem: Problem) -> list[str]:
     """In what the checkpoint's problem is another."""
     theirs = file.header["identity"]
     found = [name for name, value in _identity(problem).items() if theirs.get(name) != value]
@@ -116,7 +116,7 @@ def differences(file: CellFile, problem: Problem) -> list[str]:
     return found
 
 
-def _has_other_moments(file: CellFile, problem: Problem) -> bool:
+def _has_other_moments(file: ElementFile, problem: Problem) -> bool:
     """Whether the problem has initial moments that the checkpoint's run did not start from."""
     ours, theirs = problem.model.moments, file.header["moments"]
     if ours is None or "moments" in file.header["unrecorded"]:
@@ -124,7 +124,7 @@ def _has_other_moments(file: CellFile, problem: Problem) -> bool:
     return theirs is None or not np.allclose(theirs, ours, 0, _SAME_MOMENT)
 
 
-def check(file: CellFile, problem: Problem) -> None:
+def check(file: ElementFile, problem: Problem) -> None:
     """Refuse the checkpoint of another problem."""
     theirs, others = file.header["identity"], differences(file, problem)
     if others:
@@ -136,16 +136,16 @@ def check(file: CellFile, problem: Problem) -> None:
         )
 
 
-def load_density(file: CellFile, space: SpectralSpace) -> Floats:
+def load_density(file: ElementFile, space: SpectralSpace) -> Floats:
     """(n_spins, size): this rank's part. Collective."""
     density = np.empty((len(file.header["solvers"]), space.size))
     with together(space.comm):
         for number, spin in enumerate(density):
-            file.read(number, space.cell_ids, _nodal_rows(space, spin))
+            file.read(number, space.element_ids, _nodal_rows(space, spin))
     return density
 
 
-def load(file: CellFile, space: SpectralSpace) -> Resumption:
+def load(file: ElementFile, space: SpectralSpace) -> Resumption:
     """This rank's part. Collective."""
     solvers, density = file.header["solvers"], load_density(file, space)
     with together(space.comm):
@@ -155,22 +155,22 @@ def load(file: CellFile, space: SpectralSpace) -> Resumption:
     return Resumption(density, saved, file.header["residual"], onsite=onsite)
 
 
-def _real_arrays(orbitals: Orbitals) -> tuple[list[CellRows], dict[str, Any]]:
+def _real_arrays(orbitals: Orbitals) -> tuple[list[ElementRows], dict[str, Any]]:
     """The pattern and the values, and what the header says of them."""
-    arrays = [CellRows(orbitals.groups, orbitals.pointers), _orbital_rows(orbitals)]
+    arrays = [ElementRows(orbitals.groups, orbitals.pointers), _orbital_rows(orbitals)]
     return arrays, {"count": int(orbitals.count), "dtype": orbitals.data.dtype.name}
 
 
-def _bloch_arrays(orbitals: BlochOrbitals) -> tuple[list[CellRows], dict[str, Any]]:
+def _bloch_arrays(orbitals: BlochOrbitals) -> tuple[list[ElementRows], dict[str, Any]]:
     """One for each k-point that has vectors, which the ranks of its own pool write."""
     none = np.zeros(0, dtype=np.int64)
-    arrays = [CellRows(none, np.zeros(1, dtype=np.int64), none)] * orbitals.n_held
+    arrays = [ElementRows(none, np.zeros(1, dtype=np.int64), none)] * orbitals.n_held
     pools = orbitals.pools
     arrays[pools.number :: pools.count] = [
         _nodal_rows(pools.space, np.ascontiguousarray(each)) for each in orbitals.vectors
     ]
     sizes = {"count": orbitals.count, "dtype": orbitals.dtype.name}
-    return arrays, sizes | {"points": orbitals.points, "anchors": orbitals.anchors}
+    return arrays, sizes | {"points": orbitals.points, "coarse_points": orbitals.coarse_points}
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,8 +178,8 @@ class _StoredBloch:
     """Bloch orbitals that stay in the file, unless a run at the same k-points asks for them."""
 
     points: Floats
-    anchors: list[int]
-    file: CellFile
+    coarse_points: list[int]
+    file: ElementFile
     arrays: list[int]
     count: int
     dtype: str
@@ -189,19 +189,19 @@ class _StoredBloch:
         vectors = [np.empty((space.size, self.count), self.dtype) for _ in arrays]
         with together(zone.pools.world):
             for array, each in zip(arrays, vectors, strict=True):
-                self.file.read(array, space.cell_ids, _nodal_rows(space, each))
+                self.file.read(array, space.element_ids, _nodal_rows(space, each))
         return vectors
 
 
 def _read_solver(
-    file: CellFile, arrays: Iterator[int], space: SpectralSpace, solver: Mapping[str, Any]
+    file: ElementFile, arrays: Iterator[int], space: SpectralSpace, solver: Mapping[str, Any]
 ) -> SolverState:
     """It takes its own from the numbers of the file's `arrays`."""
     orbitals: Orbitals | _StoredBloch
     if solver["kind"] == "bloch":
-        points, anchors = np.array(solver["points"]), solver["anchors"]
-        own = [next(arrays) for _ in anchors or points]
-        orbitals = _StoredBloch(points, anchors, file, own, solver["count"], solver["dtype"])
+        points, coarse_points = np.array(solver["points"]), solver["coarse_points"]
+        own = [next(arrays) for _ in coarse_points or points]
+        orbitals = _StoredBloch(points, coarse_points, file, own, solver["count"], solver["dtype"])
     else:
         pattern, _values = next(arrays), next(arrays)
         orbitals = _read_orbitals(file, pattern, space, solver)
@@ -209,24 +209,24 @@ def _read_solver(
 
 
 def _read_orbitals(
-    file: CellFile, array: int, space: SpectralSpace, solver: Mapping[str, Any]
+    file: ElementFile, array: int, space: SpectralSpace, solver: Mapping[str, Any]
 ) -> Orbitals:
-    counts = file.lengths(array, space.cell_ids) // _GROUP_TYPE.itemsize
+    counts = file.lengths(array, space.element_ids) // _GROUP_TYPE.itemsize
     groups = np.empty(counts.sum(), _GROUP_TYPE)
-    file.read(array, space.cell_ids, CellRows(groups, np.r_[0, np.cumsum(counts)]))
-    shape = space.n_cells, group_count(solver["count"])
-    pattern = make_pattern(np.repeat(np.arange(space.n_cells), counts), groups, shape)
+    file.read(array, space.element_ids, ElementRows(groups, np.r_[0, np.cumsum(counts)]))
+    shape = space.n_elements, group_count(solver["count"])
+    pattern = make_pattern(np.repeat(np.arange(space.n_elements), counts), groups, shape)
     orbitals = Orbitals.zeros(space, solver["count"], pattern, solver["dtype"])
-    file.read(array + 1, space.cell_ids, _orbital_rows(orbitals))
+    file.read(array + 1, space.element_ids, _orbital_rows(orbitals))
     return orbitals
 
 
-def _nodal_rows(space: SpectralSpace, values: np.ndarray) -> CellRows:
-    return CellRows(values, space.starts[: space.n_cells + 1], space.cell_ids)
+def _nodal_rows(space: SpectralSpace, values: np.ndarray) -> ElementRows:
+    return ElementRows(values, space.starts[: space.n_elements + 1], space.element_ids)
 
 
-def _orbital_rows(orbitals: Orbitals) -> CellRows:
-    return CellRows(orbitals.data, orbitals.offsets[orbitals.pointers])
+def _orbital_rows(orbitals: Orbitals) -> ElementRows:
+    return ElementRows(orbitals.data, orbitals.offsets[orbitals.pointers])
 
 
 def _identity(problem: Problem) -> dict[str, Any]:

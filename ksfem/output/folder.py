@@ -21,7 +21,7 @@ from typing import Any
 
 from ksfem.errors import InputError
 from ksfem.output import report
-from ksfem.output.cellfile import MAGIC
+from ksfem.output.element_file import MAGIC
 from ksfem.output.task import Task
 from ksfem.util.locks import HeldError, locked
 

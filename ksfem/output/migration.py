@@ -23,10 +23,10 @@ from ksfem.mesh.axis_error import AxisError
 from ksfem.mesh.grid import BoxGrid
 from ksfem.model import Model
 from ksfem.options import MESH_SIZES, Options
-from ksfem.output.cellfile import CellFile
+from ksfem.output.element_file import ElementFile
 from ksfem.output.folder import CHECKPOINT
 from ksfem.planning import sizing
-from ksfem.planning.cost import count_unknowns
+from ksfem.planning.cost import count_dofs
 from ksfem.planning.hardness import ripple
 from ksfem.planning.layout import Layout, in_cell
 from ksfem.planning.meshing import meshed, plan_for
@@ -42,7 +42,7 @@ _IDENTITY: dict[str, Any] = {
     "permittivity": None,
     "egg-box correction": True,
 }
-_NO_BLOCH_ORBITALS: dict[str, Any] = {"points": [], "anchors": []}
+_NO_BLOCH_ORBITALS: dict[str, Any] = {"points": [], "coarse_points": []}
 # The settings that a report has as they were asked for.
 _ASKED = (
     *("pseudo", "accuracy", "mesh", "forces", "stress", "filter", "precision", "egg_box", "like"),
@@ -138,7 +138,7 @@ def stored_mesh(
     anchor = header["anchor"] if header else report["mesh_anchor_angstrom"]
     if anchor is None and report["relaxation"]:
         with suppress(OSError):
-            anchor = CellFile.open(folder / CHECKPOINT).header["anchor"]
+            anchor = ElementFile.open(folder / CHECKPOINT).header["anchor"]
     layout = header.get("layout") if header else report["cell_layout"]
     if (anchor is not None and len(anchor) != len(atoms)) or bool(layout) != atoms.pbc.any():
         return None
@@ -155,7 +155,7 @@ def stored_mesh(
             if header:
                 is_same = digest(mesh.points, mesh.cells) == header["identity"]["mesh"]
             else:
-                sizes = len(mesh.cells), count_unknowns(mesh, order)
+                sizes = len(mesh.cells), count_dofs(mesh, order)
                 is_same = sizes == (report["n_cells"], report["n_dofs"])
             if is_same:
                 return spec
@@ -194,27 +194,30 @@ def _candidates(model: Model, options: Options, settings: Mapping[str, Any]) -> 
     yield block
     if options.cell_size is None:
         yield replace(block, cell_size=plan_for(model, options, options.order).cell_size)
-        yield replace(block, cell_size=first_cell_size(model, options))
+        yield replace(block, cell_size=first_element_size(model, options))
 
 
-def first_cell_size(model: Model, options: Options) -> float:
+def first_element_size(model: Model, options: Options) -> float:
     """The element size of the first release: for the files' own tables, kinks and all."""
     level, order = sizing.LEVELS[options.accuracy], options.order or sizing.ORDER
     soft, bare = [p for p in model.pseudos.values() if not p.all_electron], model.bare.any()
-    widest = order * (level.bare_spacing if bare else level.spacing)
+    widest = order * (level.all_electron_spacing if bare else level.spacing)
     if not soft:
         return widest
     models = [AxisError(p, functional(p.functional or "lda")) for p in soft]
     counts = np.array([Counter(model.symbols)[p.symbol] for p in soft])
     ionised = 1.0 if bare else min(abs(model.charge) / float(model.valences.sum()), 1)
     energy_factors, force_factors = sizing.left_over(soft, ionised)
-    target = level.promise.all_electron_promise if bare else level.promise.pseudo_promise
+    target = level.promise.all_electron_target if bare else level.promise.pseudo_target
 
     def excess(size: float) -> float:
         ripples = [ripple(each, order, size) for each in models]
         energy = counts @ (energy_factors * [r.energy for r in ripples]) / len(model.symbols)
         force = (force_factors * [r.force for r in ripples]).max() if options.forces else 0.0
-        shares = energy / (sizing.CELL_SHARE * target), force / (sizing.FORCE_SHARE * level.force)
+        shares = (
+            energy / (sizing.ELEMENT_SHARE * target),
+            force / (sizing.FORCE_SHARE * level.force),
+        )
         return float(max(shares))
 
     return sizing.largest_size(excess, order * sizing.FINEST_SPACING, widest, noisy=False)

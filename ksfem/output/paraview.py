@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem, la
 from mpi4py import MPI
 
-from ksfem.output.cells import Cells, lagrange_basis, on_lattice
+from ksfem.output.elements import Cells, lagrange_basis, on_lattice
 from ksfem.output.vtu import Array, write_grid
 from ksfem.util.arrays import Floats, Integers
 
@@ -172,9 +172,9 @@ def _pieces_to_write(function: fem.Function, cells: Cells) -> Integers:
     exact, trapezoidal = _cell_integrals(function, cells)
     errors = trapezoidal - exact[:, None]
     allowed = _INTEGRAL_TOLERANCE * total(np.abs(exact).sum())
-    uncut_error, n_cells = total(errors[:, 0].sum()), total(cells.n_owned)
+    uncut_error, n_elements = total(errors[:, 0].sum()), total(cells.n_owned)
     best, least = np.zeros(cells.n_owned, np.intp), abs(uncut_error)
-    for price in _PRICES / n_cells:
+    for price in _PRICES / n_elements:
         if least <= allowed:
             break
         chosen = (errors / uncut_error + price * choices.prod(axis=1)).argmin(axis=1)

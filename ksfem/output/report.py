@@ -198,7 +198,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "given": [name for name in MESH_SIZES if getattr(options, name) is not None],
         "chosen": _chosen(problem),
         "error_shares": vars(Shares.of(model, options, method.is_optimized)),
-        "truncation_budget_ha": method.error_budget,
+        "truncation_budget_ha": method.truncation_tolerance,
         "residual_tolerance": problem.criteria.residual,
         "energy_tolerance_ha_per_atom": problem.criteria.energy,
         "pseudopotentials": {

@@ -7,7 +7,7 @@ from dolfinx import fem, geometry
 from mpi4py import MPI
 
 from ksfem.crystal.cell import Cell
-from ksfem.output.cells import Cells, lagrange_basis
+from ksfem.output.elements import Cells, lagrange_basis
 from ksfem.util.arrays import Floats, Integers
 
 _POINTS_AT_A_TIME = 2**14  # bounds the memory of the search
@@ -23,13 +23,13 @@ class Locator:
 
     def __init__(self, space: fem.FunctionSpace, tile: Cell | None = None) -> None:
         """A periodic function repeats the `tile` that its mesh fills."""
-        self.cells, self._tile = Cells.of(space), tile
+        self.elements, self._tile = Cells.of(space), tile
         self._tree = geometry.bb_tree(space.mesh, 3, padding=_PADDING_BOHR)
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
         """The corners of a box round the cells."""
-        corners = self.cells.corners.reshape(-1, 3)
+        corners = self.elements.corners.reshape(-1, 3)
         low, high = corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)
         return low - _PADDING_BOHR, high + _PADDING_BOHR
 
@@ -47,7 +47,7 @@ class Locator:
             some = points[start : start + _POINTS_AT_A_TIME]
             boxes = geometry.compute_collisions_points(self._tree, some)
             tried = np.repeat(np.arange(len(some)), np.diff(boxes.offsets))
-            reference = _pull_back(self.cells.corners[boxes.array], some[tried])
+            reference = _pull_back(self.elements.corners[boxes.array], some[tried])
             inside = np.flatnonzero((np.abs(reference - 0.5) <= 0.5 + _TOLERANCE).all(axis=1))
             found, first = np.unique(tried[inside], return_index=True)
             yield start + found, boxes.array[inside[first]], reference[inside[first]]
@@ -62,7 +62,7 @@ class Sampler:
         self.comm: MPI.Comm = function.function_space.mesh.comm
         self._values = function.x.array
         self._locator = Locator(function.function_space, tile)
-        self._cells = self._locator.cells
+        self._cells = self._locator.elements
 
     def __call__(self, points: Floats) -> Floats:
         """The values at `points` (..., 3), and 0 outside the mesh. Both are alike on all ranks."""

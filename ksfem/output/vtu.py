@@ -44,17 +44,17 @@ def write_grid(
     Points are numbered through all ranks in turn. `connectivity` has a row for each cell's point.
     `tables` are small matrices that belong to the whole grid: VTK's field data.
     """
-    n_cells = connectivity.n_rows // cell_size
-    first_cell = sum(comm.allgather(n_cells)[: comm.rank])
-    ends = cell_size * (first_cell + 1 + np.arange(n_cells))
+    n_elements = connectivity.n_rows // cell_size
+    first_element = sum(comm.allgather(n_elements)[: comm.rank])
+    ends = cell_size * (first_element + 1 + np.arange(n_elements))
     sections = {
         "PointData": fields,
         **({"CellData": cell_fields} if cell_fields else {}),
         "Points": [points],
         "Cells": [
             connectivity,
-            Array("offsets", np.int64, n_cells, lambda: [ends]),
-            Array("types", np.uint8, n_cells, lambda: [np.full(n_cells, cell_type)]),
+            Array("offsets", np.int64, n_elements, lambda: [ends]),
+            Array("types", np.uint8, n_elements, lambda: [np.full(n_elements, cell_type)]),
         ],
     }
     # Last to first: meshio rewrites each offset as it reads, and looks the next one up from the top
@@ -64,7 +64,7 @@ def write_grid(
         comm.allgather([a.n_rows * a.n_columns * np.dtype(a.dtype).itemsize for a in arrays])
     )
     offsets = np.cumsum([0, *(sizes.sum(axis=0) + _LENGTH.itemsize)])
-    counts = comm.allreduce(points.n_rows), comm.allreduce(n_cells)
+    counts = comm.allreduce(points.n_rows), comm.allreduce(n_elements)
     header = comm.bcast(_header(sections, offsets[-2::-1], *counts, tables or {}))
 
     with together(comm):
@@ -89,7 +89,7 @@ def _header(
     sections: dict[str, Sequence[Array]],
     offsets: Iterable[int],
     n_points: int,
-    n_cells: int,
+    n_elements: int,
     tables: Mapping[str, Floats],
 ) -> bytes:
     # The newest version that meshio reads. It fixes the node order of Lagrange hexahedra.
@@ -99,7 +99,7 @@ def _header(
         f'byte_order="{sys.byteorder.title()}Endian">',
         "<UnstructuredGrid>",
         *(["<FieldData>", *map(_table, tables, tables.values()), "</FieldData>"] if tables else []),
-        f'<Piece NumberOfPoints="{n_points}" NumberOfCells="{n_cells}">',
+        f'<Piece NumberOfPoints="{n_points}" NumberOfCells="{n_elements}">',
     ]
     offset = iter(offsets)
     for tag, arrays in sections.items():

@@ -15,8 +15,8 @@ CORE_STEPS_WITH_FORCES = 2
 class Accuracy:
     """Energies are in Ha per atom, and residuals are ∫ |ρ_out - ρ_in| per electron."""
 
-    pseudo_promise: float
-    all_electron_promise: float
+    pseudo_target: float
+    all_electron_target: float
     truncation: float  # the loosest δ; the solver tightens it to meet the error budget
     residual: float
     residual_with_forces: float  # a force's error is of first order in it
@@ -24,16 +24,18 @@ class Accuracy:
 
     def target(self, n_pseudo: int, n_all_electron: int) -> float:
         """The whole error that a system of so many atoms may have, in Ha."""
-        return n_pseudo * self.pseudo_promise + n_all_electron * self.all_electron_promise
+        return n_pseudo * self.pseudo_target + n_all_electron * self.all_electron_target
 
-    def error_budget(self, n_pseudo: int, n_all_electron: int) -> float:
+    def truncation_tolerance(self, n_pseudo: int, n_all_electron: int) -> float:
         """What truncation may cost it."""
         return TRUNCATION_SHARE * self.target(n_pseudo, n_all_electron)
 
     def energy_criterion(self, n_pseudo: int, n_all_electron: int) -> float:
         """The same share of the target for any mixture of atoms."""
         atoms = n_pseudo + n_all_electron
-        ratio = self.error_budget(n_pseudo, n_all_electron) / self.error_budget(atoms, 0)
+        ratio = self.truncation_tolerance(n_pseudo, n_all_electron) / self.truncation_tolerance(
+            atoms, 0
+        )
         return self.energy_change * ratio
 
 

@@ -59,9 +59,9 @@ class Backend:
         if self.is_assembled and order > QUICK_ORDER:
             yield f"Assembly is slow at order {order}; order {QUICK_ORDER} is much quicker."
 
-    def memory_mb(self, n_cells: int, order: int) -> float:
+    def memory_mb(self, n_elements: int, order: int) -> float:
         """What assembly takes, beyond a run on the kernel."""
-        pairs = n_cells * (order + 1) ** 6 * (1 + 6 * self.couples_neighbours)  # six faces
+        pairs = n_elements * (order + 1) ** 6 * (1 + 6 * self.couples_neighbours)  # six faces
         return self.is_assembled * ASSEMBLY_BYTES * pairs / 2**20
 
 
@@ -73,7 +73,7 @@ def backend_for(options: Options) -> Backend:
         corners = np.array([[0.0, 0, 0], [1, 1, 1]])
         box = mesh.create_box(MPI.COMM_SELF, corners, [1, 1, 1], mesh.CellType.hexahedron)
         space = forms.spectral_space(box, 2)
-    trial = SpectralSpace(space, walls=False)
+    trial = SpectralSpace(space, boundary=False)
     with suppress(InputError):  # the run reports a form that is faulty on its own mesh too
         form = hamiltonian_form(trial, options.inverse_mass)
         try:

@@ -61,11 +61,11 @@ class Estimate:
     memory_mb: float
 
 
-def count_unknowns(mesh: HexMesh, order: int) -> int:
+def count_dofs(mesh: HexMesh, order: int) -> int:
     """Nodes off the walls."""
-    cells, walls = len(mesh.cells), boundary_faces(mesh.cells)
-    faces, vertices = 3 * cells - len(walls) // 2, len(mesh.points) - len(np.unique(walls))
-    rims = np.stack([walls, np.roll(walls, 1, axis=1)], axis=-1)
+    cells, boundary = len(mesh.cells), boundary_faces(mesh.cells)
+    faces, vertices = 3 * cells - len(boundary) // 2, len(mesh.points) - len(np.unique(boundary))
+    rims = np.stack([boundary, np.roll(boundary, 1, axis=1)], axis=-1)
     edges = count_edges(mesh.cells[:, EDGES]) - count_edges(rims)
     return vertices + (order - 1) * edges + (order - 1) ** 2 * faces + (order - 1) ** 3 * cells
 
@@ -101,7 +101,7 @@ def estimate(
     model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: int, n_dofs: int | None = None
 ) -> Estimate:
     """The sizes of a run, and its peak memory. A mesh whose faces are joined needs its `n_dofs`."""
-    n_dofs, storage = n_dofs or count_unknowns(mesh, order), Storage(model, mesh)
+    n_dofs, storage = n_dofs or count_dofs(mesh, order), Storage(model, mesh)
     valence, cores = storage.bands[-1], float(storage.cores().mean())
     stored, size = float(storage.valence(method).mean()), np.dtype(method.dtype).itemsize
     # Values per unknown at the peak: the orbitals of each spin, and what one step holds besides.

@@ -12,12 +12,12 @@ from dolfinx.mesh import Mesh
 
 from ksfem import forms
 from ksfem.basis.domain import distribute
-from ksfem.basis.periodic import periodic_space
+from ksfem.basis.periodic_space import periodic_space
 from ksfem.basis.space import SpectralSpace
 from ksfem.planning.cost import cell_work
 from ksfem.planning.problem import Problem
 from ksfem.poisson import Poisson, poisson_solver
-from ksfem.poisson.assembled import AssembledPoisson
+from ksfem.poisson.ksp import AssembledPoisson
 from ksfem.poisson.periodic import PeriodicPoisson
 
 _MESHES: WeakSet[Mesh] = WeakSet()

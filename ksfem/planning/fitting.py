@@ -103,7 +103,7 @@ def _carved(model: Model, plan: MeshPlan, options: Options) -> tuple[MeshPlan, f
         grid = _within(planes, apart, reaches)
         energy, force = tails.cut_by(grid)
         force *= options.forces
-        if max(energy / level.promise.pseudo_promise, force / level.force) <= sizing.WALL_SHARE:
+        if max(energy / level.promise.pseudo_target, force / level.force) <= sizing.BOUNDARY_SHARE:
             break
     return replace(plan, reaches=reaches), float(grid.kept.sum())
 
@@ -113,14 +113,16 @@ def _reaches(model: Model, plan: MeshPlan, options: Options) -> list[dict[str, f
     # No tail of a free atom tells how far an anion's reaches, unless a solvent binds it.
     if options.vacuum or (model.charge < 0 and model.solvent is None):
         return [dict.fromkeys(model.pseudos, plan.vacuum)]
-    tolerance = sizing.WALL_SHARE * sizing.LEVELS[options.accuracy].promise.pseudo_promise
+    tolerance = sizing.BOUNDARY_SHARE * sizing.LEVELS[options.accuracy].promise.pseudo_target
     symbols, room = list(model.pseudos), options.forces * sizing.FORCE_MARGIN
-    walls = np.array([wall_distance(model.pseudos[symbol], tolerance) for symbol in symbols])
+    boundary = np.array([wall_distance(model.pseudos[symbol], tolerance) for symbol in symbols])
     spheres = [sphere_radius(symbol) + CAVITY_EDGE if model.solvent else 0 for symbol in symbols]
     least = np.maximum(SAFE_CLEARANCE, spheres) + room
-    shifts = np.arange((least - walls).min(), plan.vacuum - walls.min() + REACH_STEP, REACH_STEP)
-    rounded = REACH_STEP * np.round((walls + shifts[:, None]) / REACH_STEP)
-    rows = np.vstack([rounded, np.full(len(walls), np.inf)])
+    shifts = np.arange(
+        (least - boundary).min(), plan.vacuum - boundary.min() + REACH_STEP, REACH_STEP
+    )
+    rounded = REACH_STEP * np.round((boundary + shifts[:, None]) / REACH_STEP)
+    rows = np.vstack([rounded, np.full(len(boundary), np.inf)])
     rows = np.unique(np.minimum(np.maximum(rows, least), plan.vacuum), axis=0)
     return [dict(zip(symbols, row.tolist(), strict=True)) for row in rows]
 

@@ -1,7 +1,7 @@
 """The grid of k-points that a run starts with.
 
 A grid is as good as Γ in a supercell, so each rule is the least thickness of that supercell. The
-run then measures the grid's error (`workflows.zone`). docs/periodic.md has the measurements.
+run then measures the grid's error (`workflows.brillouin`). docs/periodic.md has the measurements.
 """
 
 import numpy as np
@@ -39,8 +39,10 @@ def given_grid(periodic: Mask, given: Floats, options: Options) -> tuple[int, ..
         counts = 2 * np.pi / (options.kspacing * Bohr * _heights(periodic, given)) - 1e-9
         return whole(periodic, counts)
     if (np.array(options.kpts)[~periodic] > 1).any() and options.origins.get("pbc") is None:
-        open_axes = " and ".join("abc"[axis] for axis in np.flatnonzero(~periodic))
-        raise InputError(f"--kpts needs 1 along {open_axes}, where the cell is not periodic.")
+        nonperiodic_axes = " and ".join("abc"[axis] for axis in np.flatnonzero(~periodic))
+        raise InputError(
+            f"--kpts needs 1 along {nonperiodic_axes}, where the cell is not periodic."
+        )
     return whole(periodic, np.array(options.kpts, dtype=float))
 
 

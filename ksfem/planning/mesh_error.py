@@ -18,7 +18,7 @@ from ksfem.scf.loop import Iteration
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 
-CELLS_AT_ONCE = 256
+ELEMENTS_AT_ONCE = 256
 LEAST_BINDING = 0.02  # Ha: a level that is hardly bound, or not at all, has no tail to speak of
 
 
@@ -29,42 +29,42 @@ def total(system: System, last: Iteration, homo: float | None) -> float | None:
 
 
 def by_cell(system: System, last: Iteration, homo: float | None) -> Floats | None:
-    """(n_cells,): shares of the `total`. Collective."""
+    """(n_elements,): shares of the `total`. Collective."""
     if system.model.cell is not None:
         return None
     space = system.space
     roots = space.with_ghosts(np.sqrt(np.abs(last.density.sum(axis=0))))
-    parts = np.empty((2, space.n_cells))
-    for first in range(0, space.n_cells, CELLS_AT_ONCE):
-        cells = slice(first, first + CELLS_AT_ONCE)
+    parts = np.empty((2, space.n_elements))
+    for first in range(0, space.n_elements, ELEMENTS_AT_ONCE):
+        cells = slice(first, first + ELEMENTS_AT_ONCE)
         parts[:, cells] = _indicators(space, roots, cells)
     level = max(fermi.level for fermi in last.fermis) if homo is None else homo
     parts[0] /= 4 * np.sqrt(2 * max(-level, LEAST_BINDING))
-    walls, inside = (space.comm.allreduce(part.sum()) for part in parts)
+    boundary, inside = (space.comm.allreduce(part.sum()) for part in parts)
     if left := _left_by_correction(system):
         parts[1] *= left / inside
         inside = left
-    return np.array([walls, inside]) @ parts / np.hypot(walls, inside)
+    return np.array([boundary, inside]) @ parts / np.hypot(boundary, inside)
 
 
 def _indicators(space: SpectralSpace, roots: Floats, cells: slice) -> tuple[Floats, Floats]:
     """∫ (∂u/∂n)² on each cell's walls, and the energy of its highest polynomials."""
     line, order = space.line, space.order
     nodes = space.nodes[cells].reshape(-1, *[order + 1] * 3)
-    values, on_wall = roots[nodes], nodes == space.n_local
+    values, on_face = roots[nodes], nodes == space.n_local
     # A general cell counts as the parallelepiped of its mean edges.
     corners = space.geometry.corners[cells].reshape(-1, 2, 2, 2, 3)
     edges = np.stack([np.diff(corners, axis=3 - a).mean(axis=(1, 2, 3)) for a in range(3)], axis=1)
     volumes, lengths = np.abs(np.linalg.det(edges)), np.linalg.norm(edges, axis=2)
     slopes = 2 * legendre.legder(np.linalg.inv(legendre.legvander(2 * line.points - 1, order)))
     rows = np.vstack([line.derivative[[0, -1]], slopes[-1]])
-    walls, inside = np.zeros((2, len(nodes)))
+    boundary, inside = np.zeros((2, len(nodes)))
     for axis, length in enumerate(lengths.T):
         squares = np.tensordot(rows, values, (1, 1 + axis)) ** 2 @ line.weights @ line.weights
-        faces = np.moveaxis(on_wall, 1 + axis, 0)[[0, -1]].all(axis=(2, 3))
-        walls += np.sum(faces * squares[:2], axis=0) * volumes / length**3
+        faces = np.moveaxis(on_face, 1 + axis, 0)[[0, -1]].all(axis=(2, 3))
+        boundary += np.sum(faces * squares[:2], axis=0) * volumes / length**3
         inside += squares[2] * volumes / (2 * (2 * order - 1) * length**2)
-    return walls, inside
+    return boundary, inside
 
 
 def _left_by_correction(system: System) -> float:

@@ -93,10 +93,10 @@ def _check_block(model: Model, plan: MeshPlan, options: Options) -> None:
     cells = np.prod(np.ceil(block) + 2)
     if cells > MOST_BOXES:
         causes = excess.causes(model, options)
-        cure = f"The cause: {' '.join(causes)}" if causes else "Use larger cells, or fewer atoms."
+        remedy = f"The cause: {' '.join(causes)}" if causes else "Use larger cells, or fewer atoms."
         raise InputError(
             f"the box round the atoms needs {cells:.1e} cells of {plan.cell_size:.3g} bohr "
-            f"(--cell-size), and the limit is {MOST_BOXES:.0e}. {cure}"
+            f"(--cell-size), and the limit is {MOST_BOXES:.0e}. {remedy}"
         )
 
 

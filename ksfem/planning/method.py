@@ -32,7 +32,7 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
     level, bare = LEVELS[options.accuracy], model.bare
     truncation, budget = options.truncation, np.inf
     if truncation is None:
-        truncation, budget = level.truncation, level.error_budget(sum(~bare), sum(bare))
+        truncation, budget = level.truncation, level.truncation_tolerance(sum(~bare), sum(bare))
         if options.forces:
             truncation, budget = truncation / FORCE_TIGHTENING, budget / FORCE_TIGHTENING**2
     damped = options.filter == "damped"
@@ -80,8 +80,8 @@ def _optimized(storage: Storage, options: Options) -> Optimized | None:
             )
         return None
     level, bare = LEVELS[options.accuracy], storage.model.bare
-    budget = float(level.error_budget(sum(~bare), sum(bare)))
-    accuracy = float(np.log(LEVELS["normal"].pseudo_promise / level.pseudo_promise))
+    budget = float(level.truncation_tolerance(sum(~bare), sum(bare)))
+    accuracy = float(np.log(LEVELS["normal"].pseudo_target / level.pseudo_target))
     polish = round(FORCE_POLISH + POLISH_PER_ACCURACY * accuracy) if options.forces else POLISH
     reach = NORMAL_REACH + REACH_PER_ACCURACY * accuracy
     share = Shares.of(storage.model, options, metal_supports=True).solver

@@ -9,7 +9,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree, kB
 
-from ksfem.atoms.dispersion import dispersion
+from ksfem.atoms.d3 import dispersion
 from ksfem.atoms.library import load, with_default
 from ksfem.atoms.pseudoatom import occupied_shells
 from ksfem.atoms.pseudopotential import Pseudopotential

@@ -18,7 +18,7 @@ from ksfem.linalg.scalapack import check_workspace
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.model import Model
 from ksfem.options import FUNCTIONS, PYTHON_ONLY, Options
-from ksfem.planning import cost, excess, periodic
+from ksfem.planning import cost, crystals, excess
 from ksfem.planning.accuracy import CORE_STEPS_WITH_FORCES, LEVELS
 from ksfem.planning.agreement import check_ranks_agree
 from ksfem.planning.backend import Backend, backend_for
@@ -46,7 +46,7 @@ from ksfem.scf.solvers import Method
 from ksfem.util.arrays import Floats
 from ksfem.util.parallel import on_root, together
 
-NO_BARE_FORCES = (
+NO_ALL_ELECTRON_FORCES = (
     "all-electron forces are not implemented, because the mesh moves with each nucleus. "
     "Use pseudopotentials for every element, or do without forces."
 )
@@ -172,14 +172,14 @@ def _planned(
 ) -> dict[str, Any]:
     model = replace(model, positions=atoms.positions / Bohr)
     is_periodic = bool(atoms.pbc.any())
-    periodic.refuse(model, atoms, options)
+    crystals.refuse(model, atoms, options)
     stored = stored if stored and stored.suits(atoms) else None
     backend = backend.checked(options, is_periodic, bool(space or (stored and stored.from_space)))
     if template and bool(template.layout) != is_periodic:
         raise InputError("--like cannot join a periodic run and an isolated one. Leave it out.")
     excess.check(replace(model, positions=np.zeros((1, 3))) if is_periodic else model, options)
     if options.forces and model.bare.any():
-        raise InputError(NO_BARE_FORCES)
+        raise InputError(NO_ALL_ELECTRON_FORCES)
     if options.pdos:
         projected_dos.check_size(model)
     if space:
@@ -187,9 +187,9 @@ def _planned(
     elif stored:
         spec = stored
     else:
-        spec = (periodic.laid_out if is_periodic else meshed)(model, atoms, options, template)
+        spec = (crystals.laid_out if is_periodic else meshed)(model, atoms, options, template)
     if spec.layout:
-        layout = periodic.with_given_kgrid(spec.layout, atoms, options)
+        layout = crystals.with_given_kgrid(spec.layout, atoms, options)
         model, frame = in_cell(model, atoms, layout.reduction)
         model, spec = sampled(model, layout, options), replace(spec, layout=layout)
     else:
@@ -220,7 +220,7 @@ def _costed(
     model: Model, spec: MeshSpec, mesh: HexMesh, options: Options, backend: Backend, n_ranks: int
 ) -> tuple[Method, cost.Estimate]:
     if spec.layout:
-        return periodic.costed(model, spec, mesh, options, n_ranks)
+        return crystals.costed(model, spec, mesh, options, n_ranks)
     if backend.couples_neighbours:  # a support function's image would leave its support's closure
         options = replace(options, basis="filtered")
     order = spec.plan.order

@@ -7,7 +7,7 @@ import numpy as np
 from ksfem.model import Model
 from ksfem.options import Options
 from ksfem.planning.accuracy import TRUNCATION_SHARE
-from ksfem.planning.sizing import CELL_SHARE, WALL_SHARE
+from ksfem.planning.sizing import BOUNDARY_SHARE, ELEMENT_SHARE
 
 BLOCH_SHARE = 0.05  # the SCF threshold, and the interpolation between coarse k-points
 OUTER_LAYER = 2.0  # bohr: an atom that lies deeper feels a tenth of the boundary, or less
@@ -28,12 +28,12 @@ class Shares:
 
         A metal's support functions, which converge slowly, take all of it.
         """
-        boundary = WALL_SHARE * _exposure(model)
-        left = 1 - CELL_SHARE - boundary
+        boundary = BOUNDARY_SHARE * _exposure(model)
+        left = 1 - ELEMENT_SHARE - boundary
         if model.cell is None or options.kpts or options.kspacing or metal_supports:
-            return Shares(CELL_SHARE, boundary, left, 0.0)
+            return Shares(ELEMENT_SHARE, boundary, left, 0.0)
         solver = BLOCH_SHARE if model.has_kpoints else TRUNCATION_SHARE
-        return Shares(CELL_SHARE, boundary, solver, left - solver)
+        return Shares(ELEMENT_SHARE, boundary, solver, left - solver)
 
 
 def _exposure(model: Model) -> float:

@@ -39,9 +39,11 @@ class MeshRules:
 
     promise: promises.Accuracy
     force: float  # the target for forces, in Ha/bohr
-    bare_order: int  # bonds need at least this order with all electrons, however light the nuclei
+    all_electron_order: (
+        int  # bonds need at least this order with all electrons, however light the nuclei
+    )
     spacing: float  # the most cell size over order, in bohr: bonds need it, however soft the atoms
-    bare_spacing: float
+    all_electron_spacing: float
     edge_density: float  # e/bohr³: an atom's density where the vacuum layers may begin
     edge_radius: float  # and the least distance of that, over its widest shell's radius
 
@@ -52,7 +54,7 @@ LEVELS = {
     "fine": MeshRules(promises.LEVELS["fine"], 3e-4, 7, 0.45, 0.35, 0.012, 1.0),
 }
 # Shares of a promise. The rest is for truncation and the stop criteria.
-CELL_SHARE, WALL_SHARE, FORCE_SHARE = 0.6, 0.2, 0.65
+ELEMENT_SHARE, BOUNDARY_SHARE, FORCE_SHARE = 0.6, 0.2, 0.65
 
 # Errors over an atom's ripple, at the worst places found. Without the correction, three axes each
 # give twice their root mean square. With it, the factor falls as the tightest shell widens (bohr).
@@ -80,11 +82,11 @@ ERROR_POWERS = (4.0, 12.0)  # errors go as a power of the cell size: low for tab
 # Z² SHELL_ERROR / SHELL_GAIN^order, in Ha. Both are fitted to He, Ne and Ar at orders 5 to 7.
 CUSP_ERROR, SHELL_ERROR, SHELL_GAIN = 4.2, 0.03, 6.0
 # The cusp gets little: halving its cells adds one shell, and removes seven eighths of its error.
-CUSP_SHARE, SHELL_SHARE, BARE_WALL_SHARE = 0.04, 0.3, 0.05
+CUSP_SHARE, SHELL_SHARE, ALL_ELECTRON_BOUNDARY_SHARE = 0.04, 0.3, 0.05
 # Neighbours bend an atom's shells, which then err by about Z² BENT_ERROR / BENT_GAIN^order.
 BENT_ERROR, BENT_GAIN, BENT_SHARE = 4.0, 10.0, 0.7
 WIDEST_CUSP = 0.6  # Z innermost; the fit ends here
-BARE_MARGIN = 2.5  # bohr: room for the outermost shell round a nucleus
+ALL_ELECTRON_MARGIN = 2.5  # bohr: room for the outermost shell round a nucleus
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,9 @@ def plan(
     margins = {symbol: _margin(p, level) + forces * FORCE_MARGIN for symbol, p in pseudos.items()}
     if bare:
         margins = dict.fromkeys(pseudos, max(margins.values()))
-    tolerance = (BARE_WALL_SHARE if bare else WALL_SHARE) * _energy_promise(level, bool(bare))
+    tolerance = (ALL_ELECTRON_BOUNDARY_SHARE if bare else BOUNDARY_SHARE) * _energy_promise(
+        level, bool(bare)
+    )
     neutral = max(LEAST_VACUUM, *(wall_distance(p, tolerance) for p in pseudos.values()))
     if vacuum is not None:
         _check_vacuum(vacuum, max(margins.values()))
@@ -175,10 +179,12 @@ def open_planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
     """Whole cells of the planned size, since smaller ones would slow the filter; then layers."""
     low, high = (x - margins).min(), (x + margins).max()
     count = fine_cells(plan, x, margins)
-    walls = float(x.min() - plan.vacuum), float(x.max() + plan.vacuum)
-    room = min(low - walls[0], walls[1] - high)
+    boundary = float(x.min() - plan.vacuum), float(x.max() + plan.vacuum)
+    room = min(low - boundary[0], boundary[1] - high)
     spare = min(count * plan.cell_size - (high - low), room) / 2
-    return axis_planes((low - spare, high + spare), count, walls, plan.first_layer / GROWTH, GROWTH)
+    return axis_planes(
+        (low - spare, high + spare), count, boundary, plan.first_layer / GROWTH, GROWTH
+    )
 
 
 def _stored_size(pseudos: Mapping[str, Pseudopotential], *settings: Any) -> float:
@@ -214,7 +220,7 @@ def _cell_size(
     """
     soft = [pseudo for pseudo in pseudos.values() if not pseudo.all_electron]
     corrected = len(soft) == len(pseudos)  # only box meshes get the correction
-    widest = order * (level.spacing if corrected else level.bare_spacing)
+    widest = order * (level.spacing if corrected else level.all_electron_spacing)
     if not soft:
         return widest
     # A kink's noise would swamp the ripple's slope. For the energy, the file's own tables are safe.
@@ -226,7 +232,7 @@ def _cell_size(
     energy_factors, force_factors = left_over(soft, ionised)
     pairs = list(zip(tables, soft, strict=True))
     force_factors *= [1.0 if new.local is old.local else SPIKED_FORCE for new, old in pairs]
-    allowed = CELL_SHARE * _energy_promise(level, not corrected)
+    allowed = ELEMENT_SHARE * _energy_promise(level, not corrected)
 
     def excess(size: float) -> float:
         ripples = [ripple(model, order, size) for model in models]
@@ -245,7 +251,7 @@ def _reach(pseudo: Pseudopotential) -> float:
 
 
 def _energy_promise(level: MeshRules, bare: bool) -> float:
-    return level.promise.all_electron_promise if bare else level.promise.pseudo_promise
+    return level.promise.all_electron_target if bare else level.promise.pseudo_target
 
 
 def left_over(pseudos: Sequence[Pseudopotential], ionised: float) -> tuple[Floats, Floats]:
@@ -287,22 +293,22 @@ def largest_size(excess: Callable[[float], float], least: float, most: float, no
 def _margin(pseudo: Pseudopotential, level: MeshRules) -> float:
     dense = density_radius(pseudo, level.edge_density)
     if pseudo.all_electron:
-        return max(dense, BARE_MARGIN)
+        return max(dense, ALL_ELECTRON_MARGIN)
     return max(dense, level.edge_radius * max(shell_radii(pseudo)))
 
 
 def _bare_order(charges: Mapping[str, float], symbols: Sequence[str], level: MeshRules) -> int:
     """Enough for the heaviest nucleus alone, and for the mean of all in bent shells."""
-    promise, largest = level.promise.all_electron_promise, max(charges.values()) ** 2
+    promise, largest = level.promise.all_electron_target, max(charges.values()) ** 2
     needed = log(SHELL_ERROR * largest / (SHELL_SHARE * promise), SHELL_GAIN)
     if len(symbols) != 1:
         mean = np.mean([charges.get(symbol, 0) ** 2 for symbol in symbols] or largest)
         needed = max(needed, log(BENT_ERROR * mean / (BENT_SHARE * promise), BENT_GAIN))
-    return min(max(ceil(needed), level.bare_order), ORDER)
+    return min(max(ceil(needed), level.all_electron_order), ORDER)
 
 
 def _innermost(charge: float, level: MeshRules, order: int) -> float:
-    cubed = CUSP_SHARE * level.promise.all_electron_promise * order**6 / (CUSP_ERROR * charge**2)
+    cubed = CUSP_SHARE * level.promise.all_electron_target * order**6 / (CUSP_ERROR * charge**2)
     return float(min(cubed ** (1 / 3), WIDEST_CUSP) / charge)
 
 

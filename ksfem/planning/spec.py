@@ -11,7 +11,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
-from ksfem.basis.periodic import cell_mesh
+from ksfem.basis.periodic_space import cell_mesh
 from ksfem.crystal.cell import Cell
 from ksfem.mesh.frame import Frame
 from ksfem.mesh.graded import ROUNDING
@@ -30,7 +30,7 @@ class MeshSpec:
     """A mesh and the atoms that it serves. No planning rule is needed to build it again.
 
     `elements` alone give the mesh, so a run may move or add planes and keep the rest. In a
-    periodic cell they are the planes of `basis.grid.Grid`, and frame and mesh follow the cell.
+    periodic cell they are the planes of `basis.tensor_grid.Grid`, and frame and mesh follow the cell.
     """
 
     elements: BoxGrid | HexMesh  # in the mesh's frame

@@ -10,7 +10,7 @@ from ase.units import Bohr
 from ksfem.basis.bisection import compact_order
 from ksfem.crystal.cell import pairs
 from ksfem.crystal.torus import gathered
-from ksfem.eigensolvers.local.supports import HALF_CELL, cells_within
+from ksfem.eigensolvers.local.regions import HALF_ELEMENT, elements_within
 from ksfem.eigensolvers.solver import SPARE_STATES, states_without_gap
 from ksfem.linalg.matrix import WIDTH, group_count
 from ksfem.mesh.hexmesh import HexMesh
@@ -90,7 +90,7 @@ class Storage:
     def optimized(self, reach: float) -> Floats:
         """Of optimised functions, before their supports grow."""
         sizes = self.local_basis.sizes
-        return self._within(sizes, int(sizes.sum()), reach * self.local_basis.length, HALF_CELL)
+        return self._within(sizes, int(sizes.sum()), reach * self.local_basis.length, HALF_ELEMENT)
 
     def atomic(self, band: guess.SpectralSlice) -> Floats:
         """Of the band's atomic orbitals. A group reaches as far as the widest of them."""
@@ -122,7 +122,7 @@ class Storage:
         return compact_order(positions, 1 + len(self.model.symbols) // MOST_SORTED)
 
     def _within(
-        self, shares: Floats | Integers, count: int, radius: float, half_cell: float = 0.0
+        self, shares: Floats | Integers, count: int, radius: float, half_element: float = 0.0
     ) -> Floats:
         """Of `count` functions that are shared so among the atoms, and reach so far."""
         places = np.cumsum(shares[self._order]) / shares.sum() * count
@@ -132,7 +132,7 @@ class Storage:
             np.searchsorted(places, functions[functions // WIDTH % stride == 0] + 0.5)
         ]
         centres = self.model.positions[atoms]
-        cells = cells_within(self._boxes, centres, radius, half_cell, self.model.cell)
+        cells = elements_within(self._boxes, centres, radius, half_element, self.model.cell)
         return WIDTH * stride * np.diff(cells.indptr).astype(float)
 
 

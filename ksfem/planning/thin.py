@@ -35,7 +35,7 @@ def with_two_elements_across(
             for x in thin:
                 planes = sizing.open_planes(plan, x, margins)
                 error += len(atoms) * abs(along(planes, plan.order, x[atoms[0]]))
-    if error < sizing.CELL_SHARE * LEVELS[options.accuracy].pseudo_promise * len(margins):
+    if error < sizing.ELEMENT_SHARE * LEVELS[options.accuracy].pseudo_target * len(margins):
         return plan
     least = WIDER * plan.cell_size
     return replace(plan, margins={symbol: max(m, least) for symbol, m in plan.margins.items()})

@@ -7,7 +7,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from ksfem.basis.element import line
-from ksfem.basis.space import sorted_cells
+from ksfem.basis.space import sorted_elements
 from ksfem.errors import InputError
 from ksfem.mesh.hexmesh import HexMesh
 
@@ -31,7 +31,7 @@ class UserSpace:
             )
         if MPI.Comm.Compare(space.mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError("space lives on other ranks than the run. Give comm=space.mesh.comm.")
-        geometry, (cells, ids) = space.mesh.geometry, sorted_cells(space.mesh)
+        geometry, (cells, ids) = space.mesh.geometry, sorted_elements(space.mesh)
         nodes = geometry.dofmaps[0][cells]
         mine = ids, np.asarray(geometry.input_global_indices)[nodes], geometry.x[nodes]
         ids, numbers, corners = map(np.concatenate, zip(*comm.allgather(mine), strict=True))
@@ -54,7 +54,7 @@ def _fault(space: fem.FunctionSpace) -> str | None:
         return "is discontinuous"
     if element.degree not in ORDERS:
         return f"has the order {element.degree}"
-    points, nodes = space.element.interpolation_points, line(element.degree).cell_points
+    points, nodes = space.element.interpolation_points, line(element.degree).element_points
     if points.shape != nodes.shape or not np.allclose(np.sort(points, 0), np.sort(nodes, 0)):
         return "is not of Lagrange elements on GLL nodes"
     return None

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from ksfem.basis.space import SpectralSpace
 from ksfem.poisson.cover import bridged
-from ksfem.poisson.separable import SeparablePoisson, tensor_planes
+from ksfem.poisson.fast_diagonalization import SeparablePoisson, tensor_planes
 from ksfem.util.arrays import Floats
 
 

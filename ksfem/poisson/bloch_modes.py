@@ -62,8 +62,8 @@ class BlochModes:
             grid, line, phase = self._grid, self._grid.line, np.exp(2j * np.pi * k)
             roots = np.diag(grid.assembled(axis, np.diag(line.weights), 1)) ** -0.5
             elements = (line.stiffness, -1), (-1j * line.weights[:, None] * line.derivative, 0)
-            walls = int(not grid.cell.periodic[axis])
-            inside = slice(walls, len(roots) - walls)
+            boundary = int(not grid.cell.periodic[axis])
+            inside = slice(boundary, len(roots) - boundary)
             square, momentum = (
                 (roots[:, None] * grid.assembled(axis, element, power, phase) * roots)[
                     inside, inside
@@ -73,5 +73,5 @@ class BlochModes:
             values, modes = np.linalg.eigh(square + TIE * momentum)
             momenta = np.sum(modes.conj() * (momentum @ modes), axis=0).real
             parts = values - TIE * momenta, momenta, modes
-            self._axes[axis, k] = tuple(np.pad(part, walls) for part in parts)
+            self._axes[axis, k] = tuple(np.pad(part, boundary) for part in parts)
         return self._axes[axis, k]

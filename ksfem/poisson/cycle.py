@@ -71,9 +71,9 @@ class Cycle:
         return (lower.with_ghosts(values).take(lower.nodes) @ self._interpolation).take(self._owned)
 
     def _restrict(self, residual: Floats) -> Floats:
-        cells = np.zeros(self.space.nodes.shape, dtype=np.float32)
-        cells.ravel()[self._owned] = residual
-        return self._lower.space.assemble(cells @ self._interpolation.T)
+        elements = np.zeros(self.space.nodes.shape, dtype=np.float32)
+        elements.ravel()[self._owned] = residual
+        return self._lower.space.assemble(elements @ self._interpolation.T)
 
 
 class Vertices:
@@ -115,7 +115,7 @@ def _assembled(space: SpectralSpace) -> PETSc.Mat:
 def _top_eigenvalue(stiffness: StiffnessMatrix, jacobi: Floats) -> float:
     """Of diag(jacobi) K, by Lanczos steps from noise that is the same on any number of ranks."""
     space, root = stiffness.space, np.sqrt(jacobi)
-    places = space.cell_ids[:, None] * space.nodes.shape[1] + np.arange(space.nodes.shape[1])
+    places = space.element_ids[:, None] * space.nodes.shape[1] + np.arange(space.nodes.shape[1])
     vector = (np.sin(places[space.owned]) * 43758.5453 % 1 - 0.5).astype(np.float32)
     steps, dot = min(LANCZOS_STEPS, space.n_global), partial(inner, space)
     return float(lanczos(lambda v: root * (stiffness @ (root * v)), vector, steps, dot).values[-1])

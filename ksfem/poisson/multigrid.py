@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 
 from ksfem.basis.space import SpectralSpace
+from ksfem.poisson.boundary import Boundary
 from ksfem.poisson.convergence import is_solved
 from ksfem.poisson.cycle import Cycle, inner
 from ksfem.poisson.stiffness import StiffnessMatrix
-from ksfem.poisson.walls import Walls
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
 
@@ -29,7 +29,7 @@ REMEDY = "Use a mesh whose elements are less flat or skewed."
 class _Solution:
     grounded: Floats  # u
     harmonic: Floats  # h
-    walls: Floats  # K h
+    boundary: Floats  # K h
     energy: float = np.inf  # u·K u
 
 
@@ -40,7 +40,7 @@ class MultigridPoisson:
         self.space = space
         self.steps = 0  # of conjugate gradients in the last solve
         self._stiffness = StiffnessMatrix(space, space.geometry.corners, space.nodes, np.float64)
-        self._walls, self._top = Walls(space, centres), Cycle(space)
+        self._walls, self._top = Boundary(space, centres), Cycle(space)
         self._last = _Solution(*np.zeros((3, space.size)))
         self._gain = 1.0  # what a step leaves of e·K e, as last seen
 
@@ -62,15 +62,15 @@ class MultigridPoisson:
         self.steps = 0
         if inner(space, load, load) == 0:
             return np.zeros(space.size)
-        walls = self._walls.load(charge)
-        change = walls - last.walls
+        boundary = self._walls.load(charge)
+        change = boundary - last.boundary
         least = inner(space, u, load) ** 2 / last.energy  # the new u·K u is no smaller
         keeps_h = inner(space, change, self._top.jacobi * change) < SMALL_CHANGE**2 * least
         residual = self._improve(u, load + change if keeps_h else load, tolerance)
         last.energy = inner(space, u, load)
         if not keeps_h:
-            left = self._improve(h, walls, tolerance, last.energy)
-            last.walls, residual = walls - left, residual + left
+            left = self._improve(h, boundary, tolerance, last.energy)
+            last.boundary, residual = boundary - left, residual + left
         return (1 + inner(space, u, residual) / last.energy) * u + h
 
     def approximate(self, charge: Floats) -> Floats:

@@ -16,10 +16,10 @@ import numpy as np
 import scipy.linalg
 
 from ksfem.basis.exchange import summed
-from ksfem.basis.grid import Grid
 from ksfem.basis.space import SpectralSpace
+from ksfem.basis.tensor_grid import Grid
 from ksfem.poisson.convergence import is_solved
-from ksfem.poisson.separable import line_modes, open_line, outer_layers
+from ksfem.poisson.fast_diagonalization import line_modes, open_line, outer_layers
 from ksfem.poisson.slabs import Slabs
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients

@@ -11,7 +11,7 @@ BATCH = 16  # cells that the kernel takes at once: the widest register of floats
 
 
 class StiffnessMatrix:
-    """K on the cells with these (n_cells, 8, 3) `corners` and (n_cells, n³) `nodes` of `space`.
+    """K on the cells with these (n_elements, 8, 3) `corners` and (n_elements, n³) `nodes` of `space`.
 
     With `reads`, of the shape of `nodes`, the input has that numbering and not the space's.
     """
@@ -61,7 +61,7 @@ class StiffnessMatrix:
 
 
 def _batched(values: np.ndarray, padding: str = "edge") -> np.ndarray:
-    """From (n_cells, ...) to (n_batches, ..., BATCH), with each lane running through its own cells.
+    """From (n_elements, ...) to (n_batches, ..., BATCH), with each lane running through its own cells.
 
     Cells of one batch then lie far apart, so that their sums do not wait for each other.
     """

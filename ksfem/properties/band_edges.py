@@ -13,7 +13,7 @@ import numpy as np
 from ksfem.eigensolvers.bloch import bands_for, first_vectors
 from ksfem.eigensolvers.lobpcg import lobpcg, rayleigh_quotients
 from ksfem.operators.images import Images
-from ksfem.operators.zone import BANDS_IN_GROUP, KPointHamiltonians, KPointSet
+from ksfem.operators.kpoint_set import BANDS_IN_GROUP, KPointHamiltonians, KPointSet
 from ksfem.scf import guess
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
@@ -43,7 +43,7 @@ class BandEdges:
 
 
 @dataclass(frozen=True, eq=False)
-class _Point:
+class _Sample:
     """One spin's two bands round the gap, with the signs that make both edges minima."""
 
     k: Floats  # on the reciprocal vectors of the mesh's cell
@@ -78,7 +78,7 @@ def search(
             for spin in range(len(bands)):
                 solver.solve(k @ kpoints.reduction.T, spin)
 
-    def best(edge: int) -> _Point:
+    def best(edge: int) -> _Sample:
         least = min(point.levels[edge] for point in found)  # a special point wins a tie
         return next(point for point in found if point.levels[edge] <= least + TOLERANCE)
 
@@ -99,7 +99,7 @@ def search(
     return system.space.comm.bcast(edges)
 
 
-def _starts(points: list[_Point], edge: int, reciprocal: Floats) -> list[_Point]:
+def _starts(points: list[_Sample], edge: int, reciprocal: Floats) -> list[_Sample]:
     """The best point, and the best of another valley; none if the band is flat."""
     first, *rest = sorted(points, key=lambda point: point.levels[edge])
     rises = [point.levels[edge] - first.levels[edge] for point in rest]
@@ -112,7 +112,7 @@ def _starts(points: list[_Point], edge: int, reciprocal: Floats) -> list[_Point]
     return [first]
 
 
-def _descend(bands: "_Bands", start: _Point, edge: int) -> None:
+def _descend(bands: "_Bands", start: _Sample, edge: int) -> None:
     """BFGS in Cartesian k, from a free electron's mass. Each point joins `bands.found`."""
     reciprocal, comm = bands.reciprocal, bands.system.space.comm
     to_reduced = np.linalg.pinv(reciprocal)
@@ -150,7 +150,7 @@ class _Bands:
     def __init__(self, system: System, state: State, last: Iteration, filled: list[int]) -> None:
         self.system, self._envelope, self._potential = system, state.envelope, last.potential
         self._filled = filled
-        self.found: list[_Point] = []
+        self.found: list[_Sample] = []
         cell = system.model.cell
         assert cell is not None
         self.reciprocal = 2 * np.pi * cell.inverse.T * cell.periodic[:, None]
@@ -173,12 +173,12 @@ class _Bands:
         model, everything = self.system.model, guess.SpectralSlice(-np.inf, np.inf)
         return self._zone.images(guess.atomic_shells(model, everything), everything.count(model))
 
-    def point(self, k: Floats, spin: int, levels: Floats) -> _Point:
+    def point(self, k: Floats, spin: int, levels: Floats) -> _Sample:
         """A spin with no electrons has no occupied band."""
         count = self._filled[spin]
-        return _Point(k, spin, np.array([-levels[count - 1] if count else np.inf, levels[count]]))
+        return _Sample(k, spin, np.array([-levels[count - 1] if count else np.inf, levels[count]]))
 
-    def solve(self, k: Floats, spin: int, is_near: bool = False) -> _Point:
+    def solve(self, k: Floats, spin: int, is_near: bool = False) -> _Sample:
         """From the atoms' orbitals, unless the last point `is_near`."""
         zone, hamiltonian, count = self._zone, self._spins[spin], self._filled[spin] + 1
         if is_near:

@@ -13,7 +13,7 @@ from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator
 from ksfem.scf.loop import Iteration
 from ksfem.scf.system import System
-from ksfem.terms.radial import extent, tapered
+from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Floats, Integers
 
 FREE_TAIL = 1e-9  # e/bohr³, where a free atom ends: 10 bohr out for hydrogen

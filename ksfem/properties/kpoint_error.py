@@ -7,7 +7,7 @@ the coefficients itself out to half that distance, and their decay is carried on
 
 import numpy as np
 
-from ksfem.eigensolvers.levels import Fermi
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.model import Model
 from ksfem.util.arrays import Floats, Integers
 

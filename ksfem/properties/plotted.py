@@ -11,7 +11,7 @@ import numpy as np
 from ksfem.eigensolvers.bloch import bands_for, first_vectors
 from ksfem.eigensolvers.lobpcg import MOST_ROUNDS, ROUND, lobpcg
 from ksfem.linalg.dense import orthonormal_basis
-from ksfem.operators.zone import BlochHamiltonian, KPointSet
+from ksfem.operators.kpoint_set import BlochHamiltonian, KPointSet
 from ksfem.scf import guess
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State

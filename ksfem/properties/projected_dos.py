@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
-from ksfem.eigensolvers.levels import Fermi
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.ritz import eigenpairs
 from ksfem.errors import InputError
 from ksfem.linalg.blocks import BlockDiagonal
@@ -26,7 +26,7 @@ from ksfem.scf.loop import Iteration
 from ksfem.scf.observables import DOS_SMEARING, dos_energies
 from ksfem.scf.start import State
 from ksfem.scf.system import System
-from ksfem.terms.radial import extent
+from ksfem.terms.taper import extent
 from ksfem.util.arrays import Floats
 
 MOST_ORBITALS = 5000  # a dense matrix of this size takes 200 MB, and each rank holds several

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ksfem.eigensolvers.levels import Fermi, Function, Levels
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
 from ksfem.eigensolvers.outside import appended
 from ksfem.eigensolvers.ritz import eigenpairs
 from ksfem.eigensolvers.solver import RealSolver
@@ -207,10 +207,10 @@ class Filling:
         return -kt * self._trace(lambda energies: np.logaddexp(0, -energies / kt))
 
     @property
-    def spectra(self) -> list[Levels]:
+    def spectra(self) -> list[Eigenvalues]:
         """Of each spin."""
         return [
-            Levels(
+            Eigenvalues(
                 e.ravel(),
                 np.repeat(self.packing.weights, e.shape[1]),
                 float(e.min()),

@@ -16,10 +16,10 @@ import numpy as np
 from ksfem.basis.symmetrise import Symmetriser
 from ksfem.crystal.symmetry import Symmetry
 from ksfem.eigensolvers.bloch import BlochSolver
-from ksfem.eigensolvers.levels import Fermi
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.operators.density_matrix import BlochPart
+from ksfem.operators.kpoint_set import KPointHamiltonians
 from ksfem.operators.separable import Functions
-from ksfem.operators.zone import KPointHamiltonians
 from ksfem.scf.active import MOST_ACTIVE
 from ksfem.util.arrays import Complexes, Floats
 

@@ -19,7 +19,7 @@ def by_term(system: System, state: State, last: Iteration) -> dict[str, float]:
         for name, term in system.terms.items()
     }
     left = float(last.energy) - sum(terms.values())
-    if last.has(Cause.MORE_STATES, Cause.GAP_CLOSED, Cause.OVER_BUDGET):
+    if last.has(Cause.MORE_STATES, Cause.GAP_CLOSED, Cause.OVER_TOLERANCE):
         return {"kinetic_and_nonlocal": left} | terms  # the new subspace has no occupations yet
     matrix = state.density_matrix(last.fermis)
     own = {name: float(term.energy(matrix)) for name, term in system.orbital_terms.items()}

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from ksfem.eigensolvers.levels import Fermi
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
 from ksfem.scf.system import System
@@ -34,13 +34,13 @@ def _shared_shell(system: System, state: State, last: Iteration) -> str | None:
     model = system.model
     if not has_shared_shell(system, state, last):
         return None
-    cure = ["--spin"] * (not model.spin) + ["--temperature 10"]
+    remedy = ["--spin"] * (not model.spin) + ["--temperature 10"]
     if state.channels[0].valence.level_shift is None:
-        cure.append("--solver chfsi")
+        remedy.append("--solver chfsi")
     return (
         "some occupations are fractional: the smearing shares electrons among the levels of an "
         "open shell. The energy is that of a mixture of states, and may be tenths of an eV from "
-        f"the ground state's. For integer occupations, give {' and '.join(cure)}."
+        f"the ground state's. For integer occupations, give {' and '.join(remedy)}."
     )
 
 

@@ -29,7 +29,7 @@ def levels(system: System, state: State, last: Iteration) -> tuple[float | None,
     occupied: list[float] = []
     empty: list[float] = []
     # Local functions are made for the occupied states, and only bound the empty ones.
-    is_dense = state.channels[0].valence.converges_levels
+    is_dense = state.channels[0].valence.converges_eigenvalues
     if is_dense and (spins := observables.eigenvalues(state)) is not None:
         for spin, energies in enumerate(spins):
             count = occupied_states(system, last, spin)

@@ -18,7 +18,7 @@ from ksfem.eigensolvers.localization import Sites
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator, shell
-from ksfem.terms.radial import extent, tapered
+from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Floats, Integers
 
 CORE_BELOW = -1.5  # Ha: no shell this deep takes part in bonds

@@ -14,7 +14,7 @@ from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator
 from ksfem.operators.harmonics import solid_harmonic
 from ksfem.scf.guess import SpectralSlice
-from ksfem.terms.radial import tapered
+from ksfem.terms.taper import tapered
 from ksfem.util.arrays import Floats, Integers
 
 # In mean radii of the atom's widest shell. Shorter functions start further from the answer, and

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.events import Cause, Event
-from ksfem.eigensolvers.levels import Fermi
 from ksfem.operators.fields import Densities, Potential
 from ksfem.scf.search import Search
 from ksfem.scf.start import State, fermi_levels
@@ -17,7 +17,7 @@ from ksfem.util.timing import Stopwatch
 
 POISSON_SHARE = 1e-3  # of the density residual
 # With a gap that has closed unnoticed the iteration stalls, so a slow run is surveyed early.
-SURVEY_EVERY = 15
+LUMO_SEARCH_EVERY = 15
 COUNT_TOLERANCE = 2e-5  # per electron: above what single precision and a pruned S⁻¹ leave
 
 
@@ -85,7 +85,7 @@ def iterate(
         if not settled:
             state.densities = predicted
         with stopwatch("review"):
-            if settled or number % SURVEY_EVERY == 0:
+            if settled or number % LUMO_SEARCH_EVERY == 0:
                 if settled:
                     search.forget()  # which makes room for the search
                 for channel in state.channels:

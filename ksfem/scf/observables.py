@@ -5,7 +5,7 @@ Vectors are in the frame of the mesh.
 
 import numpy as np
 
-from ksfem.eigensolvers.levels import Fermi
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.solver import EMPTY
 from ksfem.scf.guess import SpectralSlice, spherical_densities
 from ksfem.scf.loop import Iteration
@@ -101,7 +101,7 @@ def upper_bounds_from(system: System, state: State, last: Iteration) -> list[int
     found = []
     for channel, fermi, points in zip(state.channels, last.fermis, levels, strict=False):
         held = int((np.array(points) < fermi.level + EMPTY * fermi.smearing).sum(axis=1).max())
-        is_dense = channel.valence.converges_levels
+        is_dense = channel.valence.converges_eigenvalues
         found.append(min(held + 1, len(points[0])) if is_dense else channel.core_states)
     return found or None
 
@@ -121,7 +121,7 @@ def occupations(system: System, state: State, last: Iteration) -> list[list[floa
 
 def density_of_states(system: System, state: State) -> tuple[Floats, Floats]:
     """Energies, and (n_spins, n) electrons per Ha, for the valence states that the solver holds."""
-    spectra = [channel.valence.resolved_levels(DOS_SMEARING) for channel in state.channels]
+    spectra = [channel.valence.resolved_eigenvalues(DOS_SMEARING) for channel in state.channels]
     energies = dos_energies(min(s.lowest for s in spectra), max(s.highest for s in spectra))
     values = [[levels.trace(Fermi(e, DOS_SMEARING).slope) for e in energies] for levels in spectra]
     return energies, system.model.degeneracy * np.array(values)

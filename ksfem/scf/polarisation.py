@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase.data import atomic_numbers
 
-from ksfem.eigensolvers.levels import Fermi, Function, Levels
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
 from ksfem.model import Model
 from ksfem.scf import frontier
 from ksfem.scf.loop import Iteration
@@ -88,7 +88,9 @@ def _between(upper: Fermi, lower: Fermi) -> Function:
     return lambda energies: np.maximum(upper(energies) - lower(energies), 0)
 
 
-def _fermi_levels(levels: Levels, fermi: Fermi, widest: float) -> tuple[Floats, Floats, Floats]:
+def _fermi_levels(
+    levels: Eigenvalues, fermi: Fermi, widest: float
+) -> tuple[Floats, Floats, Floats]:
     """Numbers of flipped electrons, and each spin's Fermi level for them."""
     reach = np.arange(-widest, widest, fermi.smearing)
     energies = fermi.level + reach[fermi.level + reach < levels.highest + 3 * fermi.smearing]

@@ -7,7 +7,7 @@ import numpy as np
 from ksfem.eigensolvers.bloch import BlochSolver, SavedOrbitals, bands_for, first_vectors
 from ksfem.eigensolvers.interpolating import InterpolatingSolver
 from ksfem.model import Model
-from ksfem.operators.zone import KPointHamiltonians
+from ksfem.operators.kpoint_set import KPointHamiltonians
 from ksfem.scf import guess
 from ksfem.util.arrays import Complexes, Floats
 from ksfem.util.timing import Stopwatch
@@ -30,17 +30,19 @@ def solvers(
     """They go on from each spin's `saved` orbitals, if those are at the same points."""
     zone = hamiltonians[0].zone
 
-    def solver(anchors: list[int], vectors: list[Complexes], fresh: bool) -> BlochSolver:
-        if not anchors:
+    def solver(coarse_points: list[int], vectors: list[Complexes], fresh: bool) -> BlochSolver:
+        if not coarse_points:
             return BlochSolver(zone, vectors, stopwatch, fresh)
         states = occupied_bands(model)
-        return InterpolatingSolver(zone, anchors, vectors, stopwatch, fresh, states, budget / 2)
+        return InterpolatingSolver(
+            zone, coarse_points, vectors, stopwatch, fresh, states, budget / 2
+        )
 
     waves = [w for w in saved if np.array_equal(w.points, zone.points)]
     if waves:
-        return [solver(spin.anchors, spin.held_by(zone), False) for spin in waves]
+        return [solver(spin.coarse_points, spin.held_by(zone), False) for spin in waves]
     band, count = guess.bands(model)[-1], bands_for(occupied_bands(model))
     basis = zone.images(guess.atomic_shells(model, band), band.count(model))
-    points = zone.points[zone.share(zone.anchors)] if zone.anchors else zone.own_points
+    points = zone.points[zone.share(zone.coarse_points)] if zone.coarse_points else zone.own_points
     starts = (first_vectors(each, points, basis, envelope, count) for each in hamiltonians)
-    return [solver(zone.anchors, list(vectors), True) for vectors in starts]
+    return [solver(zone.coarse_points, list(vectors), True) for vectors in starts]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.events import Cause, Event
-from ksfem.eigensolvers.levels import Fermi
 from ksfem.eigensolvers.solver import START_SMEARING
 from ksfem.operators.fields import Densities, Potential
 from ksfem.scf import guess, stability

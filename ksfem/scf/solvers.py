@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ksfem.eigensolvers.chfsi import ChebyshevSolver, ChebyshevStart
-from ksfem.eigensolvers.levels import fermi_level
-from ksfem.eigensolvers.local.solver import Locality, LocalSolver
+from ksfem.eigensolvers.eigenvalues import fermi_level
+from ksfem.eigensolvers.local.support_solver import Locality, LocalSolver
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
 from ksfem.eigensolvers.projection_start import ProjectionStart
 from ksfem.eigensolvers.solver import (
@@ -31,7 +31,7 @@ class Optimized:
     """The settings of local functions that are optimised in place."""
 
     reach: float  # the first radius of the supports, over `LocalBasis.length`
-    budgets: tuple[float, float]  # Ha, for the whole system: with a gap, and without
+    tolerances: tuple[float, float]  # Ha, for the whole system: with a gap, and without
     polish: int  # last steps without momentum, for forces
     always: bool = True  # false: only if the start finds a metal
 
@@ -42,7 +42,7 @@ class Method:
 
     solver: str  # "subspace" or "chfsi"
     truncation: float
-    error_budget: float  # Ha, for the whole system
+    truncation_tolerance: float  # Ha, for the whole system
     damped: bool = True  # false gives the paper's filter, in double precision
     single_precision: bool = True
     optimized: Optimized | None = None  # without it, `subspace` is the paper's method
@@ -94,9 +94,9 @@ def _is_metal(model: Model, starts: Sequence[Start]) -> bool:
 
 def _locality(model: Model, method: Method, atoms: Integers, radius: float) -> Locality:
     settings = method.optimized or Optimized(0.0, (np.inf, np.inf), 0)
-    with_gap, without = settings.budgets  # there are two electrons in each state, or two solvers
-    budgets = with_gap / 2, without / 2
-    return Locality(atoms, model.positions, radius, budgets, settings.polish, model.cell)
+    with_gap, without = settings.tolerances  # there are two electrons in each state, or two solvers
+    tolerances = with_gap / 2, without / 2
+    return Locality(atoms, model.positions, radius, tolerances, settings.polish, model.cell)
 
 
 def resupported(model: Model, method: Method, saved: SolverState) -> SolverState:

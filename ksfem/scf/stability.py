@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ksfem.eigensolvers.levels import Fermi, fermi_level
+from ksfem.eigensolvers.eigenvalues import Fermi, fermi_level
 from ksfem.operators.fields import Densities, Potential
 from ksfem.scf.active import ActiveSpace, Filling
 from ksfem.scf.surface import Point, Surface, terms

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ksfem.basis.space import SpectralSpace
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, fermi_level
 from ksfem.eigensolvers.filter import Stiffness
-from ksfem.eigensolvers.levels import Fermi, Levels, fermi_level
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
 from ksfem.eigensolvers.solver import START_SMEARING, RealSolver, Setting, SolverState, Start
 from ksfem.model import Model
@@ -78,7 +78,7 @@ class Resumption:
 
 
 def fermi_levels(
-    system: System, spectra: Sequence[Levels], core_states: int, smearing: float
+    system: System, spectra: Sequence[Eigenvalues], core_states: int, smearing: float
 ) -> list[Fermi]:
     """Each spin's occupations: with one Fermi level, unless the moment is fixed."""
     model, fixed = system.model, system.model.fixed_states
@@ -124,7 +124,7 @@ def initial_state(
     if model.has_kpoints:
         kept = [spin[0].orbitals for spin in saved or ()]
         like: Floats = envelope.astype(method.dtype)
-        found = sampled.solvers(model, spins, like, kept, stopwatch, method.error_budget)
+        found = sampled.solvers(model, spins, like, kept, stopwatch, method.truncation_tolerance)
         return State(
             system.space,
             densities,
@@ -190,7 +190,9 @@ def _setting(
         stiffness=stiffness,
         smearing=model.smearing,
         truncation=CORE_TRUNCATION if is_core else method.truncation,
-        error_budget=np.inf if is_core else method.error_budget / 2,  # two electrons in a state
+        truncation_tolerance=np.inf
+        if is_core
+        else method.truncation_tolerance / 2,  # two electrons in a state
         sites=None if is_core else guess.sites(model, band),
         stopwatch=stopwatch,
         whole_states=all(n % 1 == 0 for n in model.fixed_states or [model.electrons]),

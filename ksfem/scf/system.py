@@ -15,8 +15,8 @@ from ksfem.operators.basis import Basis, GammaBasis
 from ksfem.operators.centred import Integrator
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
+from ksfem.operators.kpoint_set import KPointSet
 from ksfem.operators.separable import Separable
-from ksfem.operators.zone import KPointSet
 from ksfem.poisson import Poisson
 from ksfem.scf.guess import moments
 from ksfem.terms import DensityFunctional, OfDensity, OnSite, OrbitalTerm, Term
@@ -26,13 +26,13 @@ from ksfem.terms.dielectric import Dielectric
 from ksfem.terms.dispersion import PairDispersion
 from ksfem.terms.eggbox import EggBox
 from ksfem.terms.electrostatic import Electrostatics
+from ksfem.terms.exchange_correlation import ExchangeCorrelation
 from ksfem.terms.external import ExternalPotential
 from ksfem.terms.hubbard import Hubbard
 from ksfem.terms.kinetic import AssembledKinetic, Kinetic, read_hamiltonian
 from ksfem.terms.local import LocalPotential
 from ksfem.terms.nonlocal_ import NonlocalPotential
 from ksfem.terms.screening import Screening
-from ksfem.terms.xc import ExchangeCorrelation
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 

@@ -26,11 +26,17 @@ from ksfem.structures import (
 )
 from ksfem.structures.cluster import isolate, unwrap
 from ksfem.structures.comment import hints_at_bohr
-from ksfem.structures.frame import Frame, check_atom_count
-from ksfem.structures.geometry import check_finite, check_geometry, is_dimer, summary, unit_doubt
 from ksfem.structures.moments import collinear
-from ksfem.structures.periodic import check_cell, describe
+from ksfem.structures.plausibility import (
+    check_finite,
+    check_geometry,
+    is_dimer,
+    summary,
+    unit_doubt,
+)
 from ksfem.structures.protein import check_protein, omitted_hydrogens
+from ksfem.structures.snapshot import Snapshot, check_atom_count
+from ksfem.structures.unit_cell import check_cell, describe
 from ksfem.util.text import MEGABYTE, decode, naming, read_bytes
 
 SIZE_LIMIT = 256 * MEGABYTE  # over a thousand frames of 3,000 atoms
@@ -110,7 +116,7 @@ def check_atoms(atoms: Atoms, cluster: bool = False, pbc: Axes | None = None) ->
     return _checked(stated.of_atoms(atoms), cluster, pbc, unit_is_known=True, from_file=False)
 
 
-def _read_frame(path: Path, frame: int | None) -> Frame:
+def _read_frame(path: Path, frame: int | None) -> Snapshot:
     content = read_bytes(path, SIZE_LIMIT)
     name = path.stem if path.suffix.lower() in COMPRESSED_SUFFIXES else path.name
     named = SUFFIXES.get(Path(name).suffix.lower())
@@ -129,7 +135,7 @@ def _read_frame(path: Path, frame: int | None) -> Frame:
             return through_ase.read(name, text, frame)
         reader = named  # which will say what is wrong
     _check_line_lengths(text)
-    found: Frame = reader.read(text, frame)
+    found: Snapshot = reader.read(text, frame)
     return found
 
 
@@ -162,7 +168,7 @@ def _in_angstrom(atoms: Atoms, unit: str) -> Atoms:
     return scaled
 
 
-def _unit(found: Frame, option: str | None) -> tuple[str, bool]:
+def _unit(found: Snapshot, option: str | None) -> tuple[str, bool]:
     """The unit of the file's numbers, and whether it is known; if not, the bonds must fit it."""
     atoms, vouched = found.atoms, option == "angstrom"
     if found.unchecked and option == "bohr" and unit_doubt(atoms):
@@ -183,7 +189,7 @@ def _unit(found: Frame, option: str | None) -> tuple[str, bool]:
 
 
 def _checked(
-    found: Frame, cluster: bool, pbc: Axes | None, unit_is_known: bool, from_file: bool
+    found: Snapshot, cluster: bool, pbc: Axes | None, unit_is_known: bool, from_file: bool
 ) -> Structure:
     atoms, unsupported = found.atoms.copy(), list(found.unsupported)
     if unit_is_known:
@@ -207,7 +213,7 @@ def _checked(
     return Structure(atoms, (*notes, *protein.notes), options, tuple(unsupported))
 
 
-def _check_periodic(found: Frame) -> None:
+def _check_periodic(found: Snapshot) -> None:
     check_cell(found.atoms)
     if found.partial:
         raise InputError(

@@ -5,7 +5,7 @@ from ase import Atoms
 from ase.cell import Cell
 
 from ksfem.structures.bonds import has_walls, neighbours
-from ksfem.structures.frame import check_atom_count
+from ksfem.structures.snapshot import check_atom_count
 from ksfem.structures.spacegroups import MISFIT, Group
 from ksfem.util.arrays import Floats, Integers
 

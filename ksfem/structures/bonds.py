@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 
-from ksfem.structures import lattice
+from ksfem.structures import neighbour_images
 from ksfem.util.arrays import Floats, Integers
 
 BOND_TOLERANCE = 1.25  # times the sum of covalent radii; shorter than any hydrogen bond
@@ -52,7 +52,7 @@ def nearest(
 
 
 def neighbours(atoms: Atoms, reach: float, many: int = MOST_BONDS) -> Neighbours:
-    owner, shifts = lattice.images(atoms, reach)
+    owner, shifts = neighbour_images.images(atoms, reach)
     points = atoms.positions[owner] + shifts @ atoms.cell.array
     distances, images = nearest(points, np.arange(len(atoms)), many, reach)
     return Neighbours(owner[images], distances, images, shifts)
@@ -90,7 +90,7 @@ def molecules(atoms: Atoms) -> Molecules:
 
 def has_walls(atoms: Atoms) -> bool:
     """Whether the cell is periodic, and a real one."""
-    if not atoms.pbc.any() or not lattice.independent(atoms.cell.array[atoms.pbc]):
+    if not atoms.pbc.any() or not neighbour_images.independent(atoms.cell.array[atoms.pbc]):
         return False
-    inverse = np.linalg.pinv(lattice.translations(atoms) @ atoms.cell.array)
+    inverse = np.linalg.pinv(neighbour_images.translations(atoms) @ atoms.cell.array)
     return bool(np.linalg.norm(inverse, axis=0).max() <= 1 / THINNEST_CELL)

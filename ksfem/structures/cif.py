@@ -14,19 +14,19 @@ from ksfem.errors import InputError
 from ksfem.structures import macromolecules, spacegroups, star
 from ksfem.structures.asymmetric_unit import SAME_PLACE, contains, one_to_a_place, orbits, oriented
 from ksfem.structures.bonds import has_walls, neighbours
-from ksfem.structures.frame import (
-    Frame,
+from ksfem.structures.moments import collinear
+from ksfem.structures.names import named_atoms
+from ksfem.structures.plausibility import check_finite
+from ksfem.structures.snapshot import (
+    Snapshot,
     cell_of,
     check_atom_count,
     frame_index,
     partly_occupied,
     required_atomic_number,
 )
-from ksfem.structures.geometry import check_finite
-from ksfem.structures.moments import collinear
-from ksfem.structures.names import named_atoms
 from ksfem.structures.spacegroups import Group
-from ksfem.structures.star import Block
+from ksfem.structures.star import DataBlock
 from ksfem.util.arrays import Floats, Integers
 from ksfem.util.text import number, to_float
 
@@ -50,7 +50,7 @@ def recognises(text: str) -> bool:
     return SITES.search(text) is not None
 
 
-def read(text: str, frame: int | None) -> Frame:
+def read(text: str, frame: int | None) -> Snapshot:
     blocks = [x for x in star.blocks(text) if x.tags("_atom_site_(fract|cartn)_x")]
     if any(x.tags("_atom_site_(label|auth)_comp_id") and x.tags(".*_cartn_x") for x in blocks):
         return macromolecules.of_mmcif([x.parsed for x in blocks], frame)
@@ -65,7 +65,7 @@ def read(text: str, frame: int | None) -> Frame:
     if not cell.rank:
         atoms, notes = _named(labels, positions, cell, known)
         _check_composition(block, atoms, labels + types, counted=False)
-        return Frame(atoms, index, len(blocks), notes=tuple(notes))
+        return Snapshot(atoms, index, len(blocks), notes=tuple(notes))
 
     def filled(group: Group) -> Crystal:
         points, sites, operations = orbits(positions, cell, group)
@@ -88,7 +88,7 @@ def read(text: str, frame: int | None) -> Frame:
         crystal.notes.append(
             f"Space group {group.name}: the cell holds {atoms.get_chemical_formula()}."
         )
-    return Frame(
+    return Snapshot(
         atoms,
         index,
         len(blocks),
@@ -98,7 +98,7 @@ def read(text: str, frame: int | None) -> Frame:
     )
 
 
-def _without_dummies(block: Block) -> Block:
+def _without_dummies(block: DataBlock) -> DataBlock:
     """Dummy sites mark points such as the centre of a ring."""
     real = [flag.lower() != "dum" for flag in _column(block, "calc_flag")]
     check_atom_count(sum(real))
@@ -108,7 +108,7 @@ def _without_dummies(block: Block) -> Block:
     return block
 
 
-def _column(block: Block, name: str) -> list[str]:
+def _column(block: DataBlock, name: str) -> list[str]:
     size = len(block.column("_atom_site_(fract|cartn)_x"))
     values = block.column(f"_atom_site_{name}") or [""] * size
     if len(values) != size:
@@ -116,7 +116,7 @@ def _column(block: Block, name: str) -> list[str]:
     return values
 
 
-def _numbers(block: Block, name: str, default: str = "?") -> Floats:
+def _numbers(block: DataBlock, name: str, default: str = "?") -> Floats:
     return np.array([_number(x or default, f"_atom_site_{name}") for x in _column(block, name)])
 
 
@@ -128,7 +128,7 @@ def _number(word: str, what: str) -> float:
     return number(word if slash else top, what)
 
 
-def _positions(block: Block) -> tuple[Floats, Cell]:
+def _positions(block: DataBlock) -> tuple[Floats, Cell]:
     """Of the sites, in angstrom, and the cell in the same axes."""
     kind = "fract" if "_atom_site_fract_x" in block else "cartn"
     given = np.transpose([_numbers(block, f"{kind}_{axis}") for axis in "xyz"])
@@ -161,7 +161,7 @@ def _positions(block: Block) -> tuple[Floats, Cell]:
     return given, cell
 
 
-def _transform(block: Block, target: str, part: str) -> Floats:
+def _transform(block: DataBlock, target: str, part: str) -> Floats:
     """The numbers of a matrix or a vector, from a tag for each or from one list."""
     tags = block.tags(rf"_atom_sites_{target}_tran[a-z]*_{part}.*(?<!_su)")
     return np.array([_number(x, t) for t in tags for x in re.findall(r"[^][\s,]+", block[t][0])])
@@ -187,7 +187,7 @@ def _named(
     return atoms, notes
 
 
-def _formula(block: Block) -> dict[str, float]:
+def _formula(block: DataBlock) -> dict[str, float]:
     """Empty if it is missing or in free form, or if its capitals may be misread, as in SI O2."""
     formula, stated = block.value("_chemical_formula_sum"), dict[str, float]()
     pairs = re.findall(r"(?=([A-Z]{2}))", formula) if formula.isupper() else []
@@ -200,7 +200,7 @@ def _formula(block: Block) -> dict[str, float]:
     return stated if set(stated) <= set(atomic_numbers) and any(stated.values()) else {}
 
 
-def _agrees(block: Block, atoms: Atoms, counted: bool) -> bool:
+def _agrees(block: DataBlock, atoms: Atoms, counted: bool) -> bool:
     """Whether the atoms are in the proportions of the formula; if `counted`, Z times over."""
     found, stated = Counter(atoms.symbols), _formula(block)
     if not stated:
@@ -213,7 +213,7 @@ def _agrees(block: Block, atoms: Atoms, counted: bool) -> bool:
     return all(abs(units * stated.get(x, 0) - found[x]) < slack for x in {*stated, *found})
 
 
-def _check_composition(block: Block, atoms: Atoms, names: list[str], counted: bool) -> None:
+def _check_composition(block: DataBlock, atoms: Atoms, names: list[str], counted: bool) -> None:
     """Diffraction often finds no hydrogens or solvent, and a wrong origin changes the counts."""
     formula, z = block.value("_chemical_formula_sum"), block.value("_cell_formula_units_z")
     if not _agrees(block, atoms, counted):
@@ -233,7 +233,7 @@ def _check_composition(block: Block, atoms: Atoms, names: list[str], counted: bo
         raise InputError(f"site {name} is a water or hydroxyl with no hydrogen. {ADD_HYDROGENS}")
 
 
-def _the_one_meant(block: Block, crystals: list[Crystal]) -> Crystal:
+def _the_one_meant(block: DataBlock, crystals: list[Crystal]) -> Crystal:
     """The formula, Z, the sites' multiplicities and the bond lengths tell the origin."""
     counts = block.column("_atom_site_((site_)?symmetry_multiplicity|wyckoff_(symbol|label))")
     multiplicities = [to_float(re.sub(r"\s*[A-Za-z]$", "", x)) for x in counts]
@@ -264,7 +264,7 @@ def _stretches(atoms: Atoms) -> Floats:
     return np.min(near.distances / (radii[:, None] + radii[near.atoms]), axis=0)
 
 
-def _set_moments(block: Block, labels: list[str], crystal: Crystal) -> None:
+def _set_moments(block: DataBlock, labels: list[str], crystal: Crystal) -> None:
     """They are axial vectors, given along unit vectors of the cell's axes in Bohr magnetons."""
     prefix = "(_magnetic)?_atom_site_moment_"
     if not block.tags(prefix + "(?!label|symm).*"):

@@ -6,7 +6,7 @@ from ase.data import covalent_radii
 
 from ksfem.structures import constraints
 from ksfem.structures.bonds import bonds, has_walls, molecules
-from ksfem.structures.lattice import AXES, SHORTEST_VECTOR
+from ksfem.structures.neighbour_images import AXES, SHORTEST_VECTOR
 from ksfem.util.arrays import Floats, Integers
 
 VACUUM = 4.5  # angstrom; the layers of graphite and the like are closer

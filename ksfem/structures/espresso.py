@@ -12,10 +12,10 @@ from ase.data import atomic_masses, atomic_numbers
 from ase.units import Bohr
 
 from ksfem.errors import InputError
-from ksfem.structures import bravais, constraints, fortran, stated
+from ksfem.structures import constraints, espresso_lattices, fortran, stated
 from ksfem.structures.fortran import Namelist, expression
-from ksfem.structures.frame import Frame, check_atom_count, frame_index
 from ksfem.structures.moments import collinear, outer_electrons
+from ksfem.structures.snapshot import Snapshot, check_atom_count, frame_index
 from ksfem.util.arrays import Floats
 from ksfem.util.text import count, flag, number, to_float
 
@@ -66,7 +66,7 @@ def recognises(text: str) -> bool:
     return SYSTEM.search(text) is not None and "ATOMIC_POSITIONS" in text.upper()
 
 
-def read(text: str, frame: int | None) -> Frame:
+def read(text: str, frame: int | None) -> Snapshot:
     text = fortran.without_comments(text)
     system, cards = fortran.namelist(text, "system"), _cards(text)
     if not system or not {"ATOMIC_SPECIES", "ATOMIC_POSITIONS"} <= set(cards):
@@ -90,7 +90,7 @@ def read(text: str, frame: int | None) -> Frame:
     settings = system | fortran.namelist(text, "control")
     unsupported = _unsupported(settings, cards) + _set_boundary(atoms, system)
     moment = _real(system, "tot_magnetization", FREE_MOMENT)
-    return Frame(
+    return Snapshot(
         atoms,
         index,
         len(images),
@@ -155,7 +155,7 @@ def _cell(system: Namelist, cards: Cards) -> tuple[Floats, float]:
     if ibrav and given:
         raise InputError(f"ibrav = {ibrav:g} and CELL_PARAMETERS both give the cell. Remove one.")
     if ibrav:
-        return alat * bravais.vectors(int(ibrav), celldm), alat
+        return alat * espresso_lattices.vectors(int(ibrav), celldm), alat
     option, rows = given[-1] if given else ("", [])
     if len(rows) < 3 or any(len(row) < 3 for row in rows[:3]):
         raise InputError("ibrav = 0 needs CELL_PARAMETERS with three vectors. Add them.")

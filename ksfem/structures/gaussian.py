@@ -11,8 +11,8 @@ from ase import Atoms
 
 from ksfem.errors import InputError
 from ksfem.structures import constraints, route
-from ksfem.structures.frame import (
-    Frame,
+from ksfem.structures.snapshot import (
+    Snapshot,
     check_atom_count,
     frame_index,
     required_atomic_number,
@@ -33,7 +33,7 @@ def recognises(text: str) -> bool:
     return len(sections) > 2 and sections[0][0][0] == "#" and bool(STATE.fullmatch(sections[2][0]))
 
 
-def read(text: str, frame: int | None) -> Frame:
+def read(text: str, frame: int | None) -> Snapshot:
     first_job, *others = re.split(r"(?im)^[ \t]*+--link1--", text)
     sections = _sections(first_job)
     start = next((i for i in (2, 1) if sections[i:] and STATE.fullmatch(sections[i][0])), None)
@@ -56,7 +56,7 @@ def read(text: str, frame: int | None) -> Frame:
     if any(line.lower().startswith("constants") for line in lines[stop:]) and "opt" in keywords:
         unsupported.append("frozen internal coordinates (Constants)")
     charge, multiplicity = map(int, re.findall(r"[-+]?\d+", state)[:2])
-    return Frame(
+    return Snapshot(
         atoms,
         frame_index(frame, 1),
         1,
@@ -136,12 +136,12 @@ def _positions(
         if len(words) == 3:
             positions[index] = [_value(word, variables, place) for word in words]
         elif len(words) == 2 * min(index, 3) or (index > 2 and words[6:] == ["0"]):
-            anchors = [earlier.get(word.lower(), -1) for word in words[:6:2]]
-            if min(anchors, default=0) < 0 or len(set(anchors)) < len(anchors):
+            coarse_points = [earlier.get(word.lower(), -1) for word in words[:6:2]]
+            if min(coarse_points, default=0) < 0 or len(set(coarse_points)) < len(coarse_points):
                 raise InputError(f"{place} must refer to different atoms above it. Correct it.")
             values = np.array([_value(word, variables, place) for word in words[1:6:2]])
             values[1:] *= 1 if radians else np.pi / 180
-            positions[index] = _placed(positions[anchors], values, place) if index else 0
+            positions[index] = _placed(positions[coarse_points], values, place) if index else 0
         else:
             raise InputError(
                 f"{place} has neither x, y and z, nor a bond, an angle and a dihedral angle. "
@@ -160,21 +160,25 @@ def _value(word: str, variables: dict[str, float], place: str) -> float:
     return number(word, place)
 
 
-def _placed(anchors: Floats, values: Floats, place: str) -> Floats:
+def _placed(coarse_points: Floats, values: Floats, place: str) -> Floats:
     """The point at a distance from the first anchor, an angle to the second, and a dihedral.
 
     Cartesian rows may come first, which ASE's `parse_zmatrix` would misplace.
     """
-    if len(anchors) == 1:
-        return anchors[0] + [0, 0, values[0]]
+    if len(coarse_points) == 1:
+        return coarse_points[0] + [0, 0, values[0]]
     distance, angle, dihedral = [*values, 0.0][:3]
-    axis = anchors[1] - anchors[0]
-    side = anchors[2] - anchors[1] if len(anchors) == 3 else np.eye(3)[abs(axis).argmin()]
+    axis = coarse_points[1] - coarse_points[0]
+    side = (
+        coarse_points[2] - coarse_points[1]
+        if len(coarse_points) == 3
+        else np.eye(3)[abs(axis).argmin()]
+    )
     normal = np.cross(axis, side)
     if not np.linalg.norm(normal) > 1e-9:
         if abs(np.sin(angle)) > 1e-9 or not axis.any():
             raise InputError(f"{place} refers to atoms on a line. Add a dummy atom, X, beside it.")
-        return anchors[0] + distance * np.cos(angle) * axis / np.linalg.norm(axis)
+        return coarse_points[0] + distance * np.cos(angle) * axis / np.linalg.norm(axis)
     axis, normal = axis / np.linalg.norm(axis), normal / np.linalg.norm(normal)
     across = np.cos(dihedral) * np.cross(normal, axis) - np.sin(dihedral) * normal
-    return anchors[0] + distance * (np.cos(angle) * axis + np.sin(angle) * across)
+    return coarse_points[0] + distance * (np.cos(angle) * axis + np.sin(angle) * across)

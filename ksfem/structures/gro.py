@@ -6,8 +6,8 @@ import numpy as np
 from ase.cell import Cell
 
 from ksfem.errors import InputError
-from ksfem.structures.frame import Frame, check_atom_count, frame_index
 from ksfem.structures.names import named_atoms
+from ksfem.structures.snapshot import Snapshot, check_atom_count, frame_index
 from ksfem.util.text import count, number, numbers
 
 NANOMETRE = 10.0  # angstrom
@@ -19,7 +19,7 @@ def recognises(text: str) -> bool:
     return START.match(text[:4096]) is not None
 
 
-def read(text: str, frame: int | None) -> Frame:
+def read(text: str, frame: int | None) -> Snapshot:
     lines = text.rstrip().split("\n")
     frames, start = [], 0
     while start < len(lines):
@@ -43,7 +43,7 @@ def read(text: str, frame: int | None) -> Frame:
         NANOMETRE * np.array([_position(lines[row], f"line {row + 1}") for row in rows]),
         _box(lines[rows.stop], f"line {rows.stop + 1}"),
     )
-    return Frame(atoms, index, len(frames), notes=tuple(notes), omits_hydrogens=True)
+    return Snapshot(atoms, index, len(frames), notes=tuple(notes), omits_hydrogens=True)
 
 
 def _is_count(line: str) -> bool:

@@ -8,7 +8,7 @@ from ase import Atoms
 
 from ksfem.errors import InputError
 from ksfem.structures import route, stated
-from ksfem.structures.frame import Frame
+from ksfem.structures.snapshot import Snapshot
 from ksfem.util.text import to_float
 
 
@@ -87,7 +87,7 @@ NWCHEM_BOHR = re.compile(r"^ *+geometry\b.*\bunits? +(au|a\.u|atomic|bohr)", re.
 GAUSSIAN_ROUTE = re.compile(r"^ -{3,}\n (#(?:.+\n)+?) -{3,}$", re.M)
 
 
-def with_keywords(found: Frame, kind: str, text: str) -> Frame:
+def with_keywords(found: Snapshot, kind: str, text: str) -> Snapshot:
     """With what the text of another program's input or output states."""
     patterns = PROGRAMS.get(kind) or PROGRAMS.get(kind.partition("-")[0], Patterns())
     options, unsupported = dict(found.options), list(found.unsupported)

@@ -12,15 +12,15 @@ from ksfem.errors import InputError
 from ksfem.structures import spacegroups
 from ksfem.structures.asymmetric_unit import is_symmetric, oriented
 from ksfem.structures.bonds import has_walls
-from ksfem.structures.frame import Frame, cell_of, frame_index, partly_occupied
 from ksfem.structures.names import named_atoms
+from ksfem.structures.snapshot import Snapshot, cell_of, frame_index, partly_occupied
 from ksfem.util.arrays import Floats
 
 NO_CELL = 1.0  # angstrom; the formats' edge for a structure that is not a crystal
 REMEDY = "Give --cluster for the listed atoms alone, or give the whole cell in P 1"
 
 
-def of_mmcif(blocks: list[gemmi.cif.Block], frame: int | None) -> Frame:
+def of_mmcif(blocks: list[gemmi.cif.Block], frame: int | None) -> Snapshot:
     try:
         structures = [gemmi.make_structure_from_block(block) for block in blocks]
     except (RuntimeError, ValueError) as error:
@@ -37,7 +37,7 @@ def crystal_cell(parameters: Floats, place: str) -> Cell:
     return Cell.new() if (parameters[:3] <= NO_CELL).all() else cell_of(parameters, place)
 
 
-def of_model(structure: gemmi.Structure, model: gemmi.Model, cell: Cell, blank: int) -> Frame:
+def of_model(structure: gemmi.Structure, model: gemmi.Model, cell: Cell, blank: int) -> Snapshot:
     """`blank` is the number of an atom with no element: 0 for a dummy, -1 to go by its name."""
     sites, notes = _one_conformer(sorted(model.all(), key=lambda site: site.atom.serial))
     if cell.rank and structure.cell.explicit_matrices:  # SCALE; one for another cell is stale
@@ -52,7 +52,7 @@ def of_model(structure: gemmi.Structure, model: gemmi.Model, cell: Cell, blank: 
     charges = [site.atom.charge for site in sites]
     # Programs that have no occupancies write zeros; of alternate locations, one has been chosen.
     single = (site.atom for site in sites if site.atom.occ > 0 and not site.atom.has_altloc())
-    return Frame(
+    return Snapshot(
         atoms,
         0,
         1,

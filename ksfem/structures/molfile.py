@@ -11,13 +11,13 @@ import numpy as np
 from ase import Atoms
 
 from ksfem.errors import InputError
-from ksfem.structures.frame import (
-    Frame,
+from ksfem.structures.plausibility import DRAWING
+from ksfem.structures.snapshot import (
+    Snapshot,
     check_atom_count,
     frame_index,
     required_atomic_number,
 )
-from ksfem.structures.geometry import DRAWING
 from ksfem.util.text import count, number
 
 COUNTS = re.compile(r"^[ \d]{3}[ \d]{3}.{0,40}V[23]000[ \t]*$|^[ \d]{6,39}$", re.M | re.I)
@@ -42,7 +42,7 @@ def recognises(text: str) -> bool:
     return VERSION.search(text[:4096]) is not None
 
 
-def read(text: str, frame: int | None) -> Frame:
+def read(text: str, frame: int | None) -> Snapshot:
     records = [record for record in re.split(r"(?m)^\$\$\$\$.*\n?", text) if record.strip()]
     index = frame_index(frame, len(records))
     found = VERSION.search(records[index]) or COUNTS.search(records[index])
@@ -65,7 +65,7 @@ def read(text: str, frame: int | None) -> Frame:
     unpaired = sum(int(value) - 1 for value in table.radicals.values() if value)
     multiplicity = unpaired + 1 if any(table.radicals.values()) else None
     implicit = f"hydrogens without coordinates (the bonds imply {missing} more than are listed)"
-    return Frame(
+    return Snapshot(
         atoms,
         index,
         len(records),

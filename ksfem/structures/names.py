@@ -14,9 +14,9 @@ from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 
 from ksfem.errors import InputError
 from ksfem.structures.bonds import Neighbours, has_walls, neighbours
-from ksfem.structures.frame import check_atom_count
-from ksfem.structures.geometry import check_finite
+from ksfem.structures.plausibility import check_finite
 from ksfem.structures.protein import FEWEST_RESIDUES, without_hydrogens
+from ksfem.structures.snapshot import check_atom_count
 
 WATER = re.compile(r"HOH|DOD|H2O|WAT|SOL|SPCE?|TIP\d?P?|T[345]P")
 # Amino acids, with the force fields' names for their ends and protonations, and nucleotides.

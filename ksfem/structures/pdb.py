@@ -13,8 +13,13 @@ from ase.cell import Cell
 from ase.data import chemical_symbols
 
 from ksfem.errors import InputError
-from ksfem.structures.frame import Frame, check_atom_count, frame_index, required_atomic_number
 from ksfem.structures.macromolecules import crystal_cell, of_model
+from ksfem.structures.snapshot import (
+    Snapshot,
+    check_atom_count,
+    frame_index,
+    required_atomic_number,
+)
 from ksfem.util.text import numbers, to_float
 
 ATOM = re.compile(r"^[ \t]*+(?:ATOM  |HETATM).{24}(?:[-+ \d]{4}\.\d{3}){3}", re.M)
@@ -30,7 +35,7 @@ def recognises(text: str) -> bool:
     return ATOM.search(text) is not None and "_atom_site." not in text  # which marks mmCIF
 
 
-def read(text: str, frame: int | None) -> Frame:
+def read(text: str, frame: int | None) -> Snapshot:
     frames, closed = _frames(text)
     index = frame_index(frame, len(frames))
     lines, records = frames[index]

@@ -12,14 +12,14 @@ from ase.data import atomic_numbers
 
 from ksfem.errors import InputError
 from ksfem.structures import constraints
-from ksfem.structures.frame import (
-    Frame,
+from ksfem.structures.neighbour_images import independent
+from ksfem.structures.snapshot import (
+    Snapshot,
     atomic_number,
     check_atom_count,
     frame_index,
     required_atomic_number,
 )
-from ksfem.structures.lattice import independent
 from ksfem.util.arrays import Floats
 from ksfem.util.text import MEGABYTE, count, decode, flag, number, read_start, to_float
 
@@ -40,7 +40,7 @@ def recognises(text: str) -> bool:
     return POSCAR.match(text + "\n") is not None
 
 
-def read(text: str, frame: int | None, folder: Path) -> Frame:
+def read(text: str, frame: int | None, folder: Path) -> Snapshot:
     parts = POSCAR.match(text + "\n")
     assert parts is not None
     lines = (re.split("[!#A-Za-z]", line)[0] for line in parts["counts"].splitlines())
@@ -75,7 +75,7 @@ def read(text: str, frame: int | None, folder: Path) -> Frame:
     if parts["selective"]:
         free = [[flag(word, f"atom {i}") for word in row[3:6]] for i, row in enumerate(rows, 1)]
         atoms.set_constraint(constraints.from_flags(~np.array(free), along_cell=True))
-    return Frame(atoms, frame_index(frame, 1), 1, notes=tuple(notes))
+    return Snapshot(atoms, frame_index(frame, 1), 1, notes=tuple(notes))
 
 
 def _words(lines: str) -> list[str]:

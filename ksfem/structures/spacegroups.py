@@ -9,7 +9,7 @@ import numpy as np
 from ase.cell import Cell
 
 from ksfem.errors import InputError
-from ksfem.structures.star import Block
+from ksfem.structures.star import DataBlock
 from ksfem.util.arrays import Floats
 
 SETTINGS = 530  # of the International Tables; gemmi's further ones have larger cells
@@ -40,7 +40,7 @@ class Group(NamedTuple):
         return bool((abs(turned - metric) < misfit * np.outer(lengths, lengths)).all())
 
 
-def candidates(block: Block, cell: Cell) -> list[Group]:
+def candidates(block: DataBlock, cell: Cell) -> list[Group]:
     """One group, unless the origin is open or the block names a larger group than it lists."""
     if block.tags(r".*_ssg_.*|_atom_site\w*_fourier_.*"):
         raise InputError("the structure is modulated. Give a commensurate supercell.")
@@ -129,7 +129,7 @@ def _of_hall(symbol: str) -> Group | None:
     return None
 
 
-def _listed(block: Block) -> Group | None:
+def _listed(block: DataBlock) -> Group | None:
     listed = block.column(r"_(magnetic_space_group_symop|space_group_symop_magn)_operation_xyz")
     listed = listed or block.column(r"_(space_group_symop_operation|symmetry_equiv_pos_as)_xyz")
     if not listed:

@@ -21,7 +21,7 @@ NOT_CIF_1 = re.compile(
 )
 
 
-class Block(dict[str, list[str]]):
+class DataBlock(dict[str, list[str]]):
     """The tags that have a known value, in lower case and with _ for the dot of newer files."""
 
     def __init__(self, parsed: gemmi.cif.Block) -> None:
@@ -50,11 +50,11 @@ class Block(dict[str, list[str]]):
         return "".join(self.column(pattern)[:1])
 
 
-def blocks(text: str) -> list[Block]:
+def blocks(text: str) -> list[DataBlock]:
     start = next(START.finditer(text)).start()  # past a title; the first block may have no name
     body = "data_ " + "\n" * text.count("\n", 0, start) + NOT_CIF_1.sub(_quoted, text[start:])
     try:
-        return [Block(x) for x in gemmi.cif.read_string(body.encode("ascii", "replace"), 0)]
+        return [DataBlock(x) for x in gemmi.cif.read_string(body.encode("ascii", "replace"), 0)]
     except (RuntimeError, ValueError) as error:
         cause = re.sub(r"^\w+:(\d+)\S*", r"line \1:", str(error))
         raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from ase import Atoms
 
 from ksfem.errors import InputError
-from ksfem.structures.frame import Frame, partly_occupied
+from ksfem.structures.snapshot import Snapshot, partly_occupied
 from ksfem.util.text import to_float
 
 CHARGE_TOLERANCE = 0.05  # partial charges are rounded, so their sum is not quite whole
@@ -31,7 +31,7 @@ UNSUPPORTED_KEYS = {
 }
 
 
-def of_atoms(atoms: Atoms, index: int = 0, frames: int = 1, title: str = "") -> Frame:
+def of_atoms(atoms: Atoms, index: int = 0, frames: int = 1, title: str = "") -> Snapshot:
     """With what `atoms.info` states, and else the `title` of an XYZ file."""
     info = {str(key).lower(): value for key, value in atoms.info.items()}
     charge = _number(CHARGE, info, title)
@@ -49,7 +49,7 @@ def of_atoms(atoms: Atoms, index: int = 0, frames: int = 1, title: str = "") -> 
                 f"a title whose {first} {second} may be a charge and a multiplicity (if so, write "
                 f"charge={first} mult={second})"
             )
-    return Frame(
+    return Snapshot(
         atoms,
         index,
         frames,
@@ -61,7 +61,7 @@ def of_atoms(atoms: Atoms, index: int = 0, frames: int = 1, title: str = "") -> 
     )
 
 
-def options_of(found: Frame, implied_charge: int | None) -> dict[str, Any]:
+def options_of(found: Snapshot, implied_charge: int | None) -> dict[str, Any]:
     """All that is stated, as keywords of a run."""
     charges = (found.charge, _initial_charge(found.atoms), implied_charge)
     options: dict[str, Any] = {}

@@ -11,8 +11,8 @@ from ase import Atoms
 
 from ksfem.errors import InputError
 from ksfem.structures import keywords, lammps, stated
-from ksfem.structures.frame import (
-    Frame,
+from ksfem.structures.snapshot import (
+    Snapshot,
     check_atom_count,
     frame_index,
 )
@@ -20,7 +20,7 @@ from ksfem.structures.frame import (
 OWN_FORMATS = ("traj", "json", "db")  # ASE defines these, so it reads them rightly
 
 
-def read(name: str, content: bytes | str, frame: int | None) -> Frame:
+def read(name: str, content: bytes | str, frame: int | None) -> Snapshot:
     """Read decoded text, or binary `content`. ASE tells most formats by the file's `name`."""
     text = content.rstrip() + "\n" if isinstance(content, str) else ""
     if "<!ENTITY" in text:
@@ -43,7 +43,7 @@ def _ascii(text: str) -> bytes:
     return text.encode("ascii", "replace")
 
 
-def _chosen(images: list[Atoms], frame: int | None) -> Frame:
+def _chosen(images: list[Atoms], frame: int | None) -> Snapshot:
     images = [atoms for atoms in images if len(atoms)]
     index = frame_index(frame, len(images))
     check_atom_count(len(images[index]))

@@ -9,8 +9,8 @@ from ase.units import Bohr
 
 from ksfem.errors import InputError
 from ksfem.structures import constraints, stated
-from ksfem.structures.frame import (
-    Frame,
+from ksfem.structures.snapshot import (
+    Snapshot,
     cell_of,
     check_atom_count,
     frame_index,
@@ -41,7 +41,7 @@ def recognises(text: str) -> bool:
     return FIRST_GROUP.match(text) is not None and COORD.search(text) is not None
 
 
-def read(text: str, frame: int | None) -> Frame:
+def read(text: str, frame: int | None) -> Snapshot:
     groups = _groups(text)
     modifier, *lines = groups.get("coord", [""])
     if "file" in modifier:
@@ -67,7 +67,7 @@ def read(text: str, frame: int | None) -> Frame:
     if any(re.match(r"\d+ +f ", line) for line in groups.get("intdef", [])):
         unsupported.append("frozen internal coordinates ($intdef)")
     unpaired = _stated(groups, "unpaired", "spin")
-    return Frame(
+    return Snapshot(
         atoms,
         frame_index(frame, 1),
         1,

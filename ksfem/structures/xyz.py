@@ -15,8 +15,8 @@ from ase.units import fs
 from ksfem.errors import InputError
 from ksfem.structures import comment as comments
 from ksfem.structures import constraints, stated
-from ksfem.structures.frame import (
-    Frame,
+from ksfem.structures.snapshot import (
+    Snapshot,
     atomic_number,
     check_atom_count,
     frame_index,
@@ -69,7 +69,7 @@ class Line(NamedTuple):
         return coordinates >= 3 and to_float(label) is None and _numeric(rest) >= 3
 
 
-class Block(NamedTuple):
+class FrameText(NamedTuple):
     comment: str
     atoms: list[Line]
 
@@ -81,7 +81,7 @@ def recognises(text: str) -> bool:
     return any(line.is_atom and (counted or line.text[0].isalpha()) for line in start)
 
 
-def read(text: str, frame: int | None) -> Frame:
+def read(text: str, frame: int | None) -> Snapshot:
     blocks = list(_blocks(_lines(text)))
     index = frame_index(frame, len(blocks))
     line, lines = blocks[index]
@@ -118,14 +118,14 @@ def _lines(text: str) -> list[Line]:
     return [Line(index, line) for index, line in enumerate(stripped, start=1) if line]
 
 
-def _blocks(lines: list[Line]) -> Iterator[Block]:
+def _blocks(lines: list[Line]) -> Iterator[FrameText]:
     top = 0
     while top + 1 < len(lines) and lines[top].text[0] in "#!" and not lines[top + 1].resembles_atom:
         top += 1
     lines = lines[top:]
     if lines and not COUNT.fullmatch(lines[0].text):
         titled = not lines[0].resembles_atom
-        yield Block(lines[0].text if titled else "", lines[titled:])
+        yield FrameText(lines[0].text if titled else "", lines[titled:])
         return
     start = 0
     while start < len(lines) and (found := COUNT.fullmatch(lines[start].text)):
@@ -138,7 +138,7 @@ def _blocks(lines: list[Line]) -> Iterator[Block]:
             raise _miscounted(lines[start], "fewer")
         if first + size < len(lines) and lines[first + size].resembles_atom:
             raise _miscounted(lines[start], "more")
-        yield Block(lines[start + 1].text if commented else "", atoms)
+        yield FrameText(lines[start + 1].text if commented else "", atoms)
         start = first + size
     for line in lines[start:]:  # notes may follow the last frame, but atoms may not
         if line.resembles_atom:

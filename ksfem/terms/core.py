@@ -9,7 +9,7 @@ import numpy as np
 
 from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator
-from ksfem.terms.radial import TAPER, extent, tapered
+from ksfem.terms.taper import TAPER, extent, tapered
 from ksfem.util.arrays import Floats
 
 NEGLIGIBLE_CORE = 1e-8  # e/bohr³

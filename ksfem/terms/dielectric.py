@@ -19,7 +19,7 @@ from ksfem.errors import KsfemWarning
 from ksfem.model import GAUSSIAN_WIDTH, Model
 from ksfem.operators.centred import Centred, Integrator
 from ksfem.poisson import Poisson
-from ksfem.poisson.dielectric import DielectricPoisson, softened
+from ksfem.poisson.generalized import DielectricPoisson, softened
 from ksfem.terms.cavity import Cavity
 from ksfem.terms.electrostatic import TIGHTEST_SOLVE, gaussian
 from ksfem.terms.screening import Screening
@@ -94,7 +94,7 @@ class Dielectric:
 def _width(integrator: Integrator, positions: Floats) -> float:
     """Of the narrowest Gaussian that the nodes round the atoms resolve."""
     space = integrator.space
-    corners = space.geometry.corners[integrator.cells_at(positions)]
+    corners = space.geometry.corners[integrator.elements_at(positions)]
     edges = np.linalg.norm(corners[:, [1, 2, 4]] - corners[:, :1], axis=2)
     spacing = space.comm.allreduce(edges.max(initial=0.0), MPI.MAX) * space.line.weights.max()
     return float(np.clip(WIDTH_PER_SPACING * spacing, LEAST_WIDTH, GAUSSIAN_WIDTH))

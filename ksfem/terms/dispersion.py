@@ -8,7 +8,7 @@ The C_n follow the atoms' coordination numbers. No electron enters, so there is 
 import numpy as np
 from mpi4py import MPI
 
-from ksfem.atoms.dispersion import Dispersion
+from ksfem.atoms.d3 import Dispersion
 from ksfem.model import Model
 from ksfem.util.arrays import Floats
 from ksfem.util.parallel import on_root

@@ -16,7 +16,7 @@ from ksfem.basis.exchange import summed
 from ksfem.basis.space import SpectralSpace
 from ksfem.mesh.axis_error import AxisError
 from ksfem.model import Model
-from ksfem.poisson.separable import tensor_planes
+from ksfem.poisson.fast_diagonalization import tensor_planes
 from ksfem.terms.rounding import rounded
 from ksfem.util.arrays import Floats
 

@@ -19,7 +19,7 @@ class ExternalPotential:
             name, x = "external_potential", coefficients.coordinate(space)
             example = "lambda x: 0.01 * x[2]"
             rest += coefficients.of_user(name, model.external_potential, (x,), example)
-        self._values = coefficients.at_unknowns(name, space, rest)
+        self._values = coefficients.at_dofs(name, space, rest)
 
     def evaluate(self, density: Floats, tolerance: float = 0.0) -> tuple[float, Floats]:
         """The energy and the potential."""

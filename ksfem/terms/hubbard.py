@@ -28,10 +28,10 @@ from ksfem.operators.basis import Basis
 from ksfem.operators.centred import Centred, Integrator, shell
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
+from ksfem.operators.kpoint_set import tall_product
 from ksfem.operators.separable import Extended, Functions, Shells
-from ksfem.operators.zone import tall_product
 from ksfem.terms import OnSite
-from ksfem.terms.radial import extent, tapered
+from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Complexes, Floats, Integers
 
 REACH, FADE = 10.25, 0.5  # bohr: pw.x ends the orbitals at 10

@@ -89,7 +89,7 @@ class Kinetic:
             return
         self.metric, values = _metric(model, space, tensor)
         if values.ndim > 2:
-            values = values[:, :, integrator.cells_at(model.positions)]
+            values = values[:, :, integrator.elements_at(model.positions)]
         change = np.abs(values.reshape(3, 3, -1) - np.eye(3)[:, :, None]).max(initial=0.0)
         self.change_at_atoms = space.comm.allreduce(change, MPI.MAX)
 
@@ -141,7 +141,9 @@ class AssembledKinetic(Kinetic):
         self.basis = AssembledBasis(space, form=_assembled(form, space))
         if parts is None:  # there is no A to read, so compare the diagonals
             ratios = self.basis.form.diagonal / Hamiltonian.plain(space).kinetic_diagonal()
-            near = space.with_ghosts(ratios - 1)[space.nodes[integrator.cells_at(model.positions)]]
+            near = space.with_ghosts(ratios - 1)[
+                space.nodes[integrator.elements_at(model.positions)]
+            ]
             self.change_at_atoms = space.comm.allreduce(np.abs(near).max(initial=0.0), MPI.MAX)
 
     def energy(self, matrix: DensityMatrix) -> float:
@@ -166,7 +168,7 @@ def _metric(model: Model, space: SpectralSpace, tensor: forms.Expression) -> tup
     name = "inverse_mass" if model.inverse_mass else f"the kinetic term of {FORM}"
     values = coefficients.constant_value(tensor)
     if values is None:
-        values = coefficients.in_cells(name, space, tensor)
+        values = coefficients.in_elements(name, space, tensor)
     _check(name, space, coefficients.finite(name, space, values))
     return Metric.of(space.geometry, space.own_components(values, rank=2)), values
 

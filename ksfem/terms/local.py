@@ -12,9 +12,9 @@ from scipy.special import erf
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.model import GAUSSIAN_WIDTH, Model
 from ksfem.operators.centred import Centred, Integrator, Radial
-from ksfem.terms.radial import TAPER, extent, tapered
 from ksfem.terms.rounding import rounded
 from ksfem.terms.screening import VACUUM, Screening
+from ksfem.terms.taper import TAPER, extent, tapered
 from ksfem.util.arrays import Floats
 
 NEGLIGIBLE_POTENTIAL = 1e-6  # Ha; what lies below moves an atom's energy by under 1e-6 Ha

@@ -15,8 +15,8 @@ from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator, Radial, shell
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.separable import Functions, Local, Separable
-from ksfem.terms.radial import extent, tapered
 from ksfem.terms.rounding import rounded
+from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Floats
 
 NEGLIGIBLE_TAIL = 1e-5  # of a projector's largest value

@@ -19,8 +19,8 @@ from scipy.interpolate import CubicSpline
 from scipy.special import eval_jacobi, spherical_jn
 
 from ksfem.atoms.pseudopotential import Projector, Pseudopotential
-from ksfem.terms.radial import extent
 from ksfem.terms.spike import without_spike
+from ksfem.terms.taper import extent
 from ksfem.util.arrays import Floats
 
 KINK = 0.6  # the slope's jump times R / max β: up to 0.5 for Troullier-Martins, and 5 for ONCV

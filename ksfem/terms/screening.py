@@ -22,7 +22,7 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.errors import InputError
 from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator
-from ksfem.poisson.dielectric import closed_points
+from ksfem.poisson.generalized import closed_points
 from ksfem.util.arrays import Floats
 
 FORM = "forms.poisson"

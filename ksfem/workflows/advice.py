@@ -23,8 +23,8 @@ def on_convergence(problem: Problem, last: Iteration, history: Sequence[Mapping[
         f"convergence needs {problem.criteria.residual:.0e} and a steady energy."
     )
     if miscount := [event.text for event in last.events if event.cause is Cause.MISCOUNT]:
-        cure = "--precision double" if problem.method.is_dense else "--solver chfsi"
-        return f"The iteration has settled, but {miscount[0]}. Try {cure}."
+        remedy = "--precision double" if problem.method.is_dense else "--solver chfsi"
+        return f"The iteration has settled, but {miscount[0]}. Try {remedy}."
     if is_falling(history):
         return f"{opening} Continue with --restart, or raise --max-iterations."
     anion = " An anion's last electron may be unbound." if problem.model.charge < 0 else ""

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ksfem.errors import InputError
 from ksfem.output import checkpoint
-from ksfem.output.cellfile import CellFile
+from ksfem.output.element_file import ElementFile
 from ksfem.output.folder import CHECKPOINT, Folder, checkpoints
 from ksfem.planning.problem import Problem
 from ksfem.scf.start import State
@@ -45,8 +45,8 @@ class Schedule:
 
 
 def first_fitting[T](
-    folder: Path, comm: MPI.Comm, take: Callable[[CellFile], T]
-) -> tuple[CellFile, T]:
+    folder: Path, comm: MPI.Comm, take: Callable[[ElementFile], T]
+) -> tuple[ElementFile, T]:
     """The folder's newest checkpoint that `take` does not refuse, and what that gives."""
     refusals = []
     for path in on_root(comm, lambda: checkpoints(folder)):
@@ -61,7 +61,7 @@ def first_fitting[T](
 def resumed_by(problem: Problem, folder: Path) -> Path | None:
     """The checkpoint that a restart has accepted, and fitted this problem to. Collective."""
 
-    def check(file: CellFile) -> None:
+    def check(file: ElementFile) -> None:
         checkpoint.check(file, problem)
 
     paths = on_root(problem.comm, lambda: checkpoints(folder))

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.events import Cause
-from ksfem.eigensolvers.levels import Fermi
 from ksfem.options import DEFAULT_ITERATIONS
 from ksfem.planning.problem import Problem
 from ksfem.scf.channel import Channel
 from ksfem.scf.findings import SHARED
-from ksfem.scf.loop import SURVEY_EVERY, Iteration
+from ksfem.scf.loop import LUMO_SEARCH_EVERY, Iteration
 from ksfem.scf.start import State
 from ksfem.structures.protein import is_protein
 from ksfem.util.memory import available_mb
@@ -58,8 +58,8 @@ def _shared(channel: Channel, fermi: Fermi) -> float:
 
 def _is_widening(state: State, last: Iteration) -> bool:
     """Whether the functions are about to be localized anew, with empty states among them."""
-    has_guests = any(channel.valence.levels.crossing for channel in state.channels)
-    return not has_guests and last.has(Cause.GAP_CLOSED)
+    has_extra_states = any(channel.valence.levels.crossing for channel in state.channels)
+    return not has_extra_states and last.has(Cause.GAP_CLOSED)
 
 
 def ends_run(
@@ -73,7 +73,7 @@ def ends_run(
         available = problem.options.max_memory or available_mb(problem.comm)
         if WIDENING * problem.estimate.memory_mb > available:
             return True
-    if len(history) < SURVEY_EVERY or problem.options.iteration_limit > DEFAULT_ITERATIONS:
+    if len(history) < LUMO_SEARCH_EVERY or problem.options.iteration_limit > DEFAULT_ITERATIONS:
         return False
     # A filled subspace would now take on empty states, which spread over the whole protein.
     is_filled = any(channel.valence.levels.filled for channel in state.channels)

@@ -22,7 +22,7 @@ def energy_jump(change: float, mesh_change: float, kinetic: float, result: Resul
     count = len(result.problem.atoms)
     noise = max(NOISE * count, 2 * (result.truncation_error or 0.0) * Hartree)
     tolerance = max(JUMP_SHARE * kinetic, noise)
-    target = count * LEVELS[result.problem.options.accuracy].pseudo_promise
+    target = count * LEVELS[result.problem.options.accuracy].pseudo_target
     two_meshes = 2 * max(target, result.mesh_error or 0.0) * Hartree
     if abs(change) <= tolerance and abs(mesh_change) <= tolerance + two_meshes:
         return None

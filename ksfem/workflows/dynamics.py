@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from ksfem.errors import ConvergenceError, InputError
 from ksfem.options import Options, flag
-from ksfem.output.cellfile import CellFile
+from ksfem.output.element_file import ElementFile
 from ksfem.output.folder import RUNNING_TRAJECTORY
 from ksfem.output.progress import Countdown
 from ksfem.output.statement import Statement
@@ -61,7 +61,7 @@ class Protocol:
 
 
 @dataclass(frozen=True, eq=False)
-class _Point:
+class _PhasePoint:
     """All that the next step needs. Arrays are (n_atoms, 3)."""
 
     positions: Floats
@@ -128,7 +128,7 @@ def dynamics(
         atoms, options = problem.atoms.copy(), problem.options
         _check(atoms, protocol)
         task = {"start": atoms.get_positions(), "masses": atoms.get_masses(), **asdict(protocol)}
-        point: _Point | None = None
+        point: _PhasePoint | None = None
         rows: list[list[float]] = []
         mark, resumed = trajectory.Mark(), None
         if options.restart:
@@ -190,8 +190,8 @@ def _check(atoms: Atoms, protocol: Protocol) -> None:
 
 
 def _restore(
-    walk: Walk, file: CellFile, task: dict[str, Any], steps: int
-) -> tuple[_Point | None, list[list[float]], trajectory.Mark]:
+    walk: Walk, file: ElementFile, task: dict[str, Any], steps: int
+) -> tuple[_PhasePoint | None, list[list[float]], trajectory.Mark]:
     """Put the walk at the checkpoint's geometry, and give the state one step before it."""
     record = record_of(file, "dynamics", "md")
     changed = [
@@ -214,10 +214,14 @@ def _restore(
     walk.take_up(file, record["start"], "trajectory")
     saved = (record["point"] or {}).items()
     fields: dict[str, Any] = {k: np.array(v) if isinstance(v, list) else v for k, v in saved}
-    return _Point(**fields) if fields else None, record["rows"], trajectory.Mark(*record["mark"])
+    return (
+        _PhasePoint(**fields) if fields else None,
+        record["rows"],
+        trajectory.Mark(*record["mark"]),
+    )
 
 
-def _begin(atoms: Atoms, protocol: Protocol) -> _Point:
+def _begin(atoms: Atoms, protocol: Protocol) -> _PhasePoint:
     """With the file's momenta, or with random ones at exactly the temperature."""
     surface, masses = atoms.calc, atoms.get_masses()
     surface.calculate(atoms)
@@ -250,10 +254,10 @@ def _begin(atoms: Atoms, protocol: Protocol) -> _Point:
         atoms.get_potential_energy(force_consistent=True),
         surface.walk.problem.anchor,
     )
-    return _Point(atoms.get_positions(), momenta, forces, anchor, potential, freedom, resting)
+    return _PhasePoint(atoms.get_positions(), momenta, forces, anchor, potential, freedom, resting)
 
 
-def _advance(atoms: Atoms, protocol: Protocol, last: _Point, step: int) -> _Point:
+def _advance(atoms: Atoms, protocol: Protocol, last: _PhasePoint, step: int) -> _PhasePoint:
     """One step of velocity Verlet, after Bussi's rescaling of the velocities if `nvt`."""
     surface, timestep = atoms.calc, protocol.timestep * fs
     atoms.positions, surface.resting = last.positions, last.resting
@@ -275,11 +279,11 @@ def _advance(atoms: Atoms, protocol: Protocol, last: _Point, step: int) -> _Poin
         work = np.vdot(forces + last.forces, positions - last.positions) / 2
         offset += potential - last.potential + work
     state = positions, atoms.get_momenta(), forces, anchor, potential
-    return _Point(*state, last.freedom, last.resting, heat, offset)
+    return _PhasePoint(*state, last.freedom, last.resting, heat, offset)
 
 
 def _record(
-    atoms: Atoms, point: _Point, time: float, rows: list[list[float]], mark: trajectory.Mark
+    atoms: Atoms, point: _PhasePoint, time: float, rows: list[list[float]], mark: trajectory.Mark
 ) -> trajectory.Mark:
     """Add the step to `rows` and to the running trajectory."""
     job, result = atoms.calc.walk.job, atoms.calc.walk.result
@@ -309,7 +313,7 @@ def _record(
     return on_root(job.comm, write)
 
 
-def _fault(walk: Walk, point: _Point, rows: list[list[float]], timestep: float) -> str | None:
+def _fault(walk: Walk, point: _PhasePoint, rows: list[list[float]], timestep: float) -> str | None:
     """Why the last step cannot be trusted, or a next one of this length."""
     assert walk.result is not None
     last, before = (dict(zip(COLUMNS, row, strict=True)) for row in (rows[-1], rows[-2:][0]))
@@ -322,7 +326,11 @@ def _fault(walk: Walk, point: _Point, rows: list[list[float]], timestep: float) 
 
 
 def _conclude(
-    walk: Walk, protocol: Protocol, point: _Point | None, rows: list[list[float]], fault: str | None
+    walk: Walk,
+    protocol: Protocol,
+    point: _PhasePoint | None,
+    rows: list[list[float]],
+    fault: str | None,
 ) -> None:
     job, result = walk.job, walk.result
     assert result is not None

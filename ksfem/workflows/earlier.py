@@ -16,7 +16,7 @@ from mpi4py import MPI
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.options import MESH_SIZES, OPTIONS, PYTHON_ONLY, Options, flag
 from ksfem.output import checkpoint
-from ksfem.output.cellfile import CellFile
+from ksfem.output.element_file import ElementFile
 from ksfem.output.folder import REPORT, checkpoints, read_report
 from ksfem.output.migration import stored_mesh, upgraded_report
 from ksfem.planning.pose import pose, remeshed, with_choices
@@ -62,12 +62,12 @@ class Earlier:
         # A given truncation has no budget; the usual one is tightened to meet its budget.
         return found | ({} if settings["truncation_budget_ha"] is None else {"truncation": None})
 
-    def checkpoint(self) -> CellFile:
+    def checkpoint(self) -> ElementFile:
         """The one that belongs to the report."""
         if "checkpoint" not in self.report["files"]:
             raise InputError(f"{self.folder} has no checkpoint. Repeat its run with one.")
 
-        def check(file: CellFile) -> None:
+        def check(file: ElementFile) -> None:
             theirs, ours = np.array(file.header["positions"]), self._positions
             settings, identity = self.report["settings"], file.header["identity"]
             alike = all(identity[n] == settings[n] for n in ("charge", "temperature", "solver"))
@@ -82,7 +82,9 @@ class Earlier:
 
         return first_fitting(self.folder, self.comm, check)[0]
 
-    def problem(self, file: CellFile | None, via: tuple[Path, ...] = (), **changes: Any) -> Problem:
+    def problem(
+        self, file: ElementFile | None, via: tuple[Path, ...] = (), **changes: Any
+    ) -> Problem:
         """On its stored mesh. `changes` are keywords; `mesh` explains the rest."""
         structure, options = Structure(self._atoms(file)), self._options(changes)
         with warnings.catch_warnings(action="ignore", category=KsfemWarning):  # said then
@@ -91,7 +93,9 @@ class Earlier:
             except InputError as error:
                 raise InputError(f"the run in {self.folder} cannot be set up: {error}") from error
 
-    def mesh(self, file: CellFile | None, via: tuple[Path, ...] = (), **changes: Any) -> MeshSpec:
+    def mesh(
+        self, file: ElementFile | None, via: tuple[Path, ...] = (), **changes: Any
+    ) -> MeshSpec:
         """The checkpoint's, or else the report's. `via` have led here through `like`."""
         options, header = self._options(changes), file.header if file else None
         like = partial(template_for, options, MPI.COMM_SELF, (*via, self.folder.resolve()))
@@ -108,7 +112,7 @@ class Earlier:
         settings = self.report["settings"]
         return Options.of(**self.keywords | {n: settings[n] for n in settings["given"]} | changes)
 
-    def _atoms(self, file: CellFile | None) -> Atoms:
+    def _atoms(self, file: ElementFile | None) -> Atoms:
         report, positions = self.report, file.header["positions"] if file else self._positions
         atoms = Atoms(report["symbols"], positions, magmoms=report["initial_moments"])
         if report["cell_bohr"]:
@@ -161,7 +165,7 @@ def restart_mesh(options: Options) -> MeshSpec | None:
 
 
 def on_stored_mesh(
-    file: CellFile, problem: Problem, positions: Floats, cell: Floats | None, same_kpoints: bool
+    file: ElementFile, problem: Problem, positions: Floats, cell: Floats | None, same_kpoints: bool
 ) -> Problem:
     """The problem so placed, on the checkpoint's mesh unless its options ask for another.
 
@@ -198,13 +202,13 @@ def on_stored_mesh(
     return replace(found, notes=problem.notes, warnings=problem.warnings)
 
 
-def _keeps_mesh(file: CellFile, spec: MeshSpec, options: Options) -> bool:
+def _keeps_mesh(file: ElementFile, spec: MeshSpec, options: Options) -> bool:
     """A mesh file that is still there is read again, since it may have been edited."""
     is_readable = options.mesh is not None and os.path.isfile(options.mesh)
     return not is_readable and _changed_sizing(file, spec, options).keys() <= {*_KPOINTS}
 
 
-def _changed_sizing(file: CellFile, spec: MeshSpec, options: Options) -> dict[str, Any]:
+def _changed_sizing(file: ElementFile, spec: MeshSpec, options: Options) -> dict[str, Any]:
     """The checkpoint's options for mesh and k-points that are now otherwise.
 
     One that only names what the run had chosen by itself is no change.
@@ -218,7 +222,7 @@ def _changed_sizing(file: CellFile, spec: MeshSpec, options: Options) -> dict[st
     return {n: value for n, value in theirs.items() if n not in same and value != ours[n]}
 
 
-def as_chosen(file: CellFile, problem: Problem) -> Problem:
+def as_chosen(file: ElementFile, problem: Problem) -> Problem:
     """With what the checkpoint's run has chosen by itself, where the options still leave that."""
     header, options = file.header, problem.options
     if len(header["positions"]) != len(problem.atoms):
@@ -234,11 +238,11 @@ def as_chosen(file: CellFile, problem: Problem) -> Problem:
     return replace(problem, refuted_gain=header["refuted gain"])
 
 
-def with_budget_of(file: CellFile, problem: Problem) -> Problem:
+def with_tolerance_of(file: ElementFile, problem: Problem) -> Problem:
     """A metal's support functions keep the share of the target accuracy that they had."""
     method, share = problem.method, file.header["metal share"]
     if method.optimized is None or share is None:
         return problem
-    budgets = method.optimized.budgets[0], share * problem.target
-    method = replace(method, optimized=replace(method.optimized, budgets=budgets))
+    tolerances = method.optimized.tolerances[0], share * problem.target
+    method = replace(method, optimized=replace(method.optimized, tolerances=tolerances))
     return replace(problem, method=method)

@@ -3,8 +3,8 @@
 from mpi4py import MPI
 
 from ksfem.options import Options
-from ksfem.output import checkpoint, files
-from ksfem.output.cellfile import CellFile
+from ksfem.output import checkpoint, writer
+from ksfem.output.element_file import ElementFile
 from ksfem.planning.physics import Source
 from ksfem.planning.problem import Problem
 from ksfem.result import Forecast, Result
@@ -24,7 +24,7 @@ def run(structure: Source, options: Options, comm: MPI.Comm) -> Result | Forecas
     return result
 
 
-def prepared(job: Job, structure: Source) -> tuple[Problem, CellFile | None]:
+def prepared(job: Job, structure: Source) -> tuple[Problem, ElementFile | None]:
     """The problem, and the checkpoint that a restart goes on from."""
     problem = job.pose(structure)
     if not job.options.restart:
@@ -36,7 +36,7 @@ def prepared(job: Job, structure: Source) -> tuple[Problem, CellFile | None]:
     return found, file
 
 
-def solved(job: Job, problem: Problem, file: CellFile | None) -> Result:
+def solved(job: Job, problem: Problem, file: ElementFile | None) -> Result:
     """The ground state of what `prepared` gave."""
     grid = job.discretise(problem)
     return job.solve(problem, grid, (lambda _: checkpoint.load(file, grid.space)) if file else None)
@@ -46,6 +46,6 @@ def dry_run(job: Job, problem: Problem) -> Forecast:
     """Report the sizes of a problem that has been introduced."""
     sizes = problem.estimate
     solver = problem.method.solver
-    found = Forecast(solver, sizes.n_dofs, sizes.n_states, sizes.memory_mb, problem, files)
+    found = Forecast(solver, sizes.n_dofs, sizes.n_states, sizes.memory_mb, problem, writer)
     job.forecast(problem)
     return found

@@ -27,15 +27,15 @@ class _Guests:
 
     unknowns: Integers
     reference: Floats  # (n, 3): where each lies in its cell
-    pointers: Integers  # (n_cells + 1,): each cell's first
+    pointers: Integers  # (n_elements + 1,): each cell's first
 
     @staticmethod
     def of(old: SpectralSpace, locator: Locator, unknowns: Integers, points: Floats) -> "_Guests":
-        found, cells, reference = map(np.concatenate, zip(*locator(points), strict=True))
-        places = np.full(len(locator.cells.corners), old.n_cells)  # a ghost's comes last
-        places[old.dolfinx_cells] = np.arange(old.n_cells)
-        order = np.argsort(places[cells], kind="stable")
-        pointers = np.searchsorted(places[cells][order], np.arange(old.n_cells + 1))
+        found, elements, reference = map(np.concatenate, zip(*locator(points), strict=True))
+        places = np.full(len(locator.elements.corners), old.n_elements)  # a ghost's comes last
+        places[old.dolfinx_cells] = np.arange(old.n_elements)
+        order = np.argsort(places[elements], kind="stable")
+        pointers = np.searchsorted(places[elements][order], np.arange(old.n_elements + 1))
         return _Guests(unknowns[found[order]], reference[order], pointers)
 
 
@@ -53,13 +53,13 @@ class Interpolation:
             if len(near := np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))):
                 asked[rank] = near, points[near]
         came = all_to_all(old.comm, asked)
-        self._guests = {rank: _Guests.of(old, locator, *each) for rank, each in came.items()}
+        self._extra_states = {rank: _Guests.of(old, locator, *each) for rank, each in came.items()}
 
     def field(self, values: Floats) -> Floats:
         """Nodal values (n, old.size), as (n, new.size)."""
         old = self._old
         table = np.column_stack([old.with_ghosts(row) for row in values])
-        unknowns, rows = self._evaluated(np.arange(old.n_cells), old.nodes, table)
+        unknowns, rows = self._evaluated(np.arange(old.n_elements), old.nodes, table)
         found = np.zeros((len(values), self._new.size))
         found[:, unknowns] = rows.T
         return found
@@ -70,9 +70,11 @@ class Interpolation:
         groups: Iterable[tuple[int, _Values]] = self._groups(orbitals)
         if orbitals.truncated_groups().any():
             groups = [(group, self._trimmed(*values, tolerance)) for group, values in groups]
-            cells = [np.unique(new.block_of[unknowns]) for _, (unknowns, _) in groups]
-            columns = np.repeat([group for group, _ in groups], [len(each) for each in cells])
-            pattern = make_pattern(np.concatenate(cells), columns, (new.n_cells, orbitals.n_groups))
+            elements = [np.unique(new.block_of[unknowns]) for _, (unknowns, _) in groups]
+            columns = np.repeat([group for group, _ in groups], [len(each) for each in elements])
+            pattern = make_pattern(
+                np.concatenate(elements), columns, (new.n_elements, orbitals.n_groups)
+            )
         found = Orbitals.zeros(new, orbitals.count, pattern, orbitals.data.dtype)
         for group, (unknowns, values) in groups:
             rows, dofs = found.rows_of(group)
@@ -96,13 +98,13 @@ class Interpolation:
         keep = (squares.max(axis=1) > tolerance**2)[which]
         return unknowns[keep], values[keep]
 
-    def _evaluated(self, cells: Integers, rows: Integers, table: Floats) -> _Values:
+    def _evaluated(self, elements: Integers, rows: Integers, table: Floats) -> _Values:
         """The functions whose values at the nodes of these old `cells` are `table[rows]`."""
         nothing = np.zeros(0, dtype=np.int64), table[:0]
         line, answers = self._old.line, {}
-        for rank, guests in self._guests.items():
+        for rank, guests in self._extra_states.items():
             parts = []
-            for cell, own in zip(cells, rows, strict=True):
+            for cell, own in zip(elements, rows, strict=True):
                 within = slice(*guests.pointers[cell : cell + 2])
                 if within.stop > within.start:
                     bases = line.tabulate(guests.reference[within].ravel()).astype(table.dtype)

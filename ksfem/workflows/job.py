@@ -11,11 +11,11 @@ from mpi4py import MPI
 
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.options import Options
-from ksfem.output import checkpoint, files, report
+from ksfem.output import checkpoint, report, writer
 from ksfem.output.archive import Consent
 from ksfem.output.box import Box
-from ksfem.output.cellfile import CellFile
 from ksfem.output.cube import check_grid
+from ksfem.output.element_file import ElementFile
 from ksfem.output.folder import CHECKPOINT, LOG, REPORT, Folder
 from ksfem.output.progress import Progress
 from ksfem.output.task import Task
@@ -30,6 +30,7 @@ from ksfem.util.memory import available_mb
 from ksfem.util.parallel import on_root
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import advice, spin
+from ksfem.workflows.brillouin import EdgeSearch, unsettled, with_enough_kpoints
 from ksfem.workflows.checkpoints import (
     CHECKPOINT_SHARE,
     PASSING_SHARE,
@@ -43,12 +44,11 @@ from ksfem.workflows.earlier import (
     on_stored_mesh,
     restart_mesh,
     template_for,
-    with_budget_of,
+    with_tolerance_of,
 )
 from ksfem.workflows.interrupts import Interrupted, Signals
 from ksfem.workflows.measure import judged
 from ksfem.workflows.transfer import Origin
-from ksfem.workflows.zone import EdgeSearch, unsettled, with_enough_kpoints
 
 # The commands that must stay on one energy surface, and so keep their first geometry's choices.
 ON_ONE_SURFACE = ("md", "vibrations")
@@ -109,11 +109,11 @@ class Job:
         """The problem on a new mesh, for these positions and vectors in angstrom."""
         return self._admit(lambda: remeshed(problem, positions, cell))
 
-    def find_checkpoint(self) -> CellFile:
+    def find_checkpoint(self) -> ElementFile:
         """The newest in the output folder."""
         return self.find_fitting(id)[0]
 
-    def find_fitting[T](self, take: Callable[[CellFile], T]) -> tuple[CellFile, T]:
+    def find_fitting[T](self, take: Callable[[ElementFile], T]) -> tuple[ElementFile, T]:
         """The folder's newest checkpoint that `take` does not refuse, and what that gives."""
         assert self.folder is not None
         return first_fitting(self.folder, self.comm, take)
@@ -121,7 +121,7 @@ class Job:
     def continued(
         self,
         problem: Problem,
-        file: CellFile,
+        file: ElementFile,
         positions: Floats,
         cell: Floats | None = None,
         same_kpoints: bool = True,
@@ -130,7 +130,7 @@ class Job:
         chosen = as_chosen(file, problem)
         problem = self._admit(lambda: on_stored_mesh(file, chosen, positions, cell, same_kpoints))
         checkpoint.check(file, problem)
-        return with_budget_of(file, problem)
+        return with_tolerance_of(file, problem)
 
     def open_folder(
         self,
@@ -145,13 +145,13 @@ class Job:
         """
         if self.folder is None or self._held is not None:
             return
-        names = [REPORT] if self.options.dry_run else files.names(self.options, self._products)
+        names = [REPORT] if self.options.dry_run else writer.names(self.options, self._products)
         last = self._task
         self._task = last.at(problem.atoms) if last else Task.of(self.command, problem, settings)
         if self.options.restart and not last:
             resumed = resumed or resumed_by(problem, self.folder)
         consent = Consent(self.options.overwrite, resumed, last)
-        opened = files.opened(self.folder, problem, names, self._task, consent)
+        opened = writer.opened(self.folder, problem, names, self._task, consent)
         self._held, lines = self._claim.enter_context(opened)
         self._schedule = Schedule(self._held, self.comm) if self.options.checkpoint else None
         self.progress.log = self.folder / LOG
@@ -252,7 +252,7 @@ class Job:
         if self._held is not None:
             kept = {"log": LOG} | ({"checkpoint": CHECKPOINT} if self._schedule else {})
             self.progress.announce("output")
-            files.publish(result, self._held, kept, keys or {}, texts or {})
+            writer.publish(result, self._held, kept, keys or {}, texts or {})
             self.progress.say(f"Results are in {self.folder}")
         for message in findings:  # last, since a filter may turn a warning into an error
             self.warn(message)
@@ -260,7 +260,7 @@ class Job:
     def forecast(self, problem: Problem) -> None:
         """End a dry run."""
         if self._held is not None:
-            files.publish_forecast(problem, self._held)
+            writer.publish_forecast(problem, self._held)
         self.progress.say("Dry run: nothing was computed.")
 
     def available_mb(self) -> float:

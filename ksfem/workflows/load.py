@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ksfem.errors import InputError
-from ksfem.output import checkpoint, files
+from ksfem.output import checkpoint, writer
 from ksfem.output.folder import LOG
 from ksfem.output.report import GPA
 from ksfem.planning.discretisation import Discretisation
@@ -71,7 +71,7 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm, **changes: Any) -> Resu
         system=system,
         last=last,
         _state=state,
-        _writer=files,
+        _writer=writer,
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ksfem.output import files
+from ksfem.output import writer
 from ksfem.output.report import timings
 from ksfem.planning import mesh_error
 from ksfem.planning.discretisation import Discretisation
@@ -157,5 +157,5 @@ def result(
         system=system,
         last=last,
         _state=state,
-        _writer=files,
+        _writer=writer,
     )

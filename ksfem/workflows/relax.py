@@ -10,17 +10,17 @@ from mpi4py import MPI
 
 from ksfem.errors import InputError
 from ksfem.options import Options
-from ksfem.output.cellfile import CellFile
+from ksfem.output.element_file import ElementFile
 from ksfem.output.folder import RUNNING_TRAJECTORY
 from ksfem.output.statement import Statement
 from ksfem.planning.physics import Source
 from ksfem.result import Result
 from ksfem.util.parallel import on_root
 from ksfem.workflows import trajectory
-from ksfem.workflows.descent import Descent, Step
 from ksfem.workflows.ground import dry_run
 from ksfem.workflows.job import Job
 from ksfem.workflows.limits import check_limits
+from ksfem.workflows.optimizer import Descent, IonicStep
 from ksfem.workflows.walk import Walk
 
 # The SCF leaves about 70 eV/angstrom of error in a force per unit of its residual (water).
@@ -50,19 +50,19 @@ class _Goal:
         for_forces = RESIDUAL_PER_FORCE * self.fmax
         return for_forces if self.smax is None else min(for_forces, RESIDUAL_PER_STRESS * self.smax)
 
-    def excess(self, step: Step) -> float:
+    def excess(self, step: IonicStep) -> float:
         """Below 1 at the goal."""
         stress = 0.0 if self.smax is None else step.largest_stress(self.atoms) / self.smax
         return max(step.largest_force(self.atoms) / self.fmax, stress)
 
-    def figures(self, step: Step) -> dict[str, float]:
+    def figures(self, step: IonicStep) -> dict[str, float]:
         """For result.json."""
         found = {"largest_force_ev_per_angstrom": step.largest_force(self.atoms)}
         if self.smax is not None:
             found["largest_stress_gpa"] = step.largest_stress(self.atoms)
         return found
 
-    def words(self, step: Step, verb: str = "") -> str:
+    def words(self, step: IonicStep, verb: str = "") -> str:
         """The same for the log."""
         text = f"largest force {verb}{step.largest_force(self.atoms):.4f} eV/angstrom"
         if self.smax is not None:
@@ -92,7 +92,7 @@ def relax(
         walk, options = Walk(job, problem, goal.residual), problem.options
         atoms = walk.problem.atoms.copy()
         goal, descent = replace(goal, atoms=atoms), Descent(atoms, strains)
-        steps: list[Step] = []
+        steps: list[IonicStep] = []
         resumed = None
         if options.restart:
             resumed, steps = job.find_fitting(lambda file: _restore(walk, file, strains))
@@ -114,7 +114,7 @@ def relax(
             if not result.converged:
                 break
             result = walk.add_stress() if strains else result
-            steps.append(Step.of(result))
+            steps.append(IonicStep.of(result))
             on_root(comm, lambda: trajectory.append(running, _extxyz(atoms, steps[-1:])))
             excess = comm.bcast(goal.excess(steps[-1]))
             job.progress.say(
@@ -134,10 +134,10 @@ def relax(
     return relaxed
 
 
-def _restore(walk: Walk, file: CellFile, strains: bool) -> list[Step]:
+def _restore(walk: Walk, file: ElementFile, strains: bool) -> list[IonicStep]:
     """Put the walk at the checkpoint's geometry, and give the steps before it."""
     extra = file.header["extra"]
-    steps = [Step.from_record(each) for each in extra.get("relaxation", [])]
+    steps = [IonicStep.from_record(each) for each in extra.get("relaxation", [])]
     if steps and extra.get("strains", False) != strains:
         raise InputError(
             f"{file.path}: the checkpoint does not match this run, because it had "
@@ -149,7 +149,7 @@ def _restore(walk: Walk, file: CellFile, strains: bool) -> list[Step]:
     return [replace(s, statement=s.statement or Statement.of(walk.problem)) for s in steps]
 
 
-def _conclude(job: Job, result: Result, steps: list[Step], goal: _Goal, relaxed: bool) -> None:
+def _conclude(job: Job, result: Result, steps: list[IonicStep], goal: _Goal, relaxed: bool) -> None:
     """Write the folder. The relaxed structure's file exists only if the geometry has converged."""
     texts = {"trajectory": _extxyz(goal.atoms, steps)}
     if relaxed:
@@ -183,7 +183,7 @@ def _conclude(job: Job, result: Result, steps: list[Step], goal: _Goal, relaxed:
     job.conclude(result, {"converged": relaxed, "relaxation": summary}, texts)
 
 
-def _extxyz(atoms: Atoms, steps: Sequence[Step]) -> str:
+def _extxyz(atoms: Atoms, steps: Sequence[IonicStep]) -> str:
     frames = []
     for step in steps:
         assert step.statement is not None

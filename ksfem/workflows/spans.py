@@ -18,7 +18,7 @@ from ksfem.eigensolvers.solver import Solver, SolverState
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import add_combination, gram
-from ksfem.operators.zone import tall_product
+from ksfem.operators.kpoint_set import tall_product
 from ksfem.util.arrays import Complexes, Floats
 
 
@@ -46,7 +46,9 @@ def span_of(solver: Solver[Any]) -> Span | None:
     """On the solver's own orbitals. Support functions are not extrapolated."""
     saved = solver.save()
     if saved.kind == "bloch":
-        return _BlochSpan(saved.orbitals.points, saved.orbitals.anchors, saved.orbitals.vectors)
+        return _BlochSpan(
+            saved.orbitals.points, saved.orbitals.coarse_points, saved.orbitals.vectors
+        )
     inverse = solver.inverse_overlap()
     return None if inverse is None else _RealSpan(saved.orbitals, inverse)
 
@@ -94,7 +96,7 @@ class _BlochSpan:
     """The same at each of this pool's k-points that has vectors."""
 
     points: Floats
-    anchors: list[int]
+    coarse_points: list[int]
     vectors: list[Complexes]
 
     @property
@@ -105,7 +107,7 @@ class _BlochSpan:
         return replace(self, vectors=[each.copy() for each in self.vectors])
 
     def fits(self, solver: SolverState) -> bool:
-        if solver.kind != "bloch" or solver.orbitals.anchors != self.anchors:
+        if solver.kind != "bloch" or solver.orbitals.coarse_points != self.coarse_points:
             return False
         return np.array_equal(solver.orbitals.points, self.points)
 

@@ -16,7 +16,7 @@ from ksfem.model import Model
 from ksfem.operators.centred import Integrator
 from ksfem.output import checkpoint
 from ksfem.output.box import Box
-from ksfem.output.cellfile import CellFile
+from ksfem.output.element_file import ElementFile
 from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.pose import with_choices
 from ksfem.planning.problem import Problem
@@ -59,7 +59,7 @@ def loosened(saved: Saved) -> Saved:
 
 
 @dataclass(frozen=True, eq=False)
-class Change:
+class Deformation:
     """From one geometry to another, in the user's frame: a new x was at x @ back - drift."""
 
     old: Problem
@@ -69,7 +69,7 @@ class Change:
     drift: Floats
 
     @staticmethod
-    def between(old: Problem, new: Problem) -> "Change":
+    def between(old: Problem, new: Problem) -> "Deformation":
         """With the strain of a periodic cell, and no drift."""
         back: Floats = np.eye(3)
         if old.cell is not None and new.cell is not None:
@@ -78,9 +78,9 @@ class Change:
         moves: Floats = new.positions @ back - old.positions
         if box := Box.of(old):
             moves = box.tile.nearest(moves)
-        return Change(old, new, back, moves, np.zeros(3))
+        return Deformation(old, new, back, moves, np.zeros(3))
 
-    def drifting(self) -> "Change":
+    def drifting(self) -> "Deformation":
         """With the atoms' mean move taken for a drift of the whole."""
         mean = self.moves.mean(axis=0)
         return replace(self, moves=self.moves - mean, drift=self.drift + mean)
@@ -104,7 +104,7 @@ class Change:
 class Carrier:
     """Takes a state from the old problem's space to the new one's. Collective."""
 
-    def __init__(self, change: Change, old: SpectralSpace, grid: Discretisation) -> None:
+    def __init__(self, change: Deformation, old: SpectralSpace, grid: Discretisation) -> None:
         self._change, self._old, self._new = change, old, grid.space
         points = np.column_stack([grid.user_space.coordinate(k) for k in range(3)])
         box, points = Box.of(change.old), points @ change.back - change.drift
@@ -138,15 +138,15 @@ class Origin:
     """The run that `--start-from` names. Collective."""
 
     problem: Problem
-    file: CellFile
+    file: ElementFile
 
     @staticmethod
     def at(folder: str, new: Problem) -> "Origin":
         """Refuse a run whose density would be no start for the `new` problem."""
         earlier = Earlier.at(folder, new.comm)
-        cure = "Give a run of the same atoms in the same order, or leave out --start-from."
+        remedy = "Give a run of the same atoms in the same order, or leave out --start-from."
         if earlier.report["symbols"] != list(new.model.symbols):
-            raise InputError(f"{folder} holds {earlier.report['formula']}. {cure}")
+            raise InputError(f"{folder} holds {earlier.report['formula']}. {remedy}")
         file = earlier.checkpoint()
         old = earlier.problem(file)
         if not np.array_equal(old.model.valences, new.model.valences):
@@ -155,7 +155,7 @@ class Origin:
             )
         if not np.array_equal(old.atoms.pbc, new.atoms.pbc):
             raise InputError(f"{folder} has other periodic axes. Leave out --start-from.")
-        change = Change.between(old, new)
+        change = Deformation.between(old, new)
         if (strain := change.strain) > SIMILAR:
             raise InputError(
                 f"the cell is strained or turned by {strain:.0%} from that of {folder}, and "
@@ -164,7 +164,7 @@ class Origin:
         if (move := change.longest_move) > NEARBY:
             raise InputError(
                 f"an atom lies {move:.2f} bohr from its place in {folder}, and {NEARBY:g} is the "
-                f"most. {cure}"
+                f"most. {remedy}"
             )
         return Origin(old, file)
 
@@ -209,7 +209,7 @@ class Origin:
             bonding = bonding.sum(axis=0, keepdims=True) / new.model.n_spins
         else:
             density[:] = density.mean(axis=0)
-        density += Carrier(Change.between(self.problem, new), old, grid).density(bonding)
+        density += Carrier(Deformation.between(self.problem, new), old, grid).density(bonding)
         density = np.maximum(density, 0)
         density *= new.model.electrons / grid.space.integrate(density)
         return Resumption(density, None, FIRST_RESIDUAL)

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from ksfem.errors import InputError
 from ksfem.options import Options
-from ksfem.output.cellfile import CellFile
+from ksfem.output.element_file import ElementFile
+from ksfem.output.infrared_plot import spectrum_png
 from ksfem.output.progress import Countdown
-from ksfem.output.spectrum import spectrum_png
 from ksfem.output.statement import Statement
 from ksfem.planning.physics import Source
 from ksfem.planning.problem import Problem
@@ -108,7 +108,7 @@ def _moving(problem: Problem, displacement: float) -> NDArray[np.bool_]:
     return np.asarray(moving.ravel() != 0)
 
 
-def _restore(walk: Walk, file: CellFile, task: dict[str, Any]) -> list[Any]:
+def _restore(walk: Walk, file: ElementFile, task: dict[str, Any]) -> list[Any]:
     """Put the walk at the checkpoint's geometry, and give the results before it."""
     record = record_of(file, "vibrations", "vibrations")
     if any(record[name] != task[name] for name in ("displacement", "moving")):

@@ -9,7 +9,7 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.eigensolvers.solver import SolverState
 from ksfem.errors import InputError
 from ksfem.output import checkpoint
-from ksfem.output.cellfile import CellFile
+from ksfem.output.element_file import ElementFile
 from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.pose import remeshed
 from ksfem.planning.problem import Problem
@@ -18,12 +18,12 @@ from ksfem.result import Result
 from ksfem.scf.start import Resumption
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
+from ksfem.workflows.aspc import Stride
 from ksfem.workflows.converge import CATCH_UP_STEPS
 from ksfem.workflows.history import History
 from ksfem.workflows.job import Job
 from ksfem.workflows.measure import stress_of
-from ksfem.workflows.stride import Stride
-from ksfem.workflows.transfer import FIRST_RESIDUAL, Carrier, Change, loosened
+from ksfem.workflows.transfer import FIRST_RESIDUAL, Carrier, Deformation, loosened
 
 LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
 RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest move of an atom
@@ -41,17 +41,17 @@ class Walk:
         self.result: Result | None = None
         self.job, self._criteria = job, problem.criteria
         self._grid: Discretisation | None = None
-        self._file: CellFile | None = None
+        self._file: ElementFile | None = None
         self._outgrown = False
         self._stride: Stride | None = None
         self._history = History()
 
-    def restore(self, file: CellFile, positions: Floats, cell: Floats | None = None) -> None:
+    def restore(self, file: ElementFile, positions: Floats, cell: Floats | None = None) -> None:
         """Take up a checkpoint of atoms so placed, on the mesh that it was written on."""
         self.problem = self.job.continued(self.problem, file, positions, cell)
         self._file = file
 
-    def take_up(self, file: CellFile, first: Any, task: str, first_cell: Any = None) -> None:
+    def take_up(self, file: ElementFile, first: Any, task: str, first_element: Any = None) -> None:
         """Go to the geometry of a checkpoint, whose `task` began at the positions `first`.
 
         The cell was the checkpoint's all along, unless there is a `first_cell`.
@@ -59,7 +59,7 @@ class Walk:
         atoms, cell = self.problem.atoms, file.header["cell"]
         pairs = [(first, atoms.positions)]
         if cell is not None:
-            pairs.append((cell if first_cell is None else first_cell, atoms.cell.array))
+            pairs.append((cell if first_element is None else first_element, atoms.cell.array))
         if not all(np.shape(a) == b.shape and np.allclose(a, b, 0, 1e-6) for a, b in pairs):
             raise InputError(
                 f"{file.path}: the checkpoint does not match this run, because its {task} began "
@@ -157,7 +157,7 @@ class Walk:
         history.forget_orbitals()
         new = self.problem = self._carried(job.remesh(old, positions, cell))
         job.progress.say(f"The atoms need a new mesh: {new.estimate.n_dofs:,} unknowns")
-        change = Change.between(old, new).drifting()
+        change = Deformation.between(old, new).drifting()
         if not (resumption and space and change.is_slight):
             resumption.clear()
             return
@@ -199,7 +199,7 @@ def _on_space(solver: SolverState, space: SpectralSpace, more: dict[str, Any]) -
     return SolverState(solver.kind, orbitals, solver.data | more)
 
 
-def record_of(file: CellFile, key: str, command: str) -> dict[str, Any]:
+def record_of(file: ElementFile, key: str, command: str) -> dict[str, Any]:
     """What `command` keeps under `key` in its checkpoints."""
     if key not in file.header["extra"]:
         raise InputError(

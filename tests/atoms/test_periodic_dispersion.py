@@ -5,7 +5,7 @@ import pytest
 from ase.build import bulk, molecule
 from ase.units import Bohr
 
-from ksfem.atoms.dispersion import METHODS, dispersion
+from ksfem.atoms.d3 import METHODS, dispersion
 from ksfem.atoms.xc import functional
 
 WATER = molecule("H2O")

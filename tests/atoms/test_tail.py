@@ -105,5 +105,5 @@ def test_copper_has_the_energy_and_stress_of_pw_x(data_dir, shear, points, free_
         Atoms("Cu", cell=cell, pbc=True), pseudo=file, quiet=True, **options
     )
     voigt = (result.stress * GPA)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]
-    assert result.free_energy == pytest.approx(free_energy, abs=LEVELS["normal"].pseudo_promise)
+    assert result.free_energy == pytest.approx(free_energy, abs=LEVELS["normal"].pseudo_target)
     assert voigt == pytest.approx(stress, abs=0.3)

@@ -7,7 +7,7 @@ from scipy.special import erf, gammainc
 from spaces import box_space
 
 from ksfem.poisson import poisson_solver
-from ksfem.poisson.dielectric import DielectricPoisson, closed_points, softened
+from ksfem.poisson.generalized import DielectricPoisson, closed_points, softened
 
 HALF = np.array([1.5, 3, 4.5, 7])
 PLANES = [np.concatenate([-HALF[::-1], [0], HALF])] * 3

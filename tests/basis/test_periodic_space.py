@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from ksfem.basis.periodic import periodic_space
+from ksfem.basis.periodic_space import periodic_space
 from ksfem.crystal.cell import upright
 from ksfem.crystal.kpoints import KPoints
-from ksfem.eigensolvers.lobpcg import converged_levels
-from ksfem.operators.zone import KPointSet
+from ksfem.eigensolvers.lobpcg import converged_eigenvalues
+from ksfem.operators.kpoint_set import KPointSet
 from ksfem.poisson.periodic import PeriodicPoisson
 
 SKEWED = np.array([[6.0, 0.3, 0.2], [2.5, 5.5, -0.4], [-1.5, 2.0, 6.5]])
@@ -59,4 +59,4 @@ def test_free_electrons_have_the_levels_of_plane_waves(vectors):
     operator = zone.pooled(np.zeros(space.size), (), None).at(k[0])
     waves = 2 * np.pi * (np.indices([5] * 3).reshape(3, -1).T - 2 + k) @ cell.inverse.T
     exact = np.sort((waves**2).sum(axis=1))[:4] / 2
-    assert converged_levels(operator, start, 4) == pytest.approx(exact, abs=5e-5)
+    assert converged_eigenvalues(operator, start, 4) == pytest.approx(exact, abs=5e-5)

@@ -43,7 +43,7 @@ def test_numpy_gives_what_ffcx_gives(monkeypatch):
         ufl.div(ufl.sin(a * b) * x),
     ]
     expression = ufl.as_vector(parts)
-    found = coefficients.at_points(space, expression, space.cell_points().reshape(3, -1))
+    found = coefficients.at_points(space, expression, space.element_points().reshape(3, -1))
     expected = space.compiled_values(expression, "a test")
     assert found == pytest.approx(expected.reshape(found.shape), rel=1e-12, abs=1e-13)
 
@@ -51,5 +51,5 @@ def test_numpy_gives_what_ffcx_gives(monkeypatch):
 def test_a_dolfinx_function_goes_through_ffcx():
     space = box_space([[0, 1, 2]] * 3, 2)
     field = space.to_function(np.cos(space.coordinate(1)))
-    found = coefficients.at_unknowns("a test", space, field**2)
+    found = coefficients.at_dofs("a test", space, field**2)
     assert found == pytest.approx(np.cos(space.coordinate(1)) ** 2)

@@ -11,7 +11,7 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.mesh.graded import graded_planes
 from ksfem.mesh.grid import BoxGrid, distances
 from ksfem.mesh.spacing import Spacing
-from ksfem.planning.cost import count_unknowns
+from ksfem.planning.cost import count_dofs
 from ksfem.poisson import poisson_solver
 
 WIDTH = 1.3
@@ -61,7 +61,7 @@ def test_separate_pieces_feel_each_other_across_the_space_between(far):
     planes = tuple(spacing.planes(x, margins, margins) for x in centres.T)
     mesh = BoxGrid(planes, distances(planes, centres, 5.5) < 5.5).mesh()
     space = SpectralSpace(forms.spectral_space(distribute(mesh, MPI.COMM_WORLD), 6))
-    assert space.n_global == count_unknowns(mesh, 6)
+    assert space.n_global == count_dofs(mesh, 6)
     density, expected, energy = gaussians(space, centres, charges)
     potential = poisson_solver(space, centres).solve(density, 1e-9)
     assert 0.5 * space.integrate(density * potential) == pytest.approx(energy, abs=2e-5 * 3)

@@ -5,11 +5,11 @@ import pytest
 from mpi4py import MPI
 from spaces import cube_space
 
-from ksfem.basis.periodic import periodic_space
+from ksfem.basis.periodic_space import periodic_space
 from ksfem.cli import main
 from ksfem.crystal.cell import upright
 from ksfem.errors import BreakdownError
-from ksfem.poisson import cycle, dielectric, multigrid, periodic, poisson_solver
+from ksfem.poisson import cycle, generalized, multigrid, periodic, poisson_solver
 
 
 def gaussian(space):
@@ -29,14 +29,14 @@ def in_a_skewed_cell(tolerance, factor=1.0, shear=1.5):
 
 def in_a_medium(tolerance, factor=1.0, permittivity=lambda x: 1 + 5 * np.exp(-(x**2).sum(0) / 4)):
     space = cube_space(6.0, 3, 4)
-    x, vacuum = dielectric.closed_points(space), poisson_solver(space, np.zeros((1, 3)))
+    x, vacuum = generalized.closed_points(space), poisson_solver(space, np.zeros((1, 3)))
     load = np.pad(factor * space.mass * gaussian(space), (0, x.shape[1] - space.size))
-    return dielectric.DielectricPoisson(space, vacuum, permittivity(x)).solve(load, tolerance)
+    return generalized.DielectricPoisson(space, vacuum, permittivity(x)).solve(load, tolerance)
 
 
 every_solver = pytest.mark.parametrize(
     ("module", "solve"),
-    [(multigrid, on_a_distorted_mesh), (periodic, in_a_skewed_cell), (dielectric, in_a_medium)],
+    [(multigrid, on_a_distorted_mesh), (periodic, in_a_skewed_cell), (generalized, in_a_medium)],
     ids=["multigrid", "periodic", "dielectric"],
 )
 
@@ -75,7 +75,7 @@ def test_a_permittivity_that_the_mesh_cannot_follow_raises():
 
 
 def test_a_run_ends_with_status_3_and_no_result(monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(dielectric, "MOST_STEPS", 1)
+    monkeypatch.setattr(generalized, "MOST_STEPS", 1)
     (tmp_path / "he.xyz").write_text("1\n\nHe 0 0 0\n")
     options = ["--solvent", "water", "--accuracy", "draft", "-o", str(tmp_path / "out")]
     assert main(["run", str(tmp_path / "he.xyz"), *options]) == 3

@@ -50,5 +50,5 @@ def test_a_function_of_the_runs_own_mesh_serves(space):
     own = fem.Function(space.function_space)
     own.interpolate(lambda x: x[2])
     expression = of_user(lambda x: own + x[0], coefficients.coordinate(space))
-    values = coefficients.at_unknowns("it", space, expression)
+    values = coefficients.at_dofs("it", space, expression)
     assert values == pytest.approx(points(space) @ [1, 0, 1])

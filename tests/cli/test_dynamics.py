@@ -86,7 +86,7 @@ def strides(folder="hd"):
 def test_strides_follow_the_trajectory_of_tight_ground_states(monkeypatch):
     command = ["md", "hd.xyz", "--steps", "10", "--timestep", "0.25", *DENSE]
     assert main(command) == 0
-    monkeypatch.setattr("ksfem.workflows.stride.LEAST_GAP", np.inf)
+    monkeypatch.setattr("ksfem.workflows.aspc.LEAST_GAP", np.inf)
     assert main([*command, "-o", "tight"]) == 0
     assert sum(strides()) < sum(strides("tight"))
     for ours, theirs in zip(frames(), frames("tight"), strict=True):

@@ -18,10 +18,10 @@ from ksfem.options import Options
 from ksfem.output.box import Box
 from ksfem.output.section import Section
 from ksfem.planning.pose import pose
-from ksfem.workflows.descent import Descent, Step
 from ksfem.workflows.interrupts import Signals
 from ksfem.workflows.job import Job
 from ksfem.workflows.modes import rigid_motions
+from ksfem.workflows.optimizer import Descent, IonicStep
 from ksfem.workflows.walk import Walk
 
 ROUGH = ["--accuracy", "draft", "--order", "8", "--no-dos"]
@@ -132,7 +132,9 @@ def test_only_periodic_vectors_strain_and_fixed_atoms_keep_their_fractions(heigh
     atoms.rotate(30, [1, 2, 3], rotate_cell=True)
     atoms.set_constraint(FixAtoms([0]))
     stress = np.array([[3, 1, 2], [1, 2, 1], [2, 1, 4]]) * units.GPa
-    step = Step(atoms.get_positions(), np.ones((2, 3)), 0, 0, 1, atoms.cell.array.copy(), stress)
+    step = IonicStep(
+        atoms.get_positions(), np.ones((2, 3)), 0, 0, 1, atoms.cell.array.copy(), stress
+    )
     positions, cell = Descent(atoms, True).after(step)
     assert cell[2] == pytest.approx(atoms.cell[2], abs=1e-12)
     assert cell[:2] @ atoms.cell.complete()[2] == pytest.approx(0, abs=1e-12)
@@ -201,7 +203,7 @@ def test_a_sheared_crystal_relaxes_to_the_cubic_one_across_a_restart(capsys):
 def test_dynamics_in_a_cell_conserves_energy_across_a_restart():
     write(bulk("Si"))
     command = ["md", "si.extxyz", *SMALL, "--timestep", "2", "--steps", "4"]
-    interrupted(command, "Step 1 of")
+    interrupted(command, "IonicStep 1 of")
     assert main([*command, "--restart"]) == 0
     found, frames = report()["dynamics"], read("si/trajectory.extxyz", ":")
     assert report()["dynamics_settings"]["degrees_of_freedom"] == 3

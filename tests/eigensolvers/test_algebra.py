@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from ksfem.eigensolvers.bounds import highest_pair, spectrum_ends
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, fermi_level
 from ksfem.eigensolvers.fermi import Expansion
-from ksfem.eigensolvers.levels import Fermi, Levels, fermi_level
 from ksfem.eigensolvers.projection import SingularOverlapError, newton_schulz
 from ksfem.eigensolvers.select import independent_columns
 from ksfem.errors import InputError
@@ -55,7 +55,7 @@ def test_fermi_expansion_of_a_nonsymmetric_matrix_matches_its_eigenvalues(size, 
     mixing = np.eye(size) + random.normal(size=(size, size)) / (3 * size**0.5)
     matrix = Matrix.from_dense(COMM, mixing * energies @ np.linalg.inv(mixing))
     assert spectrum_ends(matrix, 1e-8) == pytest.approx(energies[[0, -1]], abs=1e-6)
-    expansion, exact = Expansion(matrix, smearing, 1e-9, 0.0), Levels.of(energies)
+    expansion, exact = Expansion(matrix, smearing, 1e-9, 0.0), Eigenvalues.of(energies)
     fermi = fermi_level([expansion.levels], size / 2 + 0.3, smearing)
     assert fermi(energies).sum() == pytest.approx(size / 2 + 0.3, abs=1e-6)
     assert expansion.levels.band_energy(fermi) == pytest.approx(exact.band_energy(fermi), abs=1e-7)
@@ -70,7 +70,7 @@ def test_a_gapless_expansion_near_zero_temperature_is_refused_with_advice():
 
 
 def test_the_fermi_level_sits_mid_gap_and_entropy_is_that_of_a_half_filled_level():
-    levels = Levels.of(np.array([-1.0, -0.5, -0.1, 0.3]))
+    levels = Eigenvalues.of(np.array([-1.0, -0.5, -0.1, 0.3]))
     assert fermi_level([levels], 2, 0.0016).level == pytest.approx(-0.3, abs=1e-6)
     assert levels.entropy(Fermi(-0.1, 0.0016)) == pytest.approx(np.log(2))
 

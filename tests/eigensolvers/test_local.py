@@ -8,13 +8,13 @@ import scipy.linalg
 from mpi4py import MPI
 from spaces import box_space, points, total, waves
 
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.filter import Stiffness
-from ksfem.eigensolvers.levels import Fermi
 from ksfem.eigensolvers.local import spectrum, split
 from ksfem.eigensolvers.local.descent import SupportDescent
+from ksfem.eigensolvers.local.regions import elements_within
 from ksfem.eigensolvers.local.schedule import DescentSchedule
 from ksfem.eigensolvers.local.spectrum import Eigenpairs, pencil_of
-from ksfem.eigensolvers.local.supports import cells_within
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import expectation, gram
@@ -75,7 +75,7 @@ def well(request):
     part = Separable(Projectors.from_functions(beta, 1e-4), np.array([0.7]))
     hamiltonian = Hamiltonian(space, 0.003 * x[:, 0] ** 2 - 0.5, (part,))
     centres = np.repeat([[-5.0, 0, 0], [0.0, 0, 0], [5.0, 0, 0]], [16, 16, 9], axis=0)
-    return hamiltonian, cells_within(space.geometry.corners, centres, 5.5), centres
+    return hamiltonian, elements_within(space.geometry.corners, centres, 5.5), centres
 
 
 def solved(hamiltonian, descent):
@@ -98,7 +98,7 @@ def descent_in(well):
 def test_the_split_projection_equals_the_whole_operators(well):
     hamiltonian, descent = well[0], descent_in(well)
     orbitals, space = descent.orbitals, hamiltonian.space
-    assert total(well[1].nnz) < 0.8 * 3 * total(space.n_cells)
+    assert total(well[1].nnz) < 0.8 * 3 * total(space.n_elements)
     projected = solved(hamiltonian, descent)[0]
     exact = expectation(hamiltonian, orbitals).to_dense()
     assert projected.matrix.to_dense() == pytest.approx(exact, abs=1e-7)

@@ -35,8 +35,8 @@ def gaussians(space, count):
     x, y, z = points(space).T
     wells = (space.geometry.corners[:, :, 0].mean(axis=1) // SPACING).astype(int)
     groups = np.clip(wells[:, None] + [-4, 4], 0, count - 1).ravel() // WIDTH
-    shape = space.n_cells, group_count(count)
-    pattern = make_pattern(np.repeat(np.arange(space.n_cells), 2), groups, shape)
+    shape = space.n_elements, group_count(count)
+    pattern = make_pattern(np.repeat(np.arange(space.n_elements), 2), groups, shape)
     orbitals, profile = (
         Orbitals.zeros(space, count, pattern, np.float32),
         np.exp(-(y**2 + z**2) / 8),

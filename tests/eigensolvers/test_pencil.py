@@ -6,15 +6,15 @@ import scipy.linalg
 from mpi4py import MPI
 from spaces import box_space, points
 
-from ksfem.basis.periodic import periodic_space
+from ksfem.basis.periodic_space import periodic_space
 from ksfem.crystal.cell import Cell
 from ksfem.crystal.kpoints import KPoints
 from ksfem.eigensolvers.bloch import BlochSolver
 from ksfem.eigensolvers.chfsi import ChebyshevSolver
+from ksfem.eigensolvers.eigenvalues import fermi_level
 from ksfem.eigensolvers.filter import Stiffness
 from ksfem.eigensolvers.interpolating import InterpolatingSolver
-from ksfem.eigensolvers.levels import fermi_level
-from ksfem.eigensolvers.local.solver import Locality, LocalSolver
+from ksfem.eigensolvers.local.support_solver import Locality, LocalSolver
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
 from ksfem.eigensolvers.solver import Setting
 from ksfem.linalg.blocks import BlockDiagonal
@@ -25,8 +25,8 @@ from ksfem.linalg.products import apply, expectation
 from ksfem.operators.basis import GammaBasis
 from ksfem.operators.centred import Integrator, Radial, shell
 from ksfem.operators.hamiltonian import Hamiltonian
+from ksfem.operators.kpoint_set import KPointSet
 from ksfem.operators.separable import Local, Separable
-from ksfem.operators.zone import KPointSet
 from ksfem.util.timing import Stopwatch
 
 CENTRES = np.array([[-1.6, 0.2, 0.1], [1.7, -0.1, 0.3]])
@@ -146,9 +146,9 @@ def test_the_solvers_with_kpoints(interpolated):
     functions, potential = betas_on(space), wells(cell.nearest(points(space)))
     noise = np.random.default_rng(0).normal(size=(space.size, 16)).view(complex)
     if interpolated:
-        anchors = [0, 2, 4]
-        start = [noise.copy() for _ in anchors]
-        solver = InterpolatingSolver(zone, anchors, start, Stopwatch(), True, OCCUPIED, 1e-6)
+        coarse_points = [0, 2, 4]
+        start = [noise.copy() for _ in coarse_points]
+        solver = InterpolatingSolver(zone, coarse_points, start, Stopwatch(), True, OCCUPIED, 1e-6)
     else:
         solver = BlochSolver(zone, [noise.copy() for _ in zone.mine], Stopwatch(), True)
     for step in range(STEPS + 1):

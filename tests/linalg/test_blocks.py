@@ -56,7 +56,7 @@ def test_truncation_drops_exactly_the_small_blocks(space):
 def test_a_rank_without_a_block_agrees_on_which_groups_are_cut(space):
     orbitals = waves(space, 20)
     assert not orbitals.truncated_groups().any()
-    kept = orbitals.compacted(space.cell_ids[orbitals.cells] == 5)
+    kept = orbitals.compacted(space.element_ids[orbitals.elements] == 5)
     assert kept.truncated_groups().all()
     counted = np.bincount(kept.groups, np.full(len(kept.groups), 0.5), 2)
     assert summed(COMM, counted).tolist() == [0.5, 0.5]

@@ -8,7 +8,7 @@ from ksfem.mesh.files import read_mesh, upright, write_mesh
 from ksfem.mesh.grid import BoxGrid, distances
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.spacing import Spacing
-from ksfem.planning.cost import count_unknowns
+from ksfem.planning.cost import count_dofs
 
 SPACING = Spacing(vacuum=8.0, first_layer=8.0, growth=2.5, slack=0.0)
 
@@ -33,7 +33,7 @@ def test_distances_are_those_of_every_pair(sponge):
 def test_unknowns_are_the_nodes_that_eight_boxes_surround(sponge):
     nodes = np.pad(np.kron(sponge.kept, np.ones((3, 3, 3), dtype=bool)), 1)
     windows = np.lib.stride_tricks.sliding_window_view(nodes, (2, 2, 2))
-    assert count_unknowns(sponge.mesh(), 3) == windows.all(axis=(3, 4, 5)).sum()
+    assert count_dofs(sponge.mesh(), 3) == windows.all(axis=(3, 4, 5)).sum()
 
 
 def test_a_turned_part_of_a_grid_is_read_back_as_one(sponge, tmp_path):

@@ -55,7 +55,7 @@ def assert_equals_the_assembled_form(space):
 @pytest.mark.parametrize("order", [2, 3, 4, 6, pytest.param(8, marks=pytest.mark.slow)])
 def test_fast_operator_equals_the_assembled_form_on_a_distorted_mesh(order):
     planes = PLANES if order < 6 else [[-1, 0, 1.2], [-1, 0.2, 1], [-1.5, 1]]
-    space = box_space(planes, order, distortion=0.15, walls=False)
+    space = box_space(planes, order, distortion=0.15, boundary=False)
     assert_equals_the_assembled_form(space)
 
 
@@ -87,7 +87,7 @@ def test_lines_and_cells_agree_on_absent_blocks_in_any_numbering(monkeypatch, sh
 
 
 def test_mass_moments_and_kinetic_diagonal_are_those_of_the_forms():
-    space = box_space(PLANES, 3, distortion=0.15, walls=False)
+    space = box_space(PLANES, 3, distortion=0.15, boundary=False)
 
     def diagonal(form):
         function = space.to_function(space.mass)
@@ -148,7 +148,7 @@ def test_orbitals_go_to_petsc_and_back():
 def test_harmonic_ground_state_converges_as_h_to_twice_the_order(order, cells):
     errors = []
     for count in cells:
-        space = box_space([np.linspace(-6, 6, count + 1), [0, 2], [0, 2]], order, walls=False)
+        space = box_space([np.linspace(-6, 6, count + 1), [0, 2], [0, 2]], order, boundary=False)
         well = 0.5 * space.coordinate(0) ** 2
         errors.append(abs(lowest(Hamiltonian(space, well), 1)[0] - 0.5))
     rate = np.log(errors[0] / errors[1]) / np.log(cells[1] / cells[0])

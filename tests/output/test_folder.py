@@ -17,7 +17,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 from mpi4py import MPI
 
 from ksfem.errors import InputError
-from ksfem.output import cellfile
+from ksfem.output import element_file
 from ksfem.output.archive import Consent, keep_others
 from ksfem.output.folder import (
     ANALYSES,
@@ -72,9 +72,9 @@ def failing(step, error):
 def checkpoint_of(serial, task):
     """The bytes of a checkpoint of one cell."""
     with tempfile.TemporaryDirectory() as scratch:
-        path, rows = Path(scratch, CHECKPOINT), cellfile.CellRows(np.zeros(1), np.arange(2))
+        path, rows = Path(scratch, CHECKPOINT), element_file.ElementRows(np.zeros(1), np.arange(2))
         header = {"serial": serial, "extra": task.record()}
-        cellfile.write(path, MPI.COMM_SELF, np.arange(1), [rows], header)
+        element_file.write(path, MPI.COMM_SELF, np.arange(1), [rows], header)
         return path.read_bytes()
 
 
@@ -110,7 +110,7 @@ def command(path, serial, names, converged, inputs=(), task=RUN, consent=NONE, f
 def serial_in(path):
     with suppress(OSError, ValueError):
         if path.name == CHECKPOINT:
-            return cellfile.CellFile.open(path).header["serial"]
+            return element_file.ElementFile.open(path).header["serial"]
         return (
             read_report(path.parent).get("serial") if path.name == REPORT else int(path.read_text())
         )

@@ -40,7 +40,7 @@ def carbon_error():
 def test_an_atom_has_the_radial_solvers_energy(symbol, source, accuracy):
     result = ksfem.ground_state(Atoms(symbol), pseudo=source, accuracy=accuracy)
     level = LEVELS[accuracy]
-    promise = level.all_electron_promise if source == "none" else level.pseudo_promise
+    promise = level.all_electron_target if source == "none" else level.pseudo_target
     exact = total_energy(pseudos(symbol, source=source)[symbol], "lda")
     assert result.energy == pytest.approx(exact, abs=promise)
 

@@ -13,7 +13,7 @@ from ksfem.cli import main
 from ksfem.errors import InputError
 from ksfem.mesh.files import write_mesh
 from ksfem.mesh.hexmesh import HexMesh
-from ksfem.output import cellfile
+from ksfem.output import element_file
 from ksfem.planning import fitting, meshing, sizing
 from ksfem.planning.spec import MeshSpec
 
@@ -126,15 +126,15 @@ def test_three_ranks_restart_on_the_stored_mesh(written, tmp_path, mpirun):
 
 def as_format_1(patch):
     """Checkpoints get the header of the first release, which has only a hash of the mesh."""
-    write = cellfile.write
+    write = element_file.write
 
     def old_write(path, comm, cells, arrays, header):
         names = ("identity", "positions", "solvers", "residual", "extra")
         old = {name: header[name] for name in names} | {"anchor": header["positions"]}
         write(path, comm, cells, arrays, old)
 
-    patch.setattr(cellfile, "write", old_write)
-    patch.setattr(cellfile, "FORMAT_VERSION", 1)
+    patch.setattr(element_file, "write", old_write)
+    patch.setattr(element_file, "FORMAT_VERSION", 1)
 
 
 def test_a_stopped_run_of_format_1_keeps_one_element_across(monkeypatch, tmp_path):

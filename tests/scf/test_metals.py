@@ -10,8 +10,8 @@ from ase.build import molecule
 from ase.units import Hartree
 
 import ksfem
-from ksfem.eigensolvers.local import solver, spectrum
-from ksfem.eigensolvers.local.solver import LocalSolver
+from ksfem.eigensolvers.local import spectrum, support_solver
+from ksfem.eigensolvers.local.support_solver import LocalSolver
 from ksfem.errors import InputError
 from ksfem.examples import alkane_chain, aluminum_cluster
 from ksfem.planning import method, storage
@@ -57,7 +57,7 @@ def test_a_rattled_wire_keeps_its_budget_and_its_forces_and_knows_its_error(dens
 @pytest.mark.slow
 def test_supports_that_are_too_small_grow_and_large_problems_are_followed(monkeypatch, dense):
     monkeypatch.setattr(method, "NORMAL_REACH", 1.9)
-    for module in (spectrum, solver):
+    for module in (spectrum, support_solver):
         monkeypatch.setattr(module, "ALWAYS_WHOLE", 0)
     result = ksfem.ground_state(wire(), basis="optimized", forces=True, **MESH)
     assert result.history[-1]["support_radius_bohr"] > result.history[0]["support_radius_bohr"]

@@ -11,11 +11,11 @@ from ase.build import bulk, fcc111
 from ase.units import Bohr, GPa, Hartree
 
 import ksfem
-from ksfem.basis.periodic import cell_mesh
+from ksfem.basis.periodic_space import cell_mesh
 from ksfem.crystal.cell import upright
 from ksfem.crystal.torus import Embedding, gathered
-from ksfem.eigensolvers.local.solver import LocalSolver
-from ksfem.eigensolvers.local.supports import cells_within
+from ksfem.eigensolvers.local.regions import elements_within
+from ksfem.eigensolvers.local.support_solver import LocalSolver
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import expectation
@@ -84,7 +84,7 @@ def test_a_support_holds_the_cells_near_any_image(periodic):
     corners, centre = mesh.points[mesh.cells], np.array([[-0.6, 0.1, 1.97]]) @ cell.vectors
     shifts = np.array(list(itertools.product(range(-3, 4), repeat=3))) * periodic @ cell.vectors
     distances = np.linalg.norm(corners.mean(axis=1)[:, None] - centre - shifts, axis=2).min(axis=1)
-    found = cells_within(corners, centre, 6.5, cell=cell).toarray()[:, 0]
+    found = elements_within(corners, centre, 6.5, cell=cell).toarray()[:, 0]
     assert 0 < found.mean() < 1
     assert np.array_equal(found, distances < 6.5)
 
@@ -105,7 +105,7 @@ def chain():
 def test_truncated_functions_keep_the_budget_the_gap_the_forces_and_the_stress(chain):
     dense = ksfem.ground_state(polyethylene(12), solver="chfsi", stress=True, **CHAIN)
     assert chain.functions_per_cell < 0.6 * chain.n_states
-    assert 0 < excess(chain, dense) < chain.problem.method.error_budget
+    assert 0 < excess(chain, dense) < chain.problem.method.truncation_tolerance
     assert chain.truncation_error == pytest.approx(excess(chain, dense), rel=0.4)
     assert dense.lumo > 0.1  # above what would be the vacuum
     assert (chain.homo, chain.lumo) == pytest.approx((dense.homo, dense.lumo), abs=20 * MEV)
@@ -120,7 +120,7 @@ def test_a_doubled_and_shifted_cell_has_the_same_energy_and_no_more_functions_a_
     assert twice.converged
     assert twice.n_dofs == 2 * chain.n_dofs
     assert twice.functions_per_cell < 1.1 * chain.functions_per_cell
-    budget = chain.problem.method.error_budget
+    budget = chain.problem.method.truncation_tolerance
     assert twice.free_energy / 2 == pytest.approx(chain.free_energy, abs=budget / 4)
     assert twice.gap == pytest.approx(chain.gap, abs=20 * MEV)
 
@@ -136,7 +136,7 @@ def test_a_skewed_cell_restarts_and_gives_its_frontier_states_and_projections(pb
         ksfem.ground_state(atoms, max_iterations=3, **options)
     result = ksfem.ground_state(atoms, restart=True, pdos=True, orbitals="homo,lumo", **options)
     assert result.functions_per_cell < 0.85 * result.n_states
-    assert 0 < excess(result, dense) < result.problem.method.error_budget
+    assert 0 < excess(result, dense) < result.problem.method.truncation_tolerance
     assert abs(result.forces - dense.forces).max() < 1e-3
     assert abs(result.stress - dense.stress).max() < 1e-5
     assert (result.homo, result.lumo) == pytest.approx((dense.homo, dense.lumo), abs=30 * MEV)
@@ -165,7 +165,7 @@ def test_the_search_finds_the_valley_of_a_perfect_crystal():
     atoms, options = bulk("C", cubic=True).repeat((1, 1, 5)), GAMMA | {"cell_size": 1.66}
     result, dense = (ksfem.ground_state(atoms, solver=s, **options) for s in ("subspace", "chfsi"))
     assert result.state.channels[0].valence.levels.filled
-    assert 0 <= excess(result, dense) < result.problem.method.error_budget
+    assert 0 <= excess(result, dense) < result.problem.method.truncation_tolerance
     assert result.lumo == pytest.approx(dense.lumo, abs=30 * MEV)
 
 
@@ -182,7 +182,7 @@ def test_optimised_functions_keep_their_budget_and_give_forces_and_stress(build,
     result = ksfem.ground_state(atoms, basis="optimized", **options)
     assert isinstance(result.state.channels[0].valence, LocalSolver)
     assert result.functions_per_cell < 0.7 * result.n_states
-    assert 0 < excess(result, dense) < result.problem.method.optimized.budgets[1]
+    assert 0 < excess(result, dense) < result.problem.method.optimized.tolerances[1]
     assert result.truncation_error > 0.7 * excess(result, dense)
     assert abs(result.forces - dense.forces).max() < 1e-3
     filling = len(atoms) * bulk("Al").get_volume() / atoms.cell.complete().volume

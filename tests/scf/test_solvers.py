@@ -12,8 +12,8 @@ from ase.units import Hartree, kB
 
 import ksfem
 from ksfem.eigensolvers import projection_start
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.filling import cost_of_filling
-from ksfem.eigensolvers.levels import Fermi
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.examples import alkane_chain, aluminum_cluster
 from ksfem.linalg.matrix import Matrix
@@ -102,7 +102,7 @@ def test_a_gap_counts_as_closed_only_when_the_heat_would_show(monkeypatch, width
     cold = ksfem.ground_state(atoms, solver="chfsi", **options)
     sparse, dense = both(atoms, temperature=cold.gap * Hartree / kB / width, **options)
     assert sparse.state.channels[0].valence.levels.filled == stays_filled
-    budget = accuracy.LEVELS["draft"].error_budget(len(atoms), 0)
+    budget = accuracy.LEVELS["draft"].truncation_tolerance(len(atoms), 0)
     assert (cold.free_energy - dense.free_energy < 0.03 * budget) == stays_filled
     assert abs(sparse.free_energy - dense.free_energy) < budget
 
@@ -137,7 +137,7 @@ def test_a_narrow_gap_stays_filled_within_the_budgets(
 ):
     """The budgets are those of a system a thousand times as large."""
     atoms, options, *_ = warm_water
-    large = replace(accuracy.LEVELS["draft"], **{"pseudo_promise": 2.0, "residual": 2.0} | level)
+    large = replace(accuracy.LEVELS["draft"], **{"pseudo_target": 2.0, "residual": 2.0} | level)
     monkeypatch.setattr("ksfem.planning.method.LEVELS", {"draft": large, "normal": large})
     monkeypatch.setattr(projection_start, "has_gap", lambda *_: True)
     monkeypatch.setattr(closed_gap, "WIDENING", np.inf)

@@ -11,7 +11,7 @@ from ase.neighborlist import neighbor_list
 from ase.units import Bohr
 
 from ksfem.errors import InputError
-from ksfem.structures import bonds, check_atoms, constraints, lattice, read_structure
+from ksfem.structures import bonds, check_atoms, constraints, neighbour_images, read_structure
 
 pytestmark = [
     pytest.mark.filterwarnings("error::ksfem.errors.KsfemWarning"),
@@ -65,7 +65,7 @@ def test_neighbours_are_those_of_ase(pbc):
 
 def test_the_images_grow_with_the_surface_alone():
     crystal = skewed(bulk("Al", cubic=True).repeat(12))
-    assert len(lattice.images(crystal, 3.0)[0]) < 1.6 * len(crystal)
+    assert len(neighbour_images.images(crystal, 3.0)[0]) < 1.6 * len(crystal)
 
 
 def test_the_crystals_of_the_elements_pass_in_silence():

@@ -7,7 +7,7 @@ from ase.data.s22 import create_s22_system
 from ase.units import Bohr, Hartree
 
 import ksfem
-from ksfem.atoms.dispersion import METHODS, dispersion
+from ksfem.atoms.d3 import METHODS, dispersion
 from ksfem.atoms.xc import functional
 from ksfem.errors import InputError
 

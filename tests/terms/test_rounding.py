@@ -12,7 +12,7 @@ from benchmarks.inner import placement
 from benchmarks.suites import elements
 from ksfem.atoms.library import load
 from ksfem.atoms.pseudoatom import total_energy
-from ksfem.output.migration import first_cell_size
+from ksfem.output.migration import first_element_size
 from ksfem.planning.accuracy import MEV
 from ksfem.planning.sizing import LEVELS, plan
 from ksfem.terms.rounding import rounded
@@ -50,7 +50,7 @@ def test_the_cells_of_a_released_checkpoint_with_forces_are_still_known():
     """The size is that which the first release gave."""
     options = {"pseudo": "tm", "xc": "pbe", "forces": True, "dry_run": True, "quiet": True}
     problem = ksfem.ground_state(molecule("H2O"), **options).problem
-    assert first_cell_size(problem.model, problem.options) == 0.768
+    assert first_element_size(problem.model, problem.options) == 0.768
 
 
 def test_nitrogen_with_pbe_has_no_force_across_its_bond():
@@ -75,7 +75,9 @@ def test_a_kink_goes_and_the_overlap_with_the_orbital_stays():
 @pytest.mark.parametrize("symbol", ["Al", "Fe"])
 def test_the_radial_solver_finds_the_same_energy(data_dir, symbol, monkeypatch):
     given = dojo(data_dir, symbol)
-    monkeypatch.setattr("ksfem.atoms.grid.STEP", 0.002)  # the usual step errs by 2 meV at a kink
+    monkeypatch.setattr(
+        "ksfem.atoms.radial_grid.STEP", 0.002
+    )  # the usual step errs by 2 meV at a kink
     assert rounded(given) is not given
     assert total_energy(rounded(given), "pbe") == pytest.approx(
         total_energy(given, "pbe"), abs=0.15 * MEV

@@ -58,5 +58,5 @@ def test_the_hydrogen_molecular_ion_converges_alike_in_both_precisions(pseudo, s
     options = {"pseudo": pseudo, "solver": solver, "xc": "pbe", "charge": 1, "multiplicity": 2}
     single, double = (ksfem.ground_state(ion, precision=p, **options) for p in ("single", "double"))
     assert single.converged
-    assert single.energy == pytest.approx(double.energy, abs=LEVELS["fine"].pseudo_promise)
+    assert single.energy == pytest.approx(double.energy, abs=LEVELS["fine"].pseudo_target)
     assert single.energy == pytest.approx(-0.6026, abs=8e-3)  # exact; PBE overbinds by a few mHa

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ksfem.atoms.readers import tables
 from ksfem.atoms.readers.functionals import from_abinit
-from ksfem.atoms.readers.lines import LineReader
+from ksfem.atoms.readers.records import LineReader
 from ksfem.util.text import count, number, to_float
 
 

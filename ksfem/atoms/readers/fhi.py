@@ -8,7 +8,7 @@ import numpy as np
 
 from ksfem.atoms.pseudopotential import Projector, Pseudopotential
 from ksfem.atoms.readers import abinit, tables
-from ksfem.atoms.readers.lines import LineReader
+from ksfem.atoms.readers.records import LineReader
 from ksfem.errors import InputError
 from ksfem.util.arrays import Floats
 from ksfem.util.text import to_float

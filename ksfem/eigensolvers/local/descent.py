@@ -14,11 +14,11 @@ from dataclasses import replace
 import numpy as np
 
 from ksfem.basis.exchange import summed
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.filter import Stiffness, Window, recur
-from ksfem.eigensolvers.levels import Fermi
+from ksfem.eigensolvers.local.regions import Confined, SupportSweeps
 from ksfem.eigensolvers.local.spectrum import Eigenpairs
 from ksfem.eigensolvers.local.split import ProjectedPencil
-from ksfem.eigensolvers.local.supports import Confined, SupportSweeps
 from ksfem.linalg.matrix import WIDTH, Matrix, group_count, in_groups, owners
 from ksfem.linalg.operator import Step
 from ksfem.linalg.orbitals import Orbitals, Pattern
@@ -125,7 +125,7 @@ class SupportDescent:
         whole = projected.hamiltonian if damping is None else projected.hamiltonian.damped(damping)
         local, workspace = whole.local, Workspace(orbitals.data.dtype)
         for part in self.supports.parts:
-            mixed, rest = self.supports.scratch(orbitals, part.closure, part.cells)
+            mixed, rest = self.supports.scratch(orbitals, part.closure, part.elements)
             set_combination(mixed, orbitals, kernel)
             set_combination(rest, orbitals, weighted)
             if fused is not None and couplings is not None:

@@ -7,8 +7,8 @@ stand for all of them, each from one range of levels; a large system averages th
 
 import numpy as np
 
+from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.filter import Stiffness, corrections
-from ksfem.eigensolvers.levels import Fermi
 from ksfem.eigensolvers.local.spectrum import Eigenpairs
 from ksfem.linalg.matrix import WIDTH, Matrix
 from ksfem.linalg.orbitals import Orbitals

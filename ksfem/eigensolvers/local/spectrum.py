@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ksfem.eigensolvers.levels import Function
+from ksfem.eigensolvers.eigenvalues import Function
 from ksfem.eigensolvers.local.pencil import RIDGES, CopiedPencil, Pencil
 from ksfem.eigensolvers.local.tiled_pencil import TiledPencil
 from ksfem.linalg.dense import Factor

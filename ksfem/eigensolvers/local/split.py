@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ksfem.eigensolvers.local.supports import SupportSweeps
+from ksfem.eigensolvers.local.regions import SupportSweeps
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.operator import Step
 from ksfem.linalg.orbitals import Orbitals

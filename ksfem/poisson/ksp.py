@@ -13,7 +13,7 @@ from ksfem.basis import coefficients
 from ksfem.basis.assembly import global_matrix
 from ksfem.basis.space import SpectralSpace
 from ksfem.errors import BreakdownError
-from ksfem.poisson.walls import Walls
+from ksfem.poisson.boundary import Boundary
 from ksfem.util.arrays import Floats
 
 FORM = "forms.poisson"
@@ -29,7 +29,7 @@ class AssembledPoisson:
     def __init__(
         self, space: SpectralSpace, centres: Floats, largest_direct: int = LARGEST_DIRECT
     ) -> None:
-        self.space, self._walls = space, Walls(space, centres)
+        self.space, self._walls = space, Boundary(space, centres)
         matrix = global_matrix(FORM, _vacuum_form(space), space)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.ksp = PETSc.KSP().create(space.comm)

@@ -19,7 +19,7 @@ from ksfem.util.arrays import Floats
 from ksfem.util.parallel import on_root
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows.cycles import Cycles, after, from_densities
-from ksfem.workflows.transfer import Change
+from ksfem.workflows.transfer import Deformation
 
 # Until the atoms or the cell have changed by this much, the edges are taken to stay at their k.
 SLIGHT_MOVE, SLIGHT_STRAIN = 0.2, 0.02  # the first is in bohr
@@ -59,7 +59,7 @@ class EdgeSearch:
             return True
         if old.layout and problem.layout and old.layout.kgrid != problem.layout.kgrid:
             return True
-        change = Change.between(old, problem)
+        change = Deformation.between(old, problem)
         return change.longest_move > SLIGHT_MOVE or change.strain > SLIGHT_STRAIN
 
 

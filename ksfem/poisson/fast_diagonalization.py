@@ -18,8 +18,8 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ksfem.basis.element import ReferenceLine
-from ksfem.basis.grid import Grid
 from ksfem.basis.space import SpectralSpace
+from ksfem.basis.tensor_grid import Grid
 from ksfem.kernels.native import c_type, kernel
 from ksfem.poisson.slabs import Route, Slabs
 from ksfem.util.arrays import Floats
@@ -86,11 +86,11 @@ class SeparablePoisson:
         parts = [self._slabs.fetch(slab, route) for route in (self._inside, self._on_walls)]
         return np.concatenate(parts, dtype=float)
 
-    def _slab(self, inside: Floats, on_walls: Floats | None = None) -> Floats:
+    def _slab(self, inside: Floats, on_boundary: Floats | None = None) -> Floats:
         """This rank's planes of 4π times the load."""
         slab = self._slabs.filled(4 * np.pi * inside, self._inside)
-        if on_walls is not None:
-            arriving = self._slabs.arriving(4 * np.pi * on_walls, self._on_walls)
+        if on_boundary is not None:
+            arriving = self._slabs.arriving(4 * np.pi * on_boundary, self._on_walls)
             np.add.at(slab, self._on_walls.places, arriving)
         return slab
 

@@ -13,8 +13,8 @@ from ksfem.crystal.kpoints import KPoints
 from ksfem.util.arrays import Floats
 
 SPACING = 0.35  # 1/bohr: no point is further from an anchor at the start
-LEAST_ANCHORS = 8
-POINTS_PER_ANCHOR = 10  # with fewer, solving at every point is as fast
+LEAST_COARSE_POINTS = 8
+POINTS_PER_COARSE_POINT = 10  # with fewer, solving at every point is as fast
 GENERIC = np.array([0.871, 0.433, 0.137])  # a direction that no symmetry keeps
 TILT = 1e-4  # of the shortest reciprocal vector squared
 
@@ -46,24 +46,24 @@ class Region:
             points[is_further] = turned[is_further]
         return Region(points, points @ reciprocal)
 
-    def anchors(self, n_ranks: int) -> list[int]:
+    def coarse_points(self, n_ranks: int) -> list[int]:
         """The first ones; none, if the grid is too coarse to gain by them or ranks must share."""
-        most, chosen = len(self.points) // POINTS_PER_ANCHOR, [0]
+        most, chosen = len(self.points) // POINTS_PER_COARSE_POINT, [0]
         for point, distance in islice(self._furthest(chosen), most):
-            if distance < SPACING and len(chosen) >= LEAST_ANCHORS:
+            if distance < SPACING and len(chosen) >= LEAST_COARSE_POINTS:
                 return chosen if n_ranks <= len(self.points) else []
             chosen = [*chosen, point]
         return []
 
-    def beyond(self, anchors: Sequence[int], count: int) -> list[int]:
+    def beyond(self, coarse_points: Sequence[int], count: int) -> list[int]:
         """At most so many further points, each as far as can be from all before it."""
-        return [point for point, _ in islice(self._furthest(anchors), count)]
+        return [point for point, _ in islice(self._furthest(coarse_points), count)]
 
-    def _furthest(self, anchors: Sequence[int]) -> Iterator[tuple[int, float]]:
+    def _furthest(self, coarse_points: Sequence[int]) -> Iterator[tuple[int, float]]:
         def from_point(point: int) -> Floats:
             return np.linalg.norm(self.places - self.places[point], axis=1).round(9)
 
-        distances = np.min([from_point(point) for point in anchors], axis=0)
+        distances = np.min([from_point(point) for point in coarse_points], axis=0)
         while distances[point := int(distances.argmax())]:
             yield point, float(distances[point])
             distances = np.minimum(distances, from_point(point))

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ksfem.basis.exchange import summed
-from ksfem.basis.grid import WRAPS
 from ksfem.basis.metric import Metric
-from ksfem.basis.periodic import Pools
+from ksfem.basis.periodic_space import Pools
 from ksfem.basis.space import SpectralSpace
 from ksfem.basis.symmetrise import Symmetriser
-from ksfem.crystal.anchors import Region
+from ksfem.basis.tensor_grid import WRAPS
+from ksfem.crystal.coarse_kpoints import Region
 from ksfem.crystal.kpoints import KPoints
 from ksfem.kernels import waves
 from ksfem.linalg.matrix import WIDTH
@@ -47,8 +47,10 @@ class KPointSet:
         self.space, self.points = self.pools.space, kpoints.on_mesh
         assert space.grid is not None
         self.region = Region.of(kpoints, space.grid.cell)
-        self.anchors = self.region.anchors(space.comm.size) if kpoints.weights.any() else []
-        if self.anchors:
+        self.coarse_points = (
+            self.region.coarse_points(space.comm.size) if kpoints.weights.any() else []
+        )
+        if self.coarse_points:
             self.points = self.region.points
         self.mine = range(self.pools.number, len(kpoints), self.pools.count)
         self.own_points = self.points[self.mine]

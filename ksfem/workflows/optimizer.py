@@ -37,7 +37,7 @@ FOLLOW_THE_CELL = (
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class IonicStep:
     """A geometry whose ground state has converged."""
 
     positions: Floats  # (n_atoms, 3)
@@ -51,7 +51,7 @@ class Step:
     statement: Statement | None = None  # a stored folder may have none
 
     @staticmethod
-    def of(result: Result) -> "Step":
+    def of(result: Result) -> "IonicStep":
         """Without what the mesh alone makes: a net force, and a break of the symmetry."""
         assert result.forces is not None
         problem, atoms = result.problem, result.problem.atoms
@@ -63,7 +63,7 @@ class Step:
                 stress = back(back(symmetry.mean_tensor(there(there(stress).T))).T)
         if result.system.is_free:
             forces = without_rigid_motion(atoms, forces)
-        return Step(
+        return IonicStep(
             atoms.get_positions(),
             forces * Hartree / Bohr,
             result.energy * Hartree,
@@ -76,13 +76,13 @@ class Step:
         )
 
     @staticmethod
-    def from_record(record: dict[str, Any]) -> "Step":
+    def from_record(record: dict[str, Any]) -> "IonicStep":
         """From its fields in JSON's types."""
         names = [n for n in ("positions", "forces", "cell", "stress") if record.get(n) is not None]
         arrays: dict[str, Any] = {name: np.array(record[name]) for name in names}
         stated = record.get("statement")
         arrays["statement"] = stated and Statement(**stated)
-        return Step(**record | arrays)
+        return IonicStep(**record | arrays)
 
     def on(self, atoms: Atoms) -> Atoms:
         """Put the atoms here, with these results. A vector that the step lacks stays as it is."""
@@ -117,7 +117,7 @@ class Descent:
             _check_cell(atoms)
             self._atoms.cell = atoms.cell.complete()
 
-    def after(self, step: Step) -> tuple[Floats, Floats | None]:
+    def after(self, step: IonicStep) -> tuple[Floats, Floats | None]:
         """The next positions, and vectors. Giving it the same steps again rebuilds its Hessian."""
         atoms = step.on(self._atoms)
         if self._strains:

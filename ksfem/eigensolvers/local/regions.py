@@ -23,24 +23,24 @@ PARTS = 4
 PART_GROUPS = 12  # with fewer in a share, its messages cost more than its memory is worth
 # A cell counts as near when its middle is, but for the part of it beyond this half-width in bohr:
 # the wide cells of the vacuum hold the tails of the atoms next to them.
-HALF_CELL = 1.8
+HALF_ELEMENT = 1.8
 
 
-def cells_within(
+def elements_within(
     corners: Floats,
     centres: Floats,
     radius: float,
-    half_cell: float = HALF_CELL,
+    half_element: float = HALF_ELEMENT,
     cell: Cell | None = None,
 ) -> Pattern:
-    """The cells, of (n_cells, n, 3) `corners`, within `radius` of a centre of each group.
+    """The cells, of (n_elements, n, 3) `corners`, within `radius` of a centre of each group.
 
     In a periodic `cell` every image of a centre counts.
     """
     low, high = corners.min(axis=1), corners.max(axis=1)
     # The box round a skewed cell is far wider than its edges are long.
     widths = high - low if cell is None else np.ptp(cell.fractions(corners), axis=1) * cell.lengths
-    middles, excess = (low + high) / 2, np.maximum(widths / 2 - half_cell, 0)
+    middles, excess = (low + high) / 2, np.maximum(widths / 2 - half_element, 0)
     rows = np.column_stack([np.arange(len(centres)) // WIDTH, centres])
     groups, points = np.split(np.unique(rows, axis=0), [1], axis=1)
     reaches = radius + np.linalg.norm(excess, axis=1)
@@ -48,12 +48,12 @@ def cells_within(
         points, which, _ = cell.images(points, reaches.max(initial=radius))
         groups = groups[which]
     found = KDTree(points).query_ball_point(middles, reaches)
-    cells = np.repeat(np.arange(len(found)), [len(near) for near in found])
+    elements = np.repeat(np.arange(len(found)), [len(near) for near in found])
     near = np.concatenate([[], *found]).astype(np.int64)
-    gaps = np.maximum(np.abs(points[near] - middles[cells]) - excess[cells], 0)
+    gaps = np.maximum(np.abs(points[near] - middles[elements]) - excess[elements], 0)
     inside = np.linalg.norm(gaps, axis=1) < radius
     shape = len(corners), group_count(len(centres))
-    return make_pattern(cells[inside], groups[near[inside], 0].astype(int), shape)
+    return make_pattern(elements[inside], groups[near[inside], 0].astype(int), shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ class Confined:
 class GroupSample:
     """Every few groups, so that each rank has its share of them."""
 
-    cells: Pattern
+    elements: Pattern
     closure: Pattern  # the blocks that those cells touch
     sweeps: list[Sweep]
 
@@ -109,10 +109,10 @@ class SupportSweeps:
         self.space, self.parts = space, []
         self._room: Floats | None = None
         degrees = space.with_ghosts(space.assemble(np.ones(space.nodes.shape)))
-        cells, groups = pattern.nonzero()
+        elements, groups = pattern.nonzero()
         count = int(np.clip(pattern.shape[1] // PART_GROUPS, 1, PARTS))
         for chosen in (groups % count == part for part in range(count)):
-            own = make_pattern(cells[chosen], groups[chosen], pattern.shape)
+            own = make_pattern(elements[chosen], groups[chosen], pattern.shape)
             closure = touched_blocks(space, own) + own
             sweeps = [_sweep(patch, degrees) for patch in Patches(space, closure, swept=own)]
             self.parts.append(GroupSample(own, closure, sweeps))
@@ -121,7 +121,7 @@ class SupportSweeps:
         """Functions to be overwritten, in memory that the next call uses again."""
         sizes = [int((self.space.sizes @ pattern).sum()) for pattern in patterns]
         if self._room is None:
-            most = max((self.space.sizes @ (1 * p.closure + p.cells)).sum() for p in self.parts)
+            most = max((self.space.sizes @ (1 * p.closure + p.elements)).sum() for p in self.parts)
             self._room = aligned_zeros(int(most), like.data.dtype)
         pieces = iter(np.split(self._room, np.cumsum(sizes)))
         return [

@@ -12,8 +12,8 @@ from ksfem import forms
 from ksfem.basis.domain import distribute
 from ksfem.basis.element import line
 from ksfem.basis.exchange import summed
-from ksfem.basis.grid import Grid
-from ksfem.basis.space import SpectralSpace, sorted_cells
+from ksfem.basis.space import SpectralSpace, sorted_elements
+from ksfem.basis.tensor_grid import Grid
 from ksfem.crystal.cell import Cell
 from ksfem.mesh.graded import box_mesh
 from ksfem.mesh.hexmesh import HexMesh
@@ -44,7 +44,7 @@ def periodic_space(
     nothing = HexMesh(np.empty((0, 3)), np.empty((0, 8), dtype=np.int64))
     mesh = distribute(nothing if comm.rank else _unit_cubes(counts), comm)
     points = mesh.geometry.x
-    places = np.rint(points[mesh.geometry.dofmaps[0][sorted_cells(mesh)[0], 0]]).astype(np.int64)
+    places = np.rint(points[mesh.geometry.dofmaps[0][sorted_elements(mesh)[0], 0]]).astype(np.int64)
     points[:] = _placed(cell, planes, points)
     grid = Grid(cell, tuple(planes), line(order), places)
     return SpectralSpace(forms.spectral_space(mesh, order), grid=grid)

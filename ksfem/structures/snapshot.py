@@ -23,7 +23,7 @@ ISOTOPES = {"D": 2.01410178, "T": 3.01604928}  # dalton
 
 
 @dataclass(frozen=True)
-class Frame:
+class Snapshot:
     """`atoms` holds the file's numbers, cell and constraints, in `unit` if the file says so."""
 
     atoms: Atoms

@@ -23,14 +23,14 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.poisson import Poisson
 from ksfem.poisson.convergence import is_solved
 from ksfem.poisson.cycle import inner
-from ksfem.poisson.separable import ROUGH
+from ksfem.poisson.fast_diagonalization import ROUGH
 from ksfem.poisson.stiffness import StiffnessMatrix
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
 
 MOST_STEPS = 400  # a protein in water gains a digit in about six
 SOFTENING = 0.25  # three digits take a protein of 175 atoms 18 steps; 23 at 0, and over 50 at 1
-CELLS_AT_ONCE = 256
+ELEMENTS_AT_ONCE = 256
 LOOSEST_INNER = 1e-2  # later steps are small, and need few digits of an iterative G
 # The residual does not see what G gets wrong, so that enters the energy in first order. Solves
 # tighter than this serve derivatives, and keep G in double precision.
@@ -40,7 +40,7 @@ REMEDY = "Let the permittivity vary less or more smoothly, or give a smaller --c
 
 def closed_points(space: SpectralSpace) -> Floats:
     """(3, n): the nodes of a closed vector, in the user's frame."""
-    points = space.cell_points()
+    points = space.element_points()
     return np.hstack([points[:, space.owned], points[:, space.nodes == space.n_local]])
 
 
@@ -69,8 +69,8 @@ class DielectricPoisson:
         self.space, self._vacuum = space, vacuum
         self._roots = np.sqrt(permittivity if guide is None else guide)
         self.steps = 0  # in the last solve
-        on_wall, self._nodes = space.nodes == space.n_local, space.nodes.copy()
-        self._nodes[on_wall] = space.n_local + 1 + np.arange(on_wall.sum())
+        on_face, self._nodes = space.nodes == space.n_local, space.nodes.copy()
+        self._nodes[on_face] = space.n_local + 1 + np.arange(on_face.sum())
         self._stiffness = StiffnessMatrix(space, space.geometry.corners, self._nodes, np.float64)
         self._epsilon = self._stiffness.coefficient(self._with_ghosts(permittivity))
         self._bound = np.zeros(len(permittivity))  # what the medium last added to the load
@@ -103,21 +103,21 @@ class DielectricPoisson:
         space, n = self.space, self.space.order + 1
         slope, squares = space.line.derivative, np.empty(space.nodes.shape)
         values = self._with_ghosts(potential)
-        for first in range(0, space.n_cells, CELLS_AT_ONCE):
-            cells = np.arange(first, min(first + CELLS_AT_ONCE, space.n_cells))
-            u = values[self._nodes[cells]].reshape(-1, n, n, n)
+        for first in range(0, space.n_elements, ELEMENTS_AT_ONCE):
+            elements = np.arange(first, min(first + ELEMENTS_AT_ONCE, space.n_elements))
+            u = values[self._nodes[elements]].reshape(-1, n, n, n)
             along = [np.moveaxis(np.tensordot(u, slope, (a, 1)), -1, a) for a in (1, 2, 3)]
-            cofactors, volumes = space.geometry.node_factors(cells)
-            field = np.einsum("acn,cnad->cnd", np.reshape(along, (3, len(cells), -1)), cofactors)
-            squares[cells] = np.sum(field**2, axis=2) * space.line.cell_weights / volumes
+            cofactors, volumes = space.geometry.node_factors(elements)
+            field = np.einsum("acn,cnad->cnd", np.reshape(along, (3, len(elements), -1)), cofactors)
+            squares[elements] = np.sum(field**2, axis=2) * space.line.element_weights / volumes
         return space.assemble(squares) / space.mass
 
     def _precondition(self, load: Floats, tolerance: float) -> Floats:
         """A vacuum solver that takes no load on the walls zeroes it, and `load` follows."""
         scaled = load / self._roots
         potential = self._vacuum.solve_closed(scaled, tolerance) / self._roots
-        walls = slice(self.space.size, None)
-        load[walls] = scaled[walls] * self._roots[walls]
+        boundary = slice(self.space.size, None)
+        load[boundary] = scaled[boundary] * self._roots[boundary]
         return potential
 
     def _local(self, potential: Floats) -> Floats:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ksfem.eigensolvers.bloch import bands_for, first_vectors
-from ksfem.eigensolvers.lobpcg import converged_levels
+from ksfem.eigensolvers.lobpcg import converged_eigenvalues
 from ksfem.errors import InputError
-from ksfem.operators.zone import KPointSet
+from ksfem.operators.kpoint_set import KPointSet
 from ksfem.scf import guess
 from ksfem.scf.loop import Iteration
 from ksfem.scf.sampled import occupied_bands
@@ -42,5 +42,5 @@ def at_points(
             hamiltonian, zone.own_points, basis, state.envelope, bands_for(count)
         )
         for point, vectors in zip(zone.mine, starts, strict=True):
-            own[point] = converged_levels(hamiltonian.at(zone.points[point]), vectors, count)
+            own[point] = converged_eigenvalues(hamiltonian.at(zone.points[point]), vectors, count)
     return zone.pools.summed(levels)

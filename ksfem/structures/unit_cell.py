@@ -4,8 +4,8 @@ import numpy as np
 from ase import Atoms
 
 from ksfem.errors import InputError
-from ksfem.structures.geometry import FARTHEST
-from ksfem.structures.lattice import AXES, SHORTEST_VECTOR, independent
+from ksfem.structures.neighbour_images import AXES, SHORTEST_VECTOR, independent
+from ksfem.structures.plausibility import FARTHEST
 
 CLUSTER = "give --cluster (cluster=True in Python)"
 

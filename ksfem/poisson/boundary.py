@@ -14,24 +14,24 @@ DEGREE = 6
 POINTS_AT_ONCE = 8  # one register of doubles
 
 
-class Walls:
+class Boundary:
     """What the walls' values add to the right-hand side of K φ = 2π M charge."""
 
     def __init__(self, space: SpectralSpace, centres: Floats) -> None:
         self._space, corners = space, space.geometry.corners
         self._centres = np.array(centres, dtype=float, order="C")
         self._nearest = np.asarray(KDTree(centres).query(corners.mean(axis=1))[1], dtype=np.int64)
-        on_wall = space.nodes == space.n_local
+        on_face = space.nodes == space.n_local
         self._points = np.empty((3, space.size))
-        self._wall_points = np.empty((3, on_wall.sum()))  # once for each cell that has the node
+        self._wall_points = np.empty((3, on_face.sum()))  # once for each cell that has the node
         for axis in range(3):
             values = space.geometry.node_coordinate(axis)
-            self._points[axis], self._wall_points[axis] = values[space.owned], values[on_wall]
-        cells = on_wall.any(axis=1)
-        reads = np.cumsum(on_wall[cells], dtype=np.int32).reshape(-1, on_wall.shape[1])
-        reads *= on_wall[cells]  # wall nodes count from 1, and all others read a zero
+            self._points[axis], self._wall_points[axis] = values[space.owned], values[on_face]
+        elements = on_face.any(axis=1)
+        reads = np.cumsum(on_face[elements], dtype=np.int32).reshape(-1, on_face.shape[1])
+        reads *= on_face[elements]  # wall nodes count from 1, and all others read a zero
         self._coupling = StiffnessMatrix(
-            space, corners[cells], space.nodes[cells], np.float64, reads
+            space, corners[elements], space.nodes[elements], np.float64, reads
         )
         self._kernel = kernel("multipoles", DEGREE=DEGREE, W=POINTS_AT_ONCE)
 
@@ -44,7 +44,7 @@ class Walls:
         space, centres = self._space, self._centres
         moments = np.zeros((len(centres), (DEGREE + 1) ** 2))
         self._kernel.expand(
-            *(space.n_cells, space.starts, self._nearest, centres),
+            *(space.n_elements, space.starts, self._nearest, centres),
             *(space.size, self._points, space.mass * charge, moments),
         )
         moments = summed(space.comm, moments)

@@ -37,7 +37,7 @@ class Fermi:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class Eigenvalues:
     """The spectrum of one subspace. If it is `filled`, every state is occupied: f = 1."""
 
     energies: Floats
@@ -51,9 +51,9 @@ class Levels:
     crossing: bool = False  # a few levels of a large insulator have closed its gap
 
     @staticmethod
-    def of(eigenvalues: Floats) -> "Levels":
+    def of(eigenvalues: Floats) -> "Eigenvalues":
         """From ascending eigenvalues."""
-        return Levels(eigenvalues, np.ones(len(eigenvalues)), eigenvalues[0], eigenvalues[-1])
+        return Eigenvalues(eigenvalues, np.ones(len(eigenvalues)), eigenvalues[0], eigenvalues[-1])
 
     def trace(self, function: Function) -> float:
         """tr g(H)."""
@@ -76,7 +76,7 @@ class Levels:
         return 0.0 if self.filled else self.trace(fermi.entropy)
 
 
-def fermi_level(spectra: Sequence[Levels], states: float, smearing: float) -> Fermi:
+def fermi_level(spectra: Sequence[Eigenvalues], states: float, smearing: float) -> Fermi:
     """The occupations with Σ tr f = `states`. Within a gap, the level goes to the middle."""
     if all(levels.filled for levels in spectra):
         top = max(levels.highest for levels in spectra)

@@ -11,14 +11,14 @@ import numpy as np
 
 from ksfem.basis.space import SpectralSpace
 from ksfem.crystal.cell import Cell
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function, fermi_level
 from ksfem.eigensolvers.events import Cause, Event
-from ksfem.eigensolvers.levels import Fermi, Function, Levels, fermi_level
 from ksfem.eigensolvers.local import error, split
 from ksfem.eigensolvers.local.descent import SupportDescent
 from ksfem.eigensolvers.local.pencil import Pencil
+from ksfem.eigensolvers.local.regions import elements_within
 from ksfem.eigensolvers.local.schedule import DescentSchedule
 from ksfem.eigensolvers.local.spectrum import ALWAYS_WHOLE, Eigenpairs, pencil_of
-from ksfem.eigensolvers.local.supports import cells_within
 from ksfem.eigensolvers.solver import (
     RealSolver,
     Setting,
@@ -49,7 +49,7 @@ class Locality:
     atoms: Integers  # of each function
     positions: Floats  # of each atom
     radius: float  # bohr, round each atom of a group
-    budgets: tuple[float, float]  # Ha for one electron in each state: with a gap, and without
+    tolerances: tuple[float, float]  # Ha for one electron in each state: with a gap, and without
     polish: int = 0  # steps without momentum at the end, for forces
     cell: Cell | None = None
 
@@ -62,13 +62,13 @@ class Locality:
     def pattern(self, space: SpectralSpace) -> Pattern:
         """The supports."""
         centres = self.positions[self.atoms]
-        return cells_within(space.geometry.corners, centres, self.radius, cell=self.cell)
+        return elements_within(space.geometry.corners, centres, self.radius, cell=self.cell)
 
 
 class LocalSolver(RealSolver):
     """More functions than states. It is its own `Start`."""
 
-    name, converges_levels = "support functions", False
+    name, converges_eigenvalues = "support functions", False
     spectrum: Eigenpairs
 
     def __init__(
@@ -176,7 +176,9 @@ class LocalSolver(RealSolver):
         else:
             self.spectrum = Eigenpairs.whole(pencil, self._count)
         self._projected = projected
-        self.levels = replace(Levels.of(self.spectrum.energies), provisional=self._schedule.moving)
+        self.levels = replace(
+            Eigenvalues.of(self.spectrum.energies), provisional=self._schedule.moving
+        )
 
     def kernel(self, function: Function) -> Matrix:
         """K, on the blocks of functions that overlap or share a projector."""
@@ -200,12 +202,12 @@ class LocalSolver(RealSolver):
         assert self._projected
         hamiltonian, stiffness = self._projected.hamiltonian, self._setting.stiffness
         found = error.estimate(hamiltonian, stiffness, self.orbitals, self.spectrum, fermi)
-        if schedule.hear(found, self._locality.budgets[not has_gap(self.levels, fermi)]):
+        if schedule.hear(found, self._locality.tolerances[not has_gap(self.levels, fermi)]):
             self._locality = replace(self._locality, radius=GROWTH * self._locality.radius)
             pattern = self._locality.pattern(self.orbitals.space)
             self._descent.widen(self.orbitals.pattern() + pattern)
         if settled and schedule.moving:
-            return Event(Cause.OVER_BUDGET, "the error is over its budget: the descent goes on")
+            return Event(Cause.OVER_TOLERANCE, "the error is over its budget: the descent goes on")
         return None
 
     def bands(self) -> Floats:

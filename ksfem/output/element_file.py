@@ -1,4 +1,4 @@
-"""One file of arrays whose rows belong to cells: written by all ranks, and read on any number.
+"""One file of arrays whose rows belong to elements: written by all ranks, and read on any number.
 
     preamble | each rank's rows of each array | index | header
 
@@ -33,12 +33,14 @@ _INDEX_TYPE = np.dtype("<i8")
 
 
 @dataclass(frozen=True, eq=False)
-class CellRows:
+class ElementRows:
     """A C-ordered array in which this rank's cell i has the rows starts[i] to starts[i + 1]."""
 
     values: np.ndarray
-    starts: Integers  # (n_cells + 1,)
-    cells: Integers | None = None  # their numbers, if the ranks share this array out in its own way
+    starts: Integers  # (n_elements + 1,)
+    elements: Integers | None = (
+        None  # their numbers, if the ranks share this array out in its own way
+    )
 
     def by_cell(self) -> list[memoryview]:
         """The bytes of each cell, without a copy."""
@@ -51,19 +53,19 @@ class CellRows:
 def write(
     path: Path,
     comm: MPI.Comm,
-    cells: Integers,
-    arrays: Sequence[CellRows],
+    elements: Integers,
+    arrays: Sequence[ElementRows],
     header: Mapping[str, Any],
 ) -> None:
-    """Collective. `cells` numbers this rank's cells. The file is replaced whole, or not at all."""
+    """Collective. `elements` numbers this rank's elements. The file is replaced whole, or not at all."""
     pieces = [piece for array in arrays for piece in array.by_cell()]
     lengths = np.array([len(piece) for piece in pieces], dtype=np.int64)
     totals = comm.allgather(int(lengths.sum()))
     start, end = (_PREAMBLE.size + sum(totals[:rank]) for rank in (comm.rank, comm.size))
     columns = start + np.cumsum(lengths) - lengths, lengths, [zlib.crc32(p) for p in pieces]
-    entries, n_cells = np.array(columns, dtype=_INDEX_TYPE).T, comm.allreduce(len(cells))
-    numbers = (np.asarray(cells if a.cells is None else a.cells, np.int64) for a in arrays)
-    slots = [array * n_cells + own for array, own in enumerate(numbers)]
+    entries, n_elements = np.array(columns, dtype=_INDEX_TYPE).T, comm.allreduce(len(elements))
+    numbers = (np.asarray(elements if a.elements is None else a.elements, np.int64) for a in arrays)
+    slots = [array * n_elements + own for array, own in enumerate(numbers)]
     # `comm.gather` stops at 2 GiB.
     parts = pkl5.Intracomm(comm).gather((np.concatenate(slots), entries))
     partial = path.with_name(f".{path.name}.partial")
@@ -72,7 +74,7 @@ def write(
         assert parts is not None
         order = np.argsort(np.concatenate([numbers for numbers, _ in parts]))
         index = np.concatenate([entries for _, entries in parts])[order].tobytes()
-        text = json.dumps({"n_cells": n_cells, **header}, default=lambda x: x.tolist()).encode()
+        text = json.dumps({"n_cells": n_elements, **header}, default=lambda x: x.tolist()).encode()
         sizes = end, len(index), len(text), zlib.crc32(index + text)
         _store(partial, end, [index, text])
         _store(partial, 0, [_PREAMBLE.pack(MAGIC, FORMAT_VERSION, *sizes)])
@@ -98,15 +100,15 @@ def _store(path: Path, offset: int, pieces: Sequence[bytes | memoryview]) -> Non
 
 
 @dataclass(frozen=True, eq=False)
-class CellFile:
+class ElementFile:
     """A file whose header and index have been checked. Its methods are not collective."""
 
     path: Path
     header: dict[str, Any]
-    index: Integers  # (n_arrays, n_cells, 3): place, length and CRC
+    index: Integers  # (n_arrays, n_elements, 3): place, length and CRC
 
     @staticmethod
-    def open(path: Path) -> "CellFile":
+    def open(path: Path) -> "ElementFile":
         """Read all but the arrays."""
         with path.open("rb") as file:
             preamble = file.read(_PREAMBLE.size).ljust(_PREAMBLE.size)
@@ -127,19 +129,19 @@ class CellFile:
             raise _damaged(path, "the checksum of its index is wrong")
         header = json.loads(tail[n_index:])
         index = np.frombuffer(tail[:n_index], _INDEX_TYPE).reshape(-1, header["n_cells"], 3)
-        return CellFile(path, header, index)
+        return ElementFile(path, header, index)
 
-    def lengths(self, array: int, cells: Integers) -> Integers:
-        """The bytes that each of these cells has in an array."""
-        return self.index[array, cells, 1]
+    def lengths(self, array: int, elements: Integers) -> Integers:
+        """The bytes that each of these elements has in an array."""
+        return self.index[array, elements, 1]
 
-    def read(self, array: int, cells: Integers, into: CellRows) -> None:
-        """Fill `into` with these cells' rows."""
-        entries = self.index[array, cells].tolist()
+    def read(self, array: int, elements: Integers, into: ElementRows) -> None:
+        """Fill `into` with these elements' rows."""
+        entries = self.index[array, elements].tolist()
         with self.path.open("rb") as file:
             for piece, (place, length, checksum) in zip(into.by_cell(), entries, strict=True):
                 if len(piece) != length:
-                    raise _damaged(self.path, "its cells do not hold this mesh's unknowns")
+                    raise _damaged(self.path, "its elements do not hold this mesh's unknowns")
                 file.seek(place)
                 if file.readinto(piece) != length or zlib.crc32(piece) != checksum:
                     raise _damaged(self.path, "the checksum of a cell is wrong")

@@ -8,8 +8,8 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
-from ksfem.crystal.anchors import Region
 from ksfem.crystal.cell import reduction
+from ksfem.crystal.coarse_kpoints import Region
 from ksfem.eigensolvers.bloch import bands_for
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.linalg.matrix import WIDTH
@@ -28,13 +28,15 @@ from ksfem.scf.solvers import Method
 from ksfem.scf.system import NO_MEDIUM
 from ksfem.util.arrays import Floats
 
-MOST_CELLS = 5e6  # 2.6e9 unknowns at order 8
+MOST_ELEMENTS = 5e6  # 2.6e9 unknowns at order 8
 LOWER_ORDERS = (7, 6)  # a small cell may hold whole cells of these with less waste
 LITTLE_WASTE = 0.87  # of the planned size: with cells so large, no lower order is tried
 WORTH_LOWERING = 0.8  # of the work
 SLACK = 0.02  # of the planned size
 RITZ_BYTES = 56.0  # for each unknown and band of one point: its copies in double precision
-AT_ANCHORS = 2  # times the first anchors: those that join, and the copies while a basis is made
+AT_COARSE_POINTS = (
+    2  # times the first anchors: those that join, and the copies while a basis is made
+)
 IMAGE_BYTES = 60.0  # for each value of an atomic orbital's images, while they are sorted
 
 
@@ -138,15 +140,15 @@ def _planes(model: Model, plan: sizing.MeshPlan) -> tuple[Floats, ...]:
     assert model.cell is not None
     counts, is_open = _counts(model, plan), ~model.cell.periodic
     across = np.ptp(model.positions, axis=0)[is_open] / plan.cell_size + 3
-    if (cells := np.prod([*counts, *across], dtype=float)) > MOST_CELLS:
+    if (cells := np.prod([*counts, *across], dtype=float)) > MOST_ELEMENTS:
         raise InputError(
             f"the cell needs {cells:.1e} cells of {plan.cell_size:.3g} bohr (--cell-size), and the "
-            f"limit is {MOST_CELLS:.0e}. Check its vectors, or give --cluster for a molecule."
+            f"limit is {MOST_ELEMENTS:.0e}. Check its vectors, or give --cluster for a molecule."
         )
     margins = sizing.by_atom(plan.margins, model.symbols)
     return tuple(
-        sizing.open_planes(plan, x, margins) if walls else np.linspace(0, 1, counts.pop(0) + 1)
-        for x, walls in zip(model.positions.T, is_open, strict=True)
+        sizing.open_planes(plan, x, margins) if boundary else np.linspace(0, 1, counts.pop(0) + 1)
+        for x, boundary in zip(model.positions.T, is_open, strict=True)
     )
 
 
@@ -190,9 +192,9 @@ def costed(
     share = 4.2 * reach**3 / np.prod([np.ptp(p) for p in spec.planes]) / model.cell.measure
     start = band.count(model) * (RITZ_BYTES + IMAGE_BYTES * share)
     each_pool = cost.FIELD_BYTES + 6 * 8 * WIDTH + max(RITZ_BYTES * bands, start)
-    anchors = len(Region.of(model.kpoints, model.cell).anchors(n_ranks))
+    coarse_points = len(Region.of(model.kpoints, model.cell).coarse_points(n_ranks))
     points = (
-        anchors * (AT_ANCHORS + pools) if anchors else len(model.kpoints)
+        coarse_points * (AT_COARSE_POINTS + pools) if coarse_points else len(model.kpoints)
     )  # a basis in each pool
     held = model.n_spins * points * bands * size + pools * each_pool
     fields = cost.FIELD_BYTES + cost.GENERAL_CELL_BYTES + model.n_spins * cost.SPIN_BYTES

@@ -14,7 +14,7 @@ from ase.units import Bohr
 
 from ksfem.errors import InputError
 from ksfem.structures.bonds import has_walls, neighbours
-from ksfem.structures.lattice import period
+from ksfem.structures.neighbour_images import period
 from ksfem.util.arrays import Floats, Integers
 
 OVERLAP = 0.5  # angstrom; the shortest bond, in H2, is 0.74

@@ -23,11 +23,11 @@ class Grid:
     cell: Cell
     planes: tuple[Floats, ...]  # along each axis, in the cell's coordinate s
     line: ReferenceLine
-    places: Integers  # (n_cells, 3): where this rank's cells lie among the planes
+    places: Integers  # (n_elements, 3): where this rank's cells lie among the planes
 
     @staticmethod
     def covering(planes: Sequence[Floats], line: ReferenceLine, middles: Floats) -> "Grid":
-        """With no periodic axis, for boxes with these middles (n_cells, 3). Some may be missing."""
+        """With no periodic axis, for boxes with these middles (n_elements, 3). Some may be missing."""
         places = [np.searchsorted(p, x) - 1 for p, x in zip(planes, middles.T, strict=True)]
         return Grid(Cell(np.eye(3), np.zeros(3, bool)), tuple(planes), line, np.transpose(places))
 
@@ -38,7 +38,7 @@ class Grid:
         return tuple((counts * self.line.order + ~self.cell.periodic).tolist())
 
     def _indices(self, axis: int) -> Integers:
-        """Of each cell's nodes, before faces are joined; it broadcasts to (n_cells, n, n, n)."""
+        """Of each cell's nodes, before faces are joined; it broadcasts to (n_elements, n, n, n)."""
         order = self.line.order
         indices = order * self.places[:, axis, None] + np.arange(order + 1)
         return indices.reshape(-1, *(order + 1 if k == axis else 1 for k in range(3)))
@@ -47,17 +47,17 @@ class Grid:
         return values.reshape(len(self.places), (self.line.order + 1) ** 3)
 
     def numbers(self, axes: Sequence[int] = (0, 1, 2)) -> Integers:
-        """(n_cells, n³): each node's place in the flattened grid, with the last axis fastest."""
+        """(n_elements, n³): each node's place in the flattened grid, with the last axis fastest."""
         x, y, z = (self._indices(axis) % self.shape[axis] for axis in axes)
         return self._flat((x * self.shape[axes[1]] + y) * self.shape[axes[2]] + z)
 
     def wraps(self) -> Integers:
-        """(n_cells, n³): each node's code in `WRAPS`."""
+        """(n_elements, n³): each node's code in `WRAPS`."""
         x, y, z = (self._indices(axis) // self.shape[axis] for axis in range(3))
         return self._flat(4 * x + 2 * y + z).astype(np.int32)
 
     def on_ends(self, axes: Mask) -> Mask:
-        """(n_cells, n³): whether a node lies on the first or last plane of one of these axes."""
+        """(n_elements, n³): whether a node lies on the first or last plane of one of these axes."""
         ends = [(len(planes) - 1) * self.line.order for planes in self.planes]
         x, y, z = ((self._indices(a) % ends[a] == 0) & axes[a] for a in range(3))
         return self._flat(x | y | z)

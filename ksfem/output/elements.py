@@ -18,8 +18,8 @@ class Cells:
 
     nodes: Floats  # (p + 1,) the element's points along one axis, ascending
     lattice: Integers  # (p + 1, p + 1, p + 1) the element's node at each [x, y, z]
-    dofmap: Integers  # (n_cells, (p + 1)³) in the element's own order
-    corners: Floats  # (n_cells, 2, 2, 2, 3) the vertex at each [x, y, z], in bohr
+    dofmap: Integers  # (n_elements, (p + 1)³) in the element's own order
+    corners: Floats  # (n_elements, 2, 2, 2, 3) the vertex at each [x, y, z], in bohr
     n_owned: int
 
     @classmethod
