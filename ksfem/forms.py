@@ -29,7 +29,7 @@ CELLS = ("interval", "quadrilateral", "hexahedron")
 
 
 def spectral_space(mesh: Mesh, order: int) -> fem.FunctionSpace:
-    """Continuous Lagrange elements on GLL nodes, numbered in tensor order within each cell."""
+    """Continuous Lagrange elements on GLL nodes, numbered in tensor order within each element."""
     cell = basix.CellType[cell_name(mesh)]
     create = basix.create_element if cell == basix.CellType.interval else basix.create_tp_element
     element = create(basix.ElementFamily.P, cell, order, basix.LagrangeVariant.gll_warped)
@@ -38,7 +38,7 @@ def spectral_space(mesh: Mesh, order: int) -> fem.FunctionSpace:
 
 def measure(space: Space) -> ufl.Measure:
     """dx by the GLL rule whose points are the nodes of `space`."""
-    space = _plain(space)
+    space = _function_space(space)
     cell_name(space.mesh)
     degree = 2 * space.ufl_element().degree - 1
     return ufl.dx(space.mesh, metadata={"quadrature_rule": "GLL", "quadrature_degree": degree})
@@ -84,13 +84,13 @@ def poisson(
 
 def moments(space: Space, origin: Sequence[float] = (0.0, 0.0, 0.0)) -> tuple[ufl.Form, ...]:
     """The forms of localization: ∫ w u v for w = 1, each coordinate, and r², about `origin`."""
-    x = ufl.SpatialCoordinate(_plain(space).mesh)
+    x = ufl.SpatialCoordinate(_function_space(space).mesh)
     x -= ufl.as_vector([float(value) for value in origin][: len(x)])
     return tuple(local_potential(space, w) for w in (1.0, *x, ufl.dot(x, x)))
 
 
 def cell_name(mesh: Mesh) -> str:
-    """One of `CELLS`; other cells have no GLL rule, and are refused."""
+    """The mesh's Basix cell type: one of `CELLS`, since others have no GLL rule."""
     name = mesh.topology.cell_type.name
     if name not in CELLS:
         raise InputError(
@@ -100,9 +100,9 @@ def cell_name(mesh: Mesh) -> str:
     return str(name)
 
 
-def _plain(space: Space) -> fem.FunctionSpace:
+def _function_space(space: Space) -> fem.FunctionSpace:
     return getattr(space, "function_space", space)
 
 
 def _arguments(space: Space) -> tuple[ufl.Argument, ufl.Argument]:
-    return ufl.TrialFunction(_plain(space)), ufl.TestFunction(_plain(space))
+    return ufl.TrialFunction(_function_space(space)), ufl.TestFunction(_function_space(space))

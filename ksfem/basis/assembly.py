@@ -9,14 +9,14 @@ from petsc4py import PETSc
 from ksfem.basis.space import SpectralSpace
 from ksfem.util.compilers import compiling
 
-# Of the largest entries in its row and its column. DOLFINx stores all pairs of an element's nodes,
-# but in a box the GLL rule couples only those on one line, and the rest is rounding.
+# Relative to the largest entries in its row and column. DOLFINx stores all pairs of an element's
+# nodes, but in a box the GLL rule couples only those on one line, and the rest is rounding.
 NEGLIGIBLE = 1e-13
 JIT_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0"]}  # twice as fast as -O2 at order 6
 
 
 def local_matrix(name: str, form: ufl.Form, space: SpectralSpace) -> scipy.sparse.csr_array:
-    """What this rank's elements add, on its degrees of freedom and their ghosts. Collective.
+    """The matrix of this rank's elements, on its dofs and their ghosts. Collective.
 
     The form's matrix is the sum of these over the ranks. The boundary's nodes are left out.
     """
@@ -46,5 +46,5 @@ def global_matrix(name: str, form: ufl.Form, space: SpectralSpace) -> PETSc.Mat:
 
 
 def has_interior_facets(form: ufl.Form) -> bool:
-    """Whether it couples the nodes of neighbouring elements."""
+    """Whether the form has interior-facet integrals, which couple neighbouring elements."""
     return bool(form.integrals_by_type("interior_facet"))

@@ -1,4 +1,4 @@
-"""Recursive coordinate bisection: it deals cells to ranks and functions to groups."""
+"""Recursive coordinate bisection, which assigns elements to ranks and functions to groups."""
 
 import numpy as np
 
@@ -37,5 +37,5 @@ def compact_order(points: Floats, size: int) -> Integers:
 
 
 def sweep_order(points: Floats) -> Integers:
-    """Plane by plane along the longest axis, so that a cell's neighbours are still in cache."""
+    """An order plane by plane along the longest axis, which keeps neighbours in cache."""
     return _along_longest_axis(points)

@@ -21,13 +21,13 @@ from ksfem.errors import InputError
 from ksfem.forms import Expression
 from ksfem.util.arrays import Floats
 
-ROUNDING = 1e-12  # coefficients that agree to this share are equal
+ROUNDING = 1e-12  # coefficients that agree to this relative tolerance are equal
 TENSOR = (3, 3)
 _WHAT_UFL_RAISES = (TypeError, ValueError, AttributeError, IndexError, RuntimeError, ArityMismatch)
 
 
 class BeyondKernelError(InputError):
-    """A sound form that the kernels cannot express."""
+    """A valid form that the kernels cannot express."""
 
     cause = ""  # the form, and what it holds
 
@@ -92,7 +92,7 @@ def form_with(
 
 
 def refusal(name: str, reason: str) -> InputError:
-    """For a form that neither backend takes."""
+    """The error for a form that neither backend accepts."""
     return InputError(f"{name} {reason}, which a run cannot take. Change the form.")
 
 
@@ -106,7 +106,7 @@ def _beyond_kernel(name: str, reason: str) -> BeyondKernelError:
 
 
 def check_form(name: str, form: ufl.Form, space: SpectralSpace, arity: int) -> None:
-    """Refuse one that is not linear in each of so many arguments on this space."""
+    """Refuse a form that is not linear in each of its `arity` arguments on this space."""
     if not isinstance(form, ufl.Form) or len(form.arguments()) != arity:
         raise refusal(name, f"is not a form of {arity} arguments")
     if any(each.ufl_function_space() != space.function_space for each in form.arguments()):
@@ -118,7 +118,7 @@ def check_form(name: str, form: ufl.Form, space: SpectralSpace, arity: int) -> N
 
 
 def integrand(name: str, form: ufl.Form, space: SpectralSpace, arity: int) -> Expression:
-    """Of a form that integrates over all elements by the nodes' own rule."""
+    """The integrand of a form, which must integrate over all elements by the nodal GLL rule."""
     check_form(name, form, space, arity)
     for integral in form.integrals():
         kind, rule = integral.integral_type(), integral.metadata()
@@ -144,7 +144,7 @@ def units(argument: Expression) -> list[dict[Expression, Expression]]:
 
 
 def bilinear(name: str, form: ufl.Form, space: SpectralSpace) -> Bilinear:
-    """A and c of a form."""
+    """The coefficients A and c of a form ∫ ∇v·A∇u + c u v."""
     whole = integrand(name, form, space, 2)
     v, u = extract_arguments(whole)
     parts = [[ufl.replace(whole, test | trial) for trial in units(u)] for test in units(v)]
@@ -155,12 +155,12 @@ def bilinear(name: str, form: ufl.Form, space: SpectralSpace) -> Bilinear:
 
 
 def depends_on(expression: Expression, field: Expression) -> bool:
-    """Whether the field occurs in it."""
+    """Whether the field occurs in the expression."""
     return field in extract_coefficients(expression)
 
 
 def linear_parts(expression: Expression, field: Expression) -> tuple[float | None, Expression]:
-    """The number a and the expression b of a field + b; None for a if it has no such form."""
+    """(a, b) with expression = a field + b for a number a, or else (None, expression)."""
     if ufl.grad(field) in extract_type(expression, ufl.classes.Grad):
         return None, expression
     variable = ufl.variable(field)
@@ -171,7 +171,7 @@ def linear_parts(expression: Expression, field: Expression) -> tuple[float | Non
 
 
 def constant_value(expression: Expression) -> Floats | None:
-    """Its value, if that is the same everywhere."""
+    """The expression's value if that is the same everywhere, or else None."""
     try:
         return evaluate([lowered(expression)], {}, 1)[0][..., 0]
     except NotPointwiseError:
@@ -179,7 +179,7 @@ def constant_value(expression: Expression) -> Floats | None:
 
 
 def is_constant(expression: Expression, value: float) -> bool:
-    """Whether it is this number everywhere, or this multiple of the identity."""
+    """Whether the expression is this number everywhere, or this multiple of the identity."""
     found = constant_value(expression)
     if found is None:
         return False
@@ -188,15 +188,15 @@ def is_constant(expression: Expression, value: float) -> bool:
 
 
 def at_points(space: SpectralSpace, expression: Expression, points: Floats) -> Floats:
-    """(*its shape, n), for (3, n) points in the user's frame."""
+    """(*its shape, n): the expression's values at (3, n) points in the user's frame."""
     return evaluate([lowered(expression)], {coordinate(space): points}, points.shape[1])[0]
 
 
 def in_elements(name: str, space: SpectralSpace, expression: Expression) -> Floats:
-    """(*its shape, n_elements, n³): its values at the nodes of each cell. Collective."""
+    """(*its shape, n_elements, n³): the expression at each element's nodes. Collective."""
     try:
         values = at_points(space, expression, space.element_points().reshape(3, -1))
-    except NotPointwiseError:  # it holds a DOLFINx function, or a property of the cells
+    except NotPointwiseError:  # it holds a DOLFINx function, or a property of the elements
         try:
             values = space.compiled_values(expression, name)
         except _WHAT_UFL_RAISES as error:
@@ -205,13 +205,13 @@ def in_elements(name: str, space: SpectralSpace, expression: Expression) -> Floa
 
 
 def at_dofs(name: str, space: SpectralSpace, expression: Expression) -> Floats:
-    """The diagonal of ∫ expression u v, over the mass. Collective."""
+    """The diagonal of ∫ expression u v, divided by the lumped mass. Collective."""
     values = in_elements(name, space, expression)
     return finite(name, space, space.assemble(space.geometry.node_volumes() * values) / space.mass)
 
 
 def finite(name: str, space: SpectralSpace, values: Floats) -> Floats:
-    """The values, if every rank's are numbers. Collective."""
+    """Return the values, or raise if any rank has one that is not finite. Collective."""
     if space.comm.allreduce(not np.isfinite(values).all()):
         raise InputError(f"{name} is infinite or undefined at a node: soften it.")
     return values

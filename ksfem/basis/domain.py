@@ -1,4 +1,4 @@
-"""Hand a mesh to DOLFINx, with cells dealt to ranks by the work that they carry."""
+"""Hand a mesh to DOLFINx, with elements partitioned among the ranks by their work."""
 
 import basix.ufl
 import dolfinx
@@ -19,9 +19,9 @@ def distribute(
     ghosts: bool = False,
     in_order: bool = False,
 ) -> dolfinx.mesh.Mesh:
-    """The DOLFINx mesh of rank 0's `mesh`. Cell numbers do not depend on the number of ranks.
+    """The DOLFINx mesh of rank 0's `mesh`. Element numbers do not depend on the rank count.
 
-    With `ghosts`, a rank has the cells across its facets too. `in_order` keeps the mesh's numbers.
+    With `ghosts`, a rank also has the elements across its facets. `in_order` keeps the numbering.
     """
     points, elements = np.empty((0, 3)), np.empty((0, 8), dtype=np.int64)
     ranks = np.empty(0, dtype=np.int32)
@@ -44,7 +44,7 @@ def distribute(
 
 
 def _with_ghost_ranks(elements: Integers, ranks: Integers) -> tuple[Integers, Integers]:
-    """Each cell's owner and then the other owners across its faces, with the cells' offsets."""
+    """Each element's owner and then the other owners across its faces, with the offsets."""
     numbers = np.arange(len(elements))
     corners = scipy.sparse.csr_array(
         (np.ones(elements.size), (numbers.repeat(8), elements.ravel()))

@@ -1,4 +1,4 @@
-"""The one-dimensional GLL element on [0, 1], of which a cell is the tensor product."""
+"""The Gauss-Lobatto-Legendre (GLL) element on [0, 1], whose tensor product is the 3-D one."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +11,7 @@ from ksfem.util.arrays import Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class ReferenceLine:
-    """Nodes ascend. Node (i, j, k) of a cell is number (i n + j) n + k, with i along x."""
+    """Nodes ascend. Node (i, j, k) of an element is number (i n + j) n + k, with i along x."""
 
     order: int
     points: Floats
@@ -20,13 +20,13 @@ class ReferenceLine:
     _element: basix.finite_element.FiniteElement
 
     def tabulate(self, points: Floats, derivative: int = 0) -> Floats:
-        """(n_points, n_nodes): the basis functions or their slopes."""
+        """(n_points, n_nodes): the basis functions or their derivatives."""
         table = np.asarray(self._element.tabulate(derivative, points[:, None]), dtype=float)
         return np.ascontiguousarray(table[derivative, :, :, 0][:, self.from_basix])
 
     @property
     def derivative(self) -> Floats:
-        """D[q, j], the slope of basis function j at node q."""
+        """D[q, j], the derivative of basis function j at node q."""
         return self.tabulate(self.points, 1)
 
     @property
@@ -36,17 +36,17 @@ class ReferenceLine:
 
     @property
     def element_points(self) -> Floats:
-        """(n³, 3) reference coordinates of a cell's nodes."""
+        """(n³, 3) reference coordinates of an element's nodes."""
         return self.grid_points(3)
 
     def grid_points(self, dimension: int) -> Floats:
-        """The same for an interval, a quadrilateral or a hexahedron."""
+        """The reference nodes of an interval, a quadrilateral or a hexahedron."""
         grid = np.meshgrid(*[self.points] * dimension, indexing="ij")
         return np.stack(grid, axis=-1).reshape(-1, dimension)
 
     @property
     def element_weights(self) -> Floats:
-        """(n³,) their quadrature weights."""
+        """(n³,) quadrature weights of an element's nodes."""
         return np.einsum("i,j,k->ijk", *[self.weights] * 3).ravel()
 
 

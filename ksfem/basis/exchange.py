@@ -1,4 +1,4 @@
-"""The one ghost update: ranks that share a row each end with the sum of their parts."""
+"""The ghost update: ranks that share a row each end with the sum of their parts."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Geometric factors of the cells: three numbers for a box, and per node for any other shape."""
+"""Geometric factors of the elements: three numbers for a box, and per node for other shapes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +14,12 @@ from ksfem.util.arrays import Floats, Integers, Mask
 from ksfem.util.compilers import compiling
 
 CORNERS = np.array([[c & 1, c >> 1 & 1, c >> 2] for c in range(8)])
-BOX_TOLERANCE = 1e-13  # of the coordinates: a box is a box to rounding
+BOX_TOLERANCE = 1e-13  # relative to the coordinates: only rounding is tolerated
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """This rank's cells, in the order of the space."""
+    """The geometric factors of this rank's elements, in the order of the space."""
 
     line: ReferenceLine
     corners: Floats  # (n_elements, 8, 3)
@@ -29,7 +29,7 @@ class Geometry:
 
     @property
     def edges(self) -> Floats:
-        """(n_elements, 3), meaningful for boxes."""
+        """(n_elements, 3): the edge lengths, meaningful only for boxes."""
         return self.corners[:, 7] - self.corners[:, 0]
 
     @cached_property
@@ -48,17 +48,17 @@ class Geometry:
         return np.stack(entries, axis=-1) * factor[:, :, None]
 
     def node_volumes(self) -> Floats:
-        """(n_elements, n³): w |J|, each cell's part of the lumped mass."""
+        """(n_elements, n³): w |J|, each element's part of the lumped mass."""
         volumes = np.outer(self.edges.prod(axis=1), self.line.element_weights)
         volumes[self.general >= 0] = self.volumes * self.line.element_weights
         return volumes
 
     def node_coordinate(self, axis: int) -> Floats:
-        """(n_elements, n³)."""
+        """(n_elements, n³): one coordinate of every node."""
         return node_coordinate(self.line, self.corners, axis)
 
     def node_factors(self, elements: Integers) -> tuple[Floats, Floats]:
-        """`cofactors` and `volumes` of any cells, boxes included."""
+        """`cofactors` and `volumes` of any elements, boxes included."""
         edges, rows, count = (
             self.edges[elements],
             self.general[elements],
@@ -72,14 +72,14 @@ class Geometry:
         return cofactors, volumes
 
     def kinetic_diagonal(self) -> Floats:
-        """(n_elements, n³): each cell's part of the diagonal of ½ ∫ ∇u·∇v."""
+        """(n_elements, n³): each element's part of the diagonal of ½ ∫ ∇u·∇v."""
         return metric_diagonal(self.line, self.general, self.box_metric, self.general_metric)
 
 
 def metric_diagonal(
     line: ReferenceLine, rows: Integers, box_metric: Floats, metric: Floats
 ) -> Floats:
-    """(n_elements, n³), for tables like those of a `Geometry`; `rows` is its `general`."""
+    """(n_elements, n³): the stiffness diagonal, for a `Geometry`'s tables (`rows`: `general`)."""
     n, ratio = line.order + 1, np.diag(line.stiffness) / line.weights
     per_axis = np.stack(np.meshgrid(ratio, ratio, ratio, indexing="ij")).reshape(3, -1)
     diagonal = box_metric @ (per_axis * line.element_weights)
@@ -97,14 +97,14 @@ def metric_diagonal(
 
 
 def _corner_weights(line: ReferenceLine, n_corners: int) -> tuple[Floats, Floats]:
-    """(n_corners, n_nodes, dimension): the factors of the corners' shapes, and their slopes."""
+    """(n_corners, n_nodes, dimension): 1-D factors of the corner shapes, and their derivatives."""
     dimension = n_corners.bit_length() - 1
     points, far = line.grid_points(dimension), CORNERS[:n_corners, None, :dimension]
     return np.where(far, points, 1 - points), 2.0 * far - 1
 
 
 def node_coordinate(line: ReferenceLine, corners: Floats, axis: int) -> Floats:
-    """(n_elements, n_nodes), for the (n_elements, n_corners, 3) corners of cells of any dimension."""
+    """(n_elements, n_nodes): one coordinate of the nodes, from (n_elements, n_corners, 3)."""
     return corners[:, :, axis] @ _corner_weights(line, corners.shape[1])[0].prod(axis=2)
 
 
@@ -119,20 +119,20 @@ def flat_volumes(line: ReferenceLine, corners: Floats) -> Floats:
 
 
 def are_boxes(corners: Floats) -> Mask:
-    """Which of these (n, 8, 3) cells are boxes with their reference axes along x, y and z."""
+    """Which of these (n, 8, 3) elements are boxes with their reference axes along x, y and z."""
     edges = corners[:, 7] - corners[:, 0]
     misfit = np.abs(corners - corners[:, :1] - CORNERS * edges[:, None]).max(axis=(1, 2))
     return (misfit <= BOX_TOLERANCE * np.abs(corners).max(axis=(1, 2))) & (edges > 0).all(axis=1)
 
 
 def element_geometry(mesh: Mesh, elements: Integers, line: ReferenceLine) -> Geometry:
-    """The factors of these DOLFINx cells; UFL's Jacobian gives those that are not boxes."""
+    """The factors of these DOLFINx elements; UFL's Jacobian gives those that are not boxes."""
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][elements]]
     is_box = are_boxes(corners)
     general = np.where(is_box, -1, np.cumsum(~is_box) - 1).astype(np.int32)
     jacobians = np.empty((0, len(line.element_points), 3, 3))
     if mesh.comm.allreduce(not is_box.all(), MPI.LOR):
-        with compiling("the Jacobian of the cells"):
+        with compiling("the Jacobian of the elements"):
             expression = fem.Expression(ufl.Jacobian(mesh), line.element_points, comm=mesh.comm)
         jacobians = expression.eval(mesh, elements[~is_box].astype(np.int32))
     a, b, c = np.moveaxis(jacobians, -1, 0)  # the tangents along the reference axes

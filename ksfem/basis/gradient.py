@@ -1,4 +1,4 @@
-"""The gradient of a nodal field, averaged by mass where cells meet, and its exact adjoint."""
+"""The gradient of a nodal field, averaged by mass where elements meet, and its exact adjoint."""
 
 import numpy as np
 

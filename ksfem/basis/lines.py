@@ -1,7 +1,7 @@
-"""The kinetic operator of a mesh of boxes, as three sets of lines.
+"""The kinetic operator of a mesh of boxes, as 1-D operators on three sets of grid lines.
 
 There the lumped mass is a product of three 1-D masses. So in the Löwdin basis the operator is a
-sum of 1-D operators, and a line on a face or an edge need not be swept by every cell that has it.
+sum of 1-D operators, and a line on a face or an edge is swept by only one element that has it.
 """
 
 from __future__ import annotations
@@ -17,11 +17,10 @@ from ksfem.util.arrays import Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """Each cell sweeps the lines through its nodes 1 to p, along all three axes."""
+    """Each element sweeps the lines through its nodes 1 to p, along all three axes."""
 
-    irregular: (
-        Integers  # (n_elements,): whether its block is other than those nodes, less the walls
-    )
+    # (n_elements,): whether its block differs from those nodes, without the boundary's
+    irregular: Integers
     axes: Floats  # (n_elements, 3, 3): 1 / 2h², and the roots of its share of the mass at both ends
 
     @staticmethod
@@ -38,5 +37,5 @@ class Lines:
         return Lines(irregular.astype(np.int32), axes)
 
     def tables(self, dtype: DTypeLike) -> tuple:
-        """In the places of a `Metric`'s."""
+        """The kernel's tables, which take the places of a `Metric`'s."""
         return self.irregular, np.ascontiguousarray(self.axes, dtype), None

@@ -1,4 +1,4 @@
-"""The form ½ ∫ ∇v·A∇u as the operator's kernel takes it: A joins the cells' geometric factors."""
+"""The form ½ ∫ ∇v·A∇u as the operator's kernel takes it: A folded into the geometric factors."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 from ksfem.basis.geometry import Geometry, metric_diagonal
 from ksfem.util.arrays import Floats, Integers
 
-UNIFORM = 1e-13  # a box on which A is diagonal and constant to this share keeps the fast path
-ELEMENTS_AT_ONCE = 128  # the products on the way take five times the memory of the table
+UNIFORM = 1e-13  # a box on which A is diagonal and constant to this tolerance keeps the fast path
+ELEMENTS_AT_ONCE = 128  # the intermediate products take five times the memory of the table
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,16 +19,14 @@ class Metric:
     """The same three tables as a `Geometry` has for A = 1."""
 
     geometry: Geometry
-    general: (
-        Integers  # (n_elements,): -1 where `box_metric` serves, else the row in `general_metric`
-    )
+    general: Integers  # (n_elements,): the row in `general_metric`, or -1 to use `box_metric`
     box_metric: Floats  # (n_elements, 3)
     general_metric: Floats  # (n_general, n³, 6): the upper triangle of ½ w |J| J⁻¹ A J⁻ᵀ
     _tables: dict[object, tuple] = field(default_factory=dict, init=False)
 
     @staticmethod
     def of(geometry: Geometry, tensor: Floats | None = None) -> Metric:
-        """For A in the mesh's frame: (3, 3), or (3, 3, n_elements, n³), or by default the identity."""
+        """For A in the mesh's frame: (3, 3) or (3, 3, n_elements, n³); by default A = 1."""
         if tensor is None:
             return Metric(geometry, geometry.general, geometry.box_metric, geometry.general_metric)
         n_elements, weights = len(geometry.general), geometry.line.element_weights
@@ -50,12 +48,12 @@ class Metric:
         return Metric(geometry, general, geometry.box_metric * first.T, entries)
 
     def diagonal(self) -> Floats:
-        """(n_elements, n³): each cell's part of the form's diagonal."""
+        """(n_elements, n³): each element's part of the form's diagonal."""
         line = self.geometry.line
         return metric_diagonal(line, self.general, self.box_metric, self.general_metric)
 
     def tables(self, dtype: DTypeLike) -> tuple:
-        """What the kernel takes."""
+        """The three tables in this precision, as the kernel takes them."""
         if dtype not in self._tables:
             parts = self.box_metric, self.general_metric
             self._tables[dtype] = self.general, *(np.ascontiguousarray(p, dtype) for p in parts)

@@ -1,4 +1,4 @@
-"""The space on a periodic cell, and its copies on groups of ranks that share out the k-points."""
+"""The space on a periodic cell, and its copies on the pools of ranks that share the k-points."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -31,7 +31,7 @@ def _placed(cell: Cell, planes: Sequence[Floats], indices: Floats) -> Floats:
 
 
 def cell_mesh(cell: Cell, planes: Sequence[Floats]) -> HexMesh:
-    """The parallelepipeds between these planes of s. Not collective."""
+    """The mesh of parallelepipeds between planes of fractional coordinate s. Not collective."""
     cubes = _unit_cubes(tuple(len(each) - 1 for each in planes))
     return HexMesh(_placed(cell, planes, cubes.points), cubes.cells)
 
@@ -39,7 +39,7 @@ def cell_mesh(cell: Cell, planes: Sequence[Floats]) -> HexMesh:
 def periodic_space(
     cell: Cell, planes: Sequence[Floats], order: int, comm: MPI.Comm
 ) -> SpectralSpace:
-    """On `cell_mesh`. Cells are dealt out as unit cubes, so a strain changes no number."""
+    """The space on `cell_mesh`, partitioned as unit cubes so that a strain renumbers nothing."""
     counts = tuple(len(each) - 1 for each in planes)
     nothing = HexMesh(np.empty((0, 3)), np.empty((0, 8), dtype=np.int64))
     mesh = distribute(nothing if comm.rank else _unit_cubes(counts), comm)
@@ -51,7 +51,7 @@ def periodic_space(
 
 
 class Pools:
-    """Groups of ranks, each with a whole copy of a periodic space. Every method is collective.
+    """k-point pools: groups of ranks, each with a copy of a space. Every method is collective.
 
     Fields pass between the copies as the whole grid, which is small where there are k-points.
     """
@@ -71,7 +71,7 @@ class Pools:
 
     @staticmethod
     def of(space: SpectralSpace, n_points: int) -> "Pools":
-        """As many as there are ranks or points. Copies are kept for as long as the space lives."""
+        """min(ranks, k-points) pools. Copies are cached for as long as the space lives."""
         count = min(n_points, space.comm.size)
         if count == 1:
             return Pools(space, count)
@@ -81,7 +81,7 @@ class Pools:
         return kept[count]
 
     def spread(self, values: Floats) -> Floats:
-        """A field of the first space, on this pool's copy."""
+        """A field of the original space, on this pool's copy."""
         if self.count == 1:
             return values
         whole = np.zeros(np.prod(self._shape))
@@ -89,13 +89,13 @@ class Pools:
         return summed(self.world, whole)[self._pooled]
 
     def total(self, values: Floats) -> Floats:
-        """The whole grid of the sum of each pool's field."""
+        """The sum of the pools' fields, on the whole grid."""
         whole = np.zeros(np.prod(self._shape))
         whole[self._pooled] = values
         return summed(self.world, whole).reshape(self._shape)
 
     def own(self, whole: Floats) -> Floats:
-        """This rank's unknowns of the first space."""
+        """A field on the whole grid, at this rank's dofs of the original space."""
         return whole.ravel()[self._own]
 
     def from_first(self, values: np.ndarray | None) -> np.ndarray:
@@ -106,7 +106,7 @@ class Pools:
         return values
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """Over the pools, of an array that all ranks of a pool agree on."""
+        """The sum over the pools of an array that all ranks of a pool agree on."""
         return summed(self.world, values * (self.space.comm.rank == 0))
 
 
@@ -115,7 +115,7 @@ _SPLITS = MPI.Comm.Create_keyval()
 
 
 def _split(comm: MPI.Comm, count: int, number: int) -> MPI.Comm:
-    """Kept with `comm`, because MPI has only a few thousand communicators to give."""
+    """The pool's communicator, cached on `comm` because MPI has only a few thousand to give."""
     kept: Any = comm.Get_attr(_SPLITS) or {}
     if count not in kept:
         kept = kept | {count: comm.Split(number)}

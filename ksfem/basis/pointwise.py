@@ -67,7 +67,7 @@ class NotPointwiseError(ValueError):
 
 
 def lowered(expression: Expression) -> Expression:
-    """With its derivatives worked out, and its tensor algebra written in indices."""
+    """The expression with its derivatives expanded, and its tensor algebra in index notation."""
     return expand_derivatives(ufl.as_ufl(expression))
 
 
@@ -76,21 +76,21 @@ def evaluate(
 ) -> list[Floats]:
     """Each `lowered` expression at `count` points, with the shape (*its own, count).
 
-    `given` holds the like for the coordinate, and for any field or gradient in them.
+    `given` holds such arrays for the coordinate, and for any field or gradient in them.
     """
     results = [np.empty((*each.ufl_shape, count)) for each in expressions]
     for first in range(0, max(count, 1), POINTS_AT_ONCE):
         part = np.s_[..., first : first + POINTS_AT_ONCE]
-        walk = _Walk({symbol: values[part] for symbol, values in given.items()})
+        evaluator = _Evaluator({symbol: values[part] for symbol, values in given.items()})
         with np.errstate(all="ignore"):  # a conditional evaluates the branch that it guards, too
             for expression, result in zip(expressions, results, strict=True):
                 for component in np.ndindex(expression.ufl_shape):
-                    result[part][component] = walk.value(expression, component, {})
+                    result[part][component] = evaluator.value(expression, component, {})
     return results
 
 
-class _Walk:
-    """One component of a node at a time, with `indices` giving the value of each free index."""
+class _Evaluator:
+    """Evaluates one component of a UFL node at a time; `indices` holds the free indices' values."""
 
     def __init__(self, given: Mapping[Expression, Floats]) -> None:
         self._given = given

@@ -1,8 +1,8 @@
-"""The unknowns of a spectral-element space, numbered block by block.
+"""The degrees of freedom (dofs) of a spectral-element space, numbered block by block.
 
-Each unknown belongs to the lowest-numbered cell that touches it, and a cell's unknowns are its
+Each dof belongs to the lowest-numbered element that touches it, and an element's dofs are its
 *block*. So blocks do not depend on the number of ranks. A rank numbers its own blocks first, then
-the ghosts that its cells touch, grouped by their cell; one last number stands for the walls.
+the ghosts that it touches, grouped by element; one last number stands for the Dirichlet boundary.
 """
 
 from copy import copy
@@ -30,9 +30,9 @@ SHARING_TAG = 7411  # any tag that DOLFINx's own messages do not use
 class SpectralSpace:
     """A DOLFINx space from `forms.spectral_space`, laid out for the kernels.
 
-    With `walls`, functions vanish on the boundary and its nodes are not unknowns. On intervals
-    and quadrilaterals it serves assembled operators, and the missing coordinates are zero.
-    With a `grid`, the nodes on opposite faces of each periodic axis are the same unknowns.
+    With `boundary`, functions vanish on the boundary, whose nodes are not degrees of freedom. On
+    intervals and quadrilaterals it serves assembled operators, and the missing coordinates are
+    zero. With a `grid`, the nodes on opposite faces of each periodic direction are identified.
     """
 
     def __init__(
@@ -50,10 +50,10 @@ class SpectralSpace:
         dofmap, index_map = np.ascontiguousarray(dofmap), function_space.dofmap.index_map
         sharing, count = _sharing(index_map), index_map.size_local + index_map.num_ghosts
         if grid is None:
-            on_boundary = self._wall_dofs() if boundary else np.zeros(0, dtype=int)
+            on_boundary = self._boundary_dofs() if boundary else np.zeros(0, dtype=int)
             self.dolfinx_dofs = self._number(dofmap, count, sharing, on_boundary)
         else:
-            self._number(*_joined(grid, dofmap, count, sharing))
+            self._number(*_identify_periodic_faces(grid, dofmap, count, sharing))
             self._dofmap, self.dolfinx_dofs = dofmap, np.zeros(self.n_local + 1, dtype=np.int32)
             self.dolfinx_dofs[self.nodes] = dofmap
             self.dolfinx_dofs = self.dolfinx_dofs[:-1]
@@ -65,13 +65,13 @@ class SpectralSpace:
             self.mass = self.assemble(flat_volumes(self.line, self._corners))
         self.lowdin = self.with_ghosts(self.mass**-0.5)  # from Löwdin coefficients to nodal values
         self.n_global: int = self.comm.allreduce(self.size)
-        # Without walls, the lowest faces of the mesh would belong to no cell's lines.
+        # Without a Dirichlet boundary, the mesh's lowest faces would be on no element's lines.
         suits = self.dimension == 3 and self.order > 1 and (boundary or grid is not None)
         self.has_lines = suits and not self.comm.allreduce(int((self.geometry.general >= 0).sum()))
 
     @cached_property
     def geometry(self) -> Geometry:
-        """What the kernels know of the cells."""
+        """The elements' geometric factors, which the kernels use."""
         mesh = self.function_space.mesh
         if self.dimension < 3:
             raise InputError(
@@ -86,25 +86,25 @@ class SpectralSpace:
         points[:], self._frame = frame.to_user(self.from_user(points)), frame
 
     def in_user_frame(self) -> "SpectralSpace":
-        """The same unknowns, sharing their arrays, whose `coordinate` is the user's."""
+        """A view of this space, sharing its arrays, whose `coordinate` is in the user's frame."""
         view = copy(self)
         view._frame, view._corners = Frame.identity(), self.to_user(self._corners)
         return view
 
     def to_user(self, points: Floats) -> Floats:
-        """Points (..., 3) of the kernels, as UFL's x."""
+        """Points (..., 3) from the kernels' frame to the user's, which is UFL's x."""
         return self._frame.to_user(points)
 
     def from_user(self, points: Floats) -> Floats:
-        """The way back."""
+        """Points (..., 3) from the user's frame to the kernels'."""
         return self._frame.to_mesh(points)
 
     def user_components(self, vectors: Floats) -> Floats:
-        """Vectors (3, n) of the kernels, as UFL has them."""
+        """Vectors (3, n) from the kernels' frame to the user's."""
         return self._frame.rotation.T @ vectors
 
     def own_components(self, values: Floats, rank: int = 1) -> Floats:
-        """The way back, for a tensor whose first `rank` axes are its components."""
+        """A tensor, with components on its first `rank` axes, from the user's frame to ours."""
         for axis in range(rank):
             values = np.moveaxis(np.tensordot(self._frame.rotation, values, (1, axis)), 0, axis)
         return values
@@ -121,7 +121,7 @@ class SpectralSpace:
             or np.ptp(points[order] - expected) > 1e-9
         ):
             raise InputError(
-                "the space must have scalar GLL elements on cells with straight edges: "
+                "the space must have scalar GLL elements with straight edges: "
                 "build it with ksfem.forms.spectral_space(mesh, order)"
             )
         return order
@@ -129,7 +129,7 @@ class SpectralSpace:
     def _number(
         self, dofmap: Integers, count: int, sharing: Exchange, boundary: Integers
     ) -> Integers:
-        """Make the unknowns of `count` nodes, and return the node of each."""
+        """Number the dofs among `count` nodes, and return the node of each."""
         owner = np.full(count, np.iinfo(np.int32).max, dtype=np.int32)
         ids = self.element_ids.astype(np.int32)
         np.minimum.at(owner, dofmap.ravel(), np.repeat(ids, dofmap.shape[1]))
@@ -153,7 +153,7 @@ class SpectralSpace:
         sizes = np.concatenate([self.owned.sum(axis=1), ghost_sizes, [1]])
         self.starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
         self.sizes = sizes[: self.n_elements].astype(np.int64)
-        self.n_blocks = len(sizes)  # own, ghost, and the walls
+        self.n_blocks = len(sizes)  # own, ghost, and the boundary
         self.block_of = np.repeat(np.arange(self.n_blocks, dtype=np.int32), sizes)
         shared = {rank: numbers[dofs].astype(np.int64) for rank, dofs in sharing.shared.items()}
         self.exchange = Exchange(self.comm, {r: d[d < self.n_local] for r, d in shared.items()})
@@ -165,7 +165,7 @@ class SpectralSpace:
         assert self.grid is not None
         return self.grid.wraps()
 
-    def _wall_dofs(self) -> Integers:
+    def _boundary_dofs(self) -> Integers:
         topology = self.function_space.mesh.topology
         topology.create_connectivity(self.dimension - 1, self.dimension)
         facets = dolfinx.mesh.exterior_facet_indices(topology)
@@ -174,7 +174,7 @@ class SpectralSpace:
 
     @cached_property
     def touches(self) -> scipy.sparse.csr_array:
-        """(n_elements, n_blocks): whether a cell touches an unknown of a block."""
+        """(n_elements, n_blocks): whether an element touches a dof of a block."""
         # One node of each vertex, edge, face and interior: those of an entity share their block.
         n = self.order + 1
         picks = np.unique([0, 1, n - 1])
@@ -198,41 +198,41 @@ class SpectralSpace:
 
     @cached_property
     def shared_blocks(self) -> dict[int, tuple[Integers, Integers]]:
-        """For each neighbour: the blocks of the unknowns shared with it, and which is whose."""
+        """For each neighbour: the blocks of the shared dofs, and each dof's index among them."""
         return {
             rank: np.unique(self.block_of[dofs], return_inverse=True)
             for rank, dofs in self.exchange.shared.items()
         }
 
     def assemble(self, element_values: Floats) -> Floats:
-        """Sum (n_elements, n³) contributions into the unknowns."""
+        """Sum (n_elements, n³) contributions into the dofs."""
         return self.reduce(
             np.bincount(self.nodes.ravel(), element_values.ravel(), self.n_local + 1)
         )
 
     def reduce(self, partial: Floats) -> Floats:
-        """The own part of the sum over ranks of a vector with ghosts, which is overwritten."""
+        """Sum a vector with ghosts over the ranks, in place, and return the owned part."""
         self.exchange.add(partial)
         return partial[: self.size]
 
     def with_ghosts(self, values: Floats) -> Floats:
-        """(n_local + 1,): own values, the ghosts' values, and zero for the walls."""
+        """(n_local + 1,): own values, the ghosts' values, and zero for the boundary."""
         extended = np.zeros(self.n_local + 1, dtype=values.dtype)
         extended[: self.size] = values
         self.exchange.add(extended)
         return extended
 
     def coordinate(self, axis: int) -> Floats:
-        """One coordinate of every own unknown, in the frame of the kernels."""
+        """One coordinate of every own dof, in the frame of the kernels."""
         return node_coordinate(self.line, self._corners, axis)[self.owned]
 
     def element_points(self) -> Floats:
-        """(3, n_elements, n³): the nodes of each cell, in the user's frame."""
+        """(3, n_elements, n³): the nodes of each element, in the user's frame."""
         corners = self.to_user(self._corners)
         return np.stack([node_coordinate(self.line, corners, axis) for axis in range(3)])
 
     def points(self) -> Floats:
-        """(3, size): every own unknown, in the user's frame."""
+        """(3, size): the position of every owned dof, in the user's frame."""
         return self.element_points()[:, self.owned]
 
     def integrate(self, values: Floats) -> float:
@@ -240,11 +240,11 @@ class SpectralSpace:
         return float(self.comm.allreduce(np.sum(values @ self.mass)))
 
     def evaluate(self, expression: Any) -> Floats:
-        """A scalar UFL expression at every own unknown."""
+        """A scalar UFL expression at every degree of freedom that this rank owns."""
         return self.compiled_values(expression, "an expression")[self.owned]
 
     def compiled_values(self, expression: Any, name: str) -> Floats:
-        """(*its shape, n_elements, n³): any UFL expression at each cell's nodes, through FFCx."""
+        """(*its shape, n_elements, n³): any UFL expression at the elements' nodes, by FFCx."""
         with compiling(name):
             points = self.line.grid_points(self.dimension)
             compiled = fem.Expression(expression, points, comm=self.comm)
@@ -253,7 +253,7 @@ class SpectralSpace:
         return np.moveaxis(values, (0, 1), (-2, -1))
 
     def to_function(self, values: Floats, name: str = "f") -> fem.Function:
-        """Nodal values as a DOLFINx function; it is zero on the walls."""
+        """Nodal values as a DOLFINx function; it is zero on the boundary."""
         function = fem.Function(self.function_space, name=name)
         if self.grid is None:
             function.x.array[self.dolfinx_dofs] = self.with_ghosts(values)[:-1]
@@ -268,27 +268,27 @@ class SpectralSpace:
 
 
 def sorted_elements(mesh: dolfinx.mesh.Mesh) -> tuple[Integers, Integers]:
-    """This rank's cells by ascending number, and those numbers, which no partition changes."""
+    """This rank's elements by ascending number, and those numbers, which no partition changes."""
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     ids = np.asarray(mesh.topology.original_cell_index)[:count]
     elements = np.argsort(ids).astype(np.int32)
     return elements, ids[elements]
 
 
-def _joined(
+def _identify_periodic_faces(
     grid: Grid, dofmap: Integers, count: int, sharing: Exchange
 ) -> tuple[Integers, int, Exchange, Integers]:
-    """What `_number` takes, once opposite faces are the same nodes."""
+    """The arguments of `_number`, with the nodes on opposite periodic faces identified."""
     comm, numbers = sharing.comm, grid.numbers()
     is_shared = np.zeros(count, dtype=bool)
     for dofs in sharing.shared.values():
         is_shared[dofs] = True
     here, joined = np.unique(numbers, return_inverse=True)
     joined = joined.reshape(numbers.shape)
-    rim = np.unique(numbers[is_shared[dofmap] | grid.on_ends(grid.cell.periodic)])
+    interface = np.unique(numbers[is_shared[dofmap] | grid.on_ends(grid.cell.periodic)])
     common = {
-        rank: np.searchsorted(here, np.intersect1d(rim, theirs, assume_unique=True))
-        for rank, theirs in enumerate(comm.allgather(rim))
+        rank: np.searchsorted(here, np.intersect1d(interface, theirs, assume_unique=True))
+        for rank, theirs in enumerate(comm.allgather(interface))
         if rank != comm.rank
     }
     exchange = Exchange(comm, {rank: nodes for rank, nodes in common.items() if len(nodes)})

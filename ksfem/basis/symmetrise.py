@@ -1,6 +1,6 @@
-"""The mean of a field over a space group that the mesh itself does not have.
+"""Symmetrisation of a field over a space group that the mesh itself does not have.
 
-The field's Fourier coefficients are averaged within the sphere of waves that the nodes resolve,
+The field's Fourier coefficients are averaged within the sphere of G vectors that the nodes resolve,
 and the change is added at the nodes. So a field that has the symmetry keeps its finest detail.
 """
 
@@ -10,11 +10,11 @@ from ksfem.basis.tensor_grid import Grid
 from ksfem.crystal.symmetry import Symmetry
 from ksfem.util.arrays import Floats
 
-RESOLVED = 0.9  # of the shortest wave that evenly spaced nodes would carry
+RESOLVED = 0.9  # of the Nyquist wave number of evenly spaced nodes
 
 
 class Symmetriser:
-    """For fields on the whole grid. Not collective."""
+    """Averages fields on the whole grid over the space group. Not collective."""
 
     def __init__(self, grid: Grid, symmetry: Symmetry) -> None:
         cell, self._symmetry = grid.cell, symmetry
@@ -22,7 +22,7 @@ class Symmetriser:
         radius = RESOLVED / 2 * (np.array(grid.shape) / cell.lengths)[axes].min()  # |G| / 2π
         self._most = (radius * cell.lengths[axes]).astype(int)
         waves = [np.arange(-most, most + 1) for most in self._most]
-        self._forward = [_transform(grid, a, m) for a, m in zip(axes, waves, strict=True)]
+        self._forward = [_fourier_matrix(grid, a, m) for a, m in zip(axes, waves, strict=True)]
         self._back = [
             np.exp(2j * np.pi * np.outer(grid.nodes_along(axis), m))
             for axis, m in zip(axes, waves, strict=True)
@@ -37,27 +37,27 @@ class Symmetriser:
     def __call__(self, field: Floats) -> Floats:
         """The mean of f(R s + t). Its integral may differ from the field's by the mesh's error."""
         axes, first = self._axes, np.arange(len(self._axes))
-        box = _each_axis(self._forward, np.moveaxis(field, axes, first))
+        box = _apply_along_axes(self._forward, np.moveaxis(field, axes, first))
         flat = box.reshape(np.prod(2 * self._most + 1), -1)
         mean, inside = np.zeros_like(flat), flat[self._inside]
         for rotation, shift in zip(self._rotations, self._symmetry.translations, strict=True):
-            turned = (self._waves @ rotation + self._most).T
-            targets = np.ravel_multi_index(tuple(turned), tuple(2 * self._most + 1))
+            rotated = (self._waves @ rotation + self._most).T
+            targets = np.ravel_multi_index(tuple(rotated), tuple(2 * self._most + 1))
             mean[targets] += np.exp(2j * np.pi * (self._waves @ shift[axes]))[:, None] * inside
         change = np.zeros_like(flat)
         change[self._inside] = mean[self._inside] / len(self._rotations) - inside
         return field + np.moveaxis(
-            _each_axis(self._back, change.reshape(box.shape)).real, first, axes
+            _apply_along_axes(self._back, change.reshape(box.shape)).real, first, axes
         )
 
 
-def _each_axis(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
+def _apply_along_axes(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
     for axis, matrix in enumerate(matrices):
         array = np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
     return array
 
 
-def _transform(grid: Grid, axis: int, waves: np.ndarray) -> np.ndarray:
+def _fourier_matrix(grid: Grid, axis: int, waves: np.ndarray) -> np.ndarray:
     """(n_waves, n_nodes): ∫ N_i exp(-2πi m s), by a rule that is exact to rounding."""
     line, planes, size = grid.line, grid.planes[axis], grid.shape[axis]
     points, weights = np.polynomial.legendre.leggauss(3 * line.order)

@@ -1,4 +1,4 @@
-"""The nodes of a mesh as one tensor grid. Along a periodic axis, opposite faces share theirs."""
+"""The nodes of a mesh as one tensor grid, with opposite periodic faces identified."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,36 +9,36 @@ from ksfem.basis.element import ReferenceLine
 from ksfem.crystal.cell import Cell
 from ksfem.util.arrays import Floats, Integers, Mask
 
-# Code c of a node says that it lies WRAPS[c] lattice vectors from its unknown's home.
+# Code c of a node says that it lies WRAPS[c] lattice vectors from the node that holds its dof.
 WRAPS = np.array([[code >> 2, code >> 1 & 1, code & 1] for code in range(8)])
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A periodic axis has its planes from 0 to 1, and at least two cells between them.
+    """A periodic direction has its planes from 0 to 1, and at least two elements between them.
 
-    Then no cell touches an unknown twice. The unknowns of a joined face have their home at 0.
+    Then no element touches a dof twice. The dofs of a periodic face lie at s = 0.
     """
 
     cell: Cell
-    planes: tuple[Floats, ...]  # along each axis, in the cell's coordinate s
+    planes: tuple[Floats, ...]  # along each axis, in the unit cell's fractional coordinate s
     line: ReferenceLine
-    places: Integers  # (n_elements, 3): where this rank's cells lie among the planes
+    places: Integers  # (n_elements, 3): where this rank's elements lie among the planes
 
     @staticmethod
     def covering(planes: Sequence[Floats], line: ReferenceLine, middles: Floats) -> "Grid":
-        """With no periodic axis, for boxes with these middles (n_elements, 3). Some may be missing."""
+        """A non-periodic grid for boxes with these (n_elements, 3) middles; it may have holes."""
         places = [np.searchsorted(p, x) - 1 for p, x in zip(planes, middles.T, strict=True)]
         return Grid(Cell(np.eye(3), np.zeros(3, bool)), tuple(planes), line, np.transpose(places))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Nodes along each axis; those of an open one include both walls."""
+        """The number of nodes along each axis; a non-periodic one includes both boundaries."""
         counts = np.array([len(planes) - 1 for planes in self.planes])
         return tuple((counts * self.line.order + ~self.cell.periodic).tolist())
 
     def _indices(self, axis: int) -> Integers:
-        """Of each cell's nodes, before faces are joined; it broadcasts to (n_elements, n, n, n)."""
+        """Each node's unwrapped index along an axis; it broadcasts to (n_elements, n, n, n)."""
         order = self.line.order
         indices = order * self.places[:, axis, None] + np.arange(order + 1)
         return indices.reshape(-1, *(order + 1 if k == axis else 1 for k in range(3)))
@@ -63,7 +63,7 @@ class Grid:
         return self._flat(x | y | z)
 
     def nodes_along(self, axis: int) -> Floats:
-        """The s of the grid's nodes."""
+        """The fractional coordinate s of the grid's nodes along an axis."""
         planes = self.planes[axis]
         inside = planes[:-1, None] + np.diff(planes)[:, None] * self.line.points[:-1]
         return np.append(inside, planes[-1])[: self.shape[axis]]
@@ -71,9 +71,9 @@ class Grid:
     def assembled(
         self, axis: int, element: np.ndarray, power: int, phase: complex = 1.0
     ) -> np.ndarray:
-        """The dense 1-D matrix whose cells each give `element` times this power of their width.
+        """The dense 1-D matrix assembled from `element` times each width to this power.
 
-        A function gains the `phase` over one period.
+        A function gains the Bloch `phase` over one period.
         """
         size, order = self.shape[axis], self.line.order
         matrix = np.zeros((size, size), np.result_type(element, phase))

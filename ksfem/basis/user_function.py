@@ -1,4 +1,4 @@
-"""Call a user's function with UFL's symbols, and refuse the DOLFINx functions that cannot serve.
+"""Call a user's function with UFL's symbols, and refuse DOLFINx functions of another mesh.
 
 A run makes its own mesh, so a `fem.Function` that the user had before it lives on another.
 """

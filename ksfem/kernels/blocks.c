@@ -3,7 +3,7 @@
 #define SAME (sizeof(REAL) == sizeof(ACC))
 #define REGISTERS (REGISTER_BYTES == 64 ? 16 : 8)
 #define TILE (REGISTERS / CHUNKS < W ? (REGISTERS / CHUNKS ? REGISTERS / CHUNKS : 1) : W)
-#define PANEL 96 /* rows of a cell that stay in the L2 cache with a thousand functions */
+#define PANEL 96 /* rows of an element that stay in the L2 cache with a thousand functions */
 
 static int64_t longest(int64_t n_rows, const int64_t *sizes, const int64_t *ptr) {
     int64_t most = 0;
@@ -15,13 +15,13 @@ static int64_t longest(int64_t n_rows, const int64_t *sizes, const int64_t *ptr)
 }
 
 /* `count` values as ACC: themselves, or a converted copy. */
-INLINE const ACC *widened(const REAL *values, int64_t count, ACC *copy) {
+INLINE const ACC *as_acc(const REAL *values, int64_t count, ACC *copy) {
     if (SAME) return (const ACC *)values;
     EACH(n, count) copy[n] = values[n];
     return copy;
 }
 
-/* out[W, W] += a' b. One cell is summed in ACC, and cells are summed in double. */
+/* out[W, W] += a' b. One element is summed in ACC, and elements are summed in double. */
 static void block_gram(int64_t size, const ACC *a, const ACC *b, double *out) {
     for (int i = 0; i < W; i += TILE) {
         vec sum[TILE][CHUNKS];
@@ -45,15 +45,16 @@ API void gram(int64_t n_rows, const int64_t *sizes, const int64_t *a_ptr, const 
     for (int64_t row = 0, start = 0; row < n_rows; start += sizes[row++]) {
         const int64_t size = sizes[row], first = b_ptr[row], count = b_ptr[row + 1] - first;
         if (!count) continue;
-        const ACC *columns = widened(b + b_off[first] * W, count * size * W, right);
+        const ACC *columns = as_acc(b + b_off[first] * W, count * size * W, right);
         for (int64_t i = a_ptr[row]; i < a_ptr[row + 1]; i++) {
             int64_t at = out_ptr[a_group[i]];
             const int64_t end = out_ptr[a_group[i] + 1];
             if (at == end) continue;
             const REAL *values = a + a_off[i] * W;
             if (weights)
-                EACH(n, size) EACH(k, W) left[n * W + k] = (ACC)weights[start + n] * values[n * W + k];
-            const ACC *block = weights ? left : widened(values, size * W, left);
+                EACH(n, size) EACH(k, W)
+                    left[n * W + k] = (ACC)weights[start + n] * values[n * W + k];
+            const ACC *block = weights ? left : as_acc(values, size * W, left);
             EACH(j, count) {
                 while (at < end && out_group[at] < b_group[first + j]) at++;
                 if (at < end && out_group[at] == b_group[first + j])
@@ -94,7 +95,7 @@ API void multiply(int64_t n_rows, const int64_t *sizes, const int64_t *a_ptr,
         const int64_t size = sizes[row], first = a_ptr[row], count = a_ptr[row + 1] - first;
         const int64_t outputs = out_ptr[row + 1] - out_ptr[row];
         if (!outputs) continue;
-        const ACC *blocks = widened(a + a_off[first] * W, count * size * W, copy);
+        const ACC *blocks = as_acc(a + a_off[first] * W, count * size * W, copy);
         for (int64_t top = 0; top < size; top += PANEL) EACH(j, outputs) {
             const int32_t h = out_group[out_ptr[row] + j];
             const int64_t end = top + PANEL < size ? top + PANEL : size;
@@ -127,7 +128,7 @@ API void multiply(int64_t n_rows, const int64_t *sizes, const int64_t *a_ptr,
     RESTORE_SUBNORMALS;
 }
 
-/* out[block, k] = sum over its rows of weight a[row, k]^2; `dofs` is each block's first unknown. */
+/* out[block, k] = sum over its rows of weight a[row, k]^2; `dofs` is each block's first dof. */
 API void squares(int64_t n_blocks, const int64_t *off, const REAL *a, const int64_t *dofs,
                  const double *weights, double *out) {
     EACH(block, n_blocks) {
@@ -141,7 +142,7 @@ API void squares(int64_t n_blocks, const int64_t *off, const REAL *a, const int6
     }
 }
 
-/* Runs of rows from storage to a workspace of type ACC, times the weight of each unknown if there
+/* Runs of rows from storage to a workspace of type ACC, times the weight of each dof if there
  * are weights. Runs go in ascending order, so this may compact an array in place. */
 API void load(int64_t n_runs, const int64_t *sizes, const int64_t *from, const REAL *stored,
               const int64_t *to, ACC *work, const int64_t *dofs, const double *weights) {
@@ -178,7 +179,7 @@ static int64_t first_row(int64_t key, int64_t n_keys, const int64_t *keys, const
     return low < n_keys && keys[low] == key ? firsts[low] : -1;
 }
 
-#define REMEMBERED 64 /* blocks: a cell touches few, and each is searched for once */
+#define REMEMBERED 64 /* blocks: an element touches few, and each is searched for once */
 
 /* The patch row of every node of every item; row 0 stands for all that are absent. */
 API void number(int64_t n_items, const int32_t *items, int64_t n_nodes, const int32_t *nodes,
@@ -194,7 +195,8 @@ API void number(int64_t n_items, const int32_t *items, int64_t n_nodes, const in
             const uint32_t place = (uint32_t)block * 2654435761u >> 26; /* Knuth's hash */
             if (known[place] != key)
                 known[place] = key, found[place] = first_row(key, n_keys, keys, firsts);
-            rows[item * n_nodes + n] = found[place] < 0 ? 0 : found[place] + dofs[n] - starts[block];
+            rows[item * n_nodes + n] =
+                found[place] < 0 ? 0 : found[place] + dofs[n] - starts[block];
         }
     }
 }

@@ -6,15 +6,16 @@ static int same_zeros(int64_t size, const double *a, const double *b) {
     return 1;
 }
 
-/* Cell by cell, `pieces` has `sizes[cell]` values for each of piece_ptr[cell]..piece_ptr[cell+1]. */
+/* For each element e, `pieces` has `sizes[e]` values for each of piece_ptr[e]..piece_ptr[e+1]. */
 API void bundle(int64_t n_elements, const int64_t *sizes, const int64_t *piece_ptr,
                 const int32_t *piece_ids, const double *pieces, int64_t *bundle_ptr,
                 int64_t *bundles, int32_t *ids, int32_t *places, double *values) {
     char *taken = calloc(piece_ptr[n_elements] + 1, 1);
     int64_t *entry = bundles;
-    EACH(cell, n_elements) {
-        const int64_t size = sizes[cell], first = piece_ptr[cell], end = piece_ptr[cell + 1];
-        bundle_ptr[cell] = (entry - bundles) / 5;
+    EACH(element, n_elements) {
+        const int64_t size = sizes[element], first = piece_ptr[element],
+            end = piece_ptr[element + 1];
+        bundle_ptr[element] = (entry - bundles) / 5;
         for (int64_t lead = first; lead < end; lead++) {
             if (taken[lead]) continue;
             const double *members[TILE], *leader = pieces + (lead - first) * size;
@@ -30,7 +31,8 @@ API void bundle(int64_t n_elements, const int64_t *sizes, const int64_t *piece_p
                 places[entry[3] + rows++] = n;
             }
             entry[0] = count, entry[1] = rows;
-            entry[7] = entry[2] + count, entry[8] = entry[3] + rows, entry[9] = entry[4] + rows * count;
+            entry[7] = entry[2] + count, entry[8] = entry[3] + rows,
+                entry[9] = entry[4] + rows * count;
             entry += 5;
         }
         pieces += (end - first) * size;

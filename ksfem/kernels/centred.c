@@ -1,4 +1,4 @@
-/* Integrals of f(|x - centre|) P(x - centre) against the N^3 basis functions of a cell, by a
+/* Integrals of f(|x - centre|) P(x - centre) against the N^3 basis functions of an element, by a
  * tensor rule of Q points per direction. f is a cubic spline in sqrt(r), and P a polynomial. */
 #define N3 (N * N * N)
 
@@ -44,9 +44,9 @@ static void integrand(const double corner[8][3], double s, const double *points,
     }
 }
 
-/* On a rectangular cell exp(-decay r^2) is a product along the edges. For each edge this gives its
- * direction, and its factor's integrals against the basis, plain and times the distance along it.
- * It returns 0 for any other cell. */
+/* On a rectangular element exp(-decay r^2) is a product along the edges. For each edge this gives
+ * its direction, and its factor's integrals against the basis, plain and times the distance along
+ * it. It returns 0 for any other element. */
 static int factorised(const double corner[8][3], double decay, const double *line,
                       const double *basis, double edge[3][3], double sums[3][2][N]) {
     double skew = 0;
@@ -72,10 +72,10 @@ static int factorised(const double corner[8][3], double decay, const double *lin
     return 1;
 }
 
-/* For each pair (cell, centre): with `field` null, out[rows[target] width + lane] += weight integrals;
- * otherwise out[pair] += the integrals times field (1, x, y, z), with x from the centre.
+/* For each pair (element, centre): with `field` null, out[rows[target] width + lane] += weight
+ * integrals; otherwise out[pair] += the integrals times field (1, x, y, z), with x from the centre.
  * basis[Q, N] holds the weights. A positive decay says that f P is f(0) exp(-decay r^2). */
-API void integrate(int64_t n_pairs, const int64_t *cells, const double *centres,
+API void integrate(int64_t n_pairs, const int64_t *elements, const double *centres,
                    const double *weights, const int64_t *targets,
                    const int64_t *lanes, const double *corners,
                    const double *line, const double *basis, int64_t n_knots, double per_knot,
@@ -89,7 +89,8 @@ API void integrate(int64_t n_pairs, const int64_t *cells, const double *centres,
         double corner[8][3], load[N3] = {0};
         const int32_t *row = rows + targets[pair] * N3;
         if (field) EACH(n, N3) load[n] = field[row[n]];
-        EACH(c, 8) EACH(d, 3) corner[c][d] = corners[(cells[pair] * 8 + c) * 3 + d] - centres[3 * pair + d];
+        EACH(c, 8) EACH(d, 3)
+            corner[c][d] = corners[(elements[pair] * 8 + c) * 3 + d] - centres[3 * pair + d];
         double edge[3][3], f[3][2][N];
         if (decay > 0 && factorised(corner, decay, line, basis, edge, f)) {
             EACH(i, N) EACH(j, N) {
@@ -130,7 +131,7 @@ API void integrate(int64_t n_pairs, const int64_t *cells, const double *centres,
             }
             if (NODAL) {
                 EACH(n, N * N) load[q * N * N + n] = values[n] * basis[q * (N + 1)]
-                                                     * basis[n / N * (N + 1)] * basis[n % N * (N + 1)];
+                    * basis[n / N * (N + 1)] * basis[n % N * (N + 1)];
                 continue;
             }
             EACH(j, N) EACH(t, Q) _Pragma("GCC unroll 1") EACH(u, Q)

@@ -1,4 +1,4 @@
-/* The weak gradient (B u)_i = sum over cells of w_i |J| grad u(x_i), and its transpose.
+/* The weak gradient (B u)_i = sum over elements of w_i |J| grad u(x_i), and its transpose.
  * `cofactor` is |J| J^-1 [reference axis, real axis]: one per box, one per node otherwise. */
 #define N3 (N * N * N)
 #define NODES EACH(i, N) EACH(j, N) ALL(k, N)
@@ -10,10 +10,11 @@ API void gradient(int64_t n_elements, const int32_t *nodes, const int32_t *gener
                   int64_t length, double *scalar, double *vector) {
     double d[N][N];
     EACH(i, N) EACH(j, N) d[i][j] = transpose ? derivative[j * N + i] : derivative[i * N + j];
-    EACH(cell, n_elements) {
-        const int32_t *dof = nodes + cell * N3;
-        const int box = general[cell] < 0;
-        const double *c = box ? box_cofactor + 9 * cell : general_cofactor + 9L * N3 * general[cell];
+    EACH(element, n_elements) {
+        const int32_t *dof = nodes + element * N3;
+        const int box = general[element] < 0;
+        const double *c =
+            box ? box_cofactor + 9 * element : general_cofactor + 9L * N3 * general[element];
         const int step = box ? 0 : 9;
         double in[3][N3], out[3][N3];
         EACH(n, N3) ALL(a, 3) {

@@ -77,16 +77,16 @@ def kernel(name: str, **macros: object) -> Library:
     source = "".join(f"#define {key} {value}\n" for key, value in values.items())
     source += _text("vector.h") + _text(f"{name}.c")
     stem = f"{name}-{_digest((source + FLAGS + _processor()).encode())}"
-    path = _whole_library(stem)
+    path = _cached_library(stem)
     if path is None:
         compilers.announce(f"the kernel {name}")
-        with _in_turn(stem):
-            path = _whole_library(stem) or _compile(source, stem)
+        with _compile_lock(stem):
+            path = _cached_library(stem) or _compile(source, stem)
     return Library(path, source, values)
 
 
 def _text(name: str) -> str:
-    """With the project's own headers filled in, so that the cache's key covers them."""
+    """A kernel's source with the project's headers filled in, so that the cache key covers them."""
     return re.sub(r'#include "(.+)"', lambda found: _text(found[1]), (KERNELS / name).read_text())
 
 
@@ -94,12 +94,12 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:20]
 
 
-def _whole_library(stem: str) -> Path | None:
-    return next(filter(_is_whole, directory().glob(f"{stem}-*.so")), None)
+def _cached_library(stem: str) -> Path | None:
+    return next(filter(_is_intact, directory().glob(f"{stem}-*.so")), None)
 
 
-def _is_whole(path: Path) -> bool:
-    """A library's name ends in its checksum, because loading a damaged one kills the process."""
+def _is_intact(path: Path) -> bool:
+    """Whether a library matches the checksum in its name: a damaged one would kill the process."""
     try:
         return path.stem.endswith(f"-{_digest(path.read_bytes())}")
     except OSError:
@@ -107,11 +107,11 @@ def _is_whole(path: Path) -> bool:
 
 
 @contextmanager
-def _in_turn(stem: str) -> Iterator[None]:
+def _compile_lock(stem: str) -> Iterator[None]:
     """Let one of the ranks that share a cache compile for all. It is safe without the lock too."""
     end = time.monotonic() + PATIENCE_SECONDS
     with ExitStack() as held:
-        while time.monotonic() < end and not _whole_library(stem):
+        while time.monotonic() < end and not _cached_library(stem):
             try:
                 with suppress(OSError):
                     held.enter_context(locked(directory() / f"{stem}.lock"))
@@ -147,4 +147,4 @@ def _compile(source: str, stem: str) -> Path:
         # A link never replaces a file: over NFS, that would kill a rank that has loaded it.
         with suppress(OSError):
             os.link(built, path)
-        return path if _is_whole(path) else built.replace(path)
+        return path if _is_intact(path) else built.replace(path)

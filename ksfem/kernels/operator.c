@@ -1,5 +1,5 @@
-/* The Hamiltonian by sum factorisation, on the items (cell, group) of a patch.
- * With BLOCH, each two lanes are a complex number, which gains a phase beyond a joined face.
+/* The Hamiltonian by sum factorisation, on the items (element, group) of a patch.
+ * With BLOCH, each two lanes are a complex number, which gains a phase across a periodic face.
  * Macros: LINES for a mesh of boxes alone, N nodes per direction, and
  * the 1-D tables WEIGHTS, STIFFNESS, DERIVATIVE, TRANSPOSED. */
 #define N3 (N * N * N)
@@ -31,21 +31,21 @@ INLINE void line(const folded a, int sign, const vec *in, int stride, vec *out) 
     }
 }
 
-/* What one cell reads and writes. The next cell's rows are fetched while this one computes. */
+/* What one element reads and writes. The next one's rows are fetched while this one computes. */
 typedef struct {
     const int32_t *rows, *nodes, *next_rows, *wraps;
     const REAL *phases, *scale, *scale_out, *potential, *damping, *x, *source, *next_source;
     REAL *y;
-    uint32_t start, size; /* the unknowns of its own block, which get the diagonal terms here */
-    int64_t first, next_first; /* the first row of that block, or -1; and of the next cell's, or 0 */
-    vec gain, shift, offset, drive; /* of one lane, in cells.h */
-} Cell;
+    uint32_t start, size; /* the dofs of its own block, which get the diagonal terms here */
+    int64_t first, next_first; /* the first row of that block, or -1; and of the next, or 0 */
+    vec gain, shift, offset, drive; /* of one lane, in elements.h */
+} Element;
 
 INLINE void prefetch_span(const void *start, int64_t bytes) {
     for (int64_t at = 0; at < bytes + 63; at += 64) FETCH((const char *)start + at);
 }
 /* The value times the phase of node n, or with `sign` -1 times its conjugate. */
-INLINE vec turned(const Cell *c, int n, vec value, int sign) {
+INLINE vec with_phase(const Element *c, int n, vec value, int sign) {
 #if BLOCH
     if (c->wraps[n]) {
         const REAL *phase = c->phases + 2 * c->wraps[n];
@@ -60,18 +60,18 @@ INLINE vec turned(const Cell *c, int n, vec value, int sign) {
 #if LINES
 #include "lines.h"
 #else
-#include "cells.h"
+#include "elements.h"
 #endif
 
-/* An item is (cell, slot of its group in the patch, first row of its own block or -1). */
+/* An item is (element, slot of its group in the patch, first row of its own block or -1). */
 #define UNPACK(item)                                                            \
-    const int64_t cell = items[3 * (item)], slot = items[3 * (item) + 1];       \
-    const int64_t first = items[3 * (item) + 2], size = starts[cell + 1] - starts[cell]
+    const int64_t element = items[3 * (item)], slot = items[3 * (item) + 1];    \
+    const int64_t first = items[3 * (item) + 2], size = starts[element + 1] - starts[element]
 
-/* A bundle is up to 8 projectors that are nonzero on the same rows of one cell's block. Its entry
+/* A bundle is up to 8 projectors that are nonzero on the same rows of one block. Its entry
  * is (projectors, rows, first of its `ids`, first of its `places`, first of its `values`). */
 #define BUNDLES(body)                                                                   \
-    for (int64_t b = bundle_ptr[cell]; b < bundle_ptr[cell + 1]; b++) {                 \
+    for (int64_t b = bundle_ptr[element]; b < bundle_ptr[element + 1]; b++) {           \
         const int64_t *entry = bundles + 5 * b;                                         \
         const Bundle bundle = {entry[1], ids + entry[2], places + entry[3], values + entry[4]}; \
         REAL *sums = overlaps + slot * n_projectors * W + lane;                         \
@@ -152,7 +152,8 @@ API void accumulate(int64_t n_items, const int32_t *items, const int32_t *rows,
         const int64_t later = next + onward * (done + 2 < n_items);
         const int64_t next_first = items[3 * next + 2] > 0 ? items[3 * next + 2] : 0;
         if (W > 1) {
-            const int64_t dof = starts[items[3 * next]], bytes = (N - 1) * (N - 1) * (N - 1) * sizeof(REAL);
+            const int64_t dof = starts[items[3 * next]],
+                bytes = (N - 1) * (N - 1) * (N - 1) * sizeof(REAL);
             prefetch_span(rows + later * N3, N3 * sizeof *rows);
             prefetch_span(nodes + (int64_t)items[3 * next] * N3, N3 * sizeof *nodes);
             if (!LINES) prefetch_span(scale + dof, bytes), prefetch_span(scale_out + dof, bytes);
@@ -161,12 +162,14 @@ API void accumulate(int64_t n_items, const int32_t *items, const int32_t *rows,
         REAL f[4 * W] __attribute__((aligned(64)));
         memcpy(f, factors + slot * 4 * W, sizeof f);
         EACH(w, W) f[SHIFT * W + w] *= f[GAIN * W + w], f[DRIVE * W + w] *= source != 0;
-        const Cell c = {rows + item * N3, nodes + cell * N3, rows + next * N3,
-                        BLOCH ? wraps + cell * N3 : 0, phases, scale, scale_out, potential, damping,
-                        x, source ? source : x, 0, y, starts[cell], first < 0 ? 0 : size, first, next_first};
-        sweep(&c, f, cell, general, box_metric, general_metric);
+        const Element c = {rows + item * N3, nodes + element * N3, rows + next * N3,
+                           BLOCH ? wraps + element * N3 : 0, phases, scale, scale_out, potential,
+                           damping, x, source ? source : x, 0, y, starts[element],
+                           first < 0 ? 0 : size, first, next_first};
+        sweep(&c, f, element, general, box_metric, general_metric);
         if (first >= 0 && n_projectors) EVERY_LANE
-            BUNDLES(add_projectors(COUNT, bundle, ROW(f, GAIN), sums, damping + starts[cell], y + first * W + lane))
+            BUNDLES(add_projectors(COUNT, bundle, ROW(f, GAIN), sums,
+                damping + starts[element], y + first * W + lane))
     }
     RESTORE_SUBNORMALS;
 }

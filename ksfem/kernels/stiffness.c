@@ -1,4 +1,4 @@
-/* y += K x for one vector, K being ½ ∫ ε ∇u·∇v. The SIMD lanes are different cells, and the
+/* y += K x for one vector, K being ½ ∫ ε ∇u·∇v. The SIMD lanes are different elements, and the
  * Jacobian is recomputed from their edges, which is cheaper than reading it from memory.
  * Macros: N nodes per direction, and the 1-D tables POINTS, WEIGHTS, DERIVATIVE. */
 #define N2 (N * N)
@@ -57,7 +57,7 @@ INLINE void fluxes(const REAL *edges, vec sign, const REAL *epsilon, vec du[3][N
     }
 }
 
-/* A batch is W cells: `edges` (3, 4, 3, W), the Jacobians' `signs` (W), and where each node
+/* A batch is W elements: `edges` (3, 4, 3, W), the Jacobians' `signs` (W), and where each node
  * `reads` x and `writes` y (N3, W). `epsilon` (N3, W) may be null, for 1. */
 API void accumulate(int64_t n_batches, const REAL *edges, const REAL *signs, const int32_t *reads,
                     const int32_t *writes, const REAL *epsilon, const REAL *restrict x,

@@ -26,7 +26,8 @@ API void products(int64_t rows, int64_t width, int64_t count, const REAL *image,
     RESTORE_SUBNORMALS;
 }
 
-INLINE void add_rows(int rows, int64_t inner, int64_t width, const REAL *a, const REAL *c, vec *sum) {
+INLINE void add_rows(int rows, int64_t inner, int64_t width, const REAL *a, const REAL *c,
+                     vec *sum) {
     EACH(k, inner) ALL(t, rows) sum[t] += a[t * inner + k] * AT(c + k * width);
 }
 
@@ -54,7 +55,8 @@ API void combine(int64_t rows, int64_t inner, int64_t width, const REAL *a, cons
     RESTORE_SUBNORMALS;
 }
 
-INLINE void complex_rows(int rows, int64_t size, const REAL *matrix, const vec *line, int64_t stride,
+INLINE void complex_rows(int rows, int64_t size, const REAL *matrix, const vec *line,
+                         int64_t stride,
                          REAL *out) {
     vec real[TILE / 2] = {ZERO}, imaginary[TILE / 2] = {ZERO};
     EACH(j, size) ALL(t, rows) {

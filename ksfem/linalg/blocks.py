@@ -18,7 +18,7 @@ class BlockDiagonal:
 
     @staticmethod
     def diagonal(count: int) -> "BlockDiagonal":
-        """With blocks of one."""
+        """The pattern of a diagonal matrix."""
         return BlockDiagonal(np.ones(count, dtype=np.int64))
 
     def __add__(self, other: "BlockDiagonal") -> "BlockDiagonal":
@@ -26,7 +26,7 @@ class BlockDiagonal:
 
     @cached_property
     def count(self) -> int:
-        """Of rows."""
+        """The number of rows."""
         return int(self.sizes.sum())
 
     @property
@@ -41,17 +41,17 @@ class BlockDiagonal:
 
     @cached_property
     def block_of(self) -> Integers:
-        """For each row."""
+        """The block of each row."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     @cached_property
     def rows(self) -> Integers:
-        """Of each entry."""
+        """The row of each entry."""
         return np.repeat(np.arange(self.count), self.sizes[self.block_of])
 
     @cached_property
     def columns(self) -> Integers:
-        """Of each entry."""
+        """The column of each entry."""
         return runs(self.firsts[self.block_of], self.sizes[self.block_of])
 
     @property
@@ -68,7 +68,7 @@ class BlockDiagonal:
         return runs((np.cumsum(self.sizes**2) - self.sizes**2)[blocks], self.sizes[blocks] ** 2)
 
     def matrix(self, entries: Floats) -> scipy.sparse.csr_array:
-        """For SciPy."""
+        """The SciPy matrix with these entries."""
         pointers = np.r_[0, np.cumsum(self.sizes[self.block_of])]
         return scipy.sparse.csr_array((entries, self.columns, pointers), (self.count,) * 2)
 

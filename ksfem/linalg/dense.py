@@ -1,8 +1,8 @@
 """The dense eigenproblem H c = ε S c, by LAPACK on one rank or by ScaLAPACK on tiles.
 
-With S = L Lᴴ it is the ordinary problem of L⁻¹ H L⁻ᴴ. Where rounding has left a direction no norm,
-a *ridge* times diag(S) is added to S, and the same times the highest diagonal level to H. That
-sends the direction to the top, where it is no false low state, and barely moves the rest.
+With the Cholesky factor S = L Lᴴ it is the standard problem of L⁻¹ H L⁻ᴴ. If S is singular to
+rounding, a *ridge* times diag(S) is added to S, and the same times max H_ii / S_ii to H. That sends
+the null vector to the top of the spectrum, where it is no ghost state, and barely moves the rest.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Dense:
     data: np.ndarray
 
     def copy(self) -> Dense:
-        """In Fortran's order."""
+        """A copy in Fortran's order."""
         return Dense(self.data.copy(order="F"))
 
     def leading(self, count: int) -> Dense:
@@ -38,7 +38,7 @@ class Dense:
         return Dense(self.data[:, :count])
 
     def diagonal(self) -> Floats:
-        """Of a Hermitian matrix."""
+        """The real diagonal of a Hermitian matrix."""
         return self.data.diagonal().real.astype(float)
 
     def add_to_diagonal(self, values: Floats) -> None:
@@ -46,7 +46,7 @@ class Dense:
         self.data[np.diag_indices_from(self.data)] += values
 
     def factorise(self) -> bool:
-        """A ← L with L Lᴴ = A, from the lower triangle. False if A is not positive definite."""
+        """A ← its Cholesky factor L, from the lower triangle. False if not positive definite."""
         routine = scipy.linalg.get_lapack_funcs("potrf", [self.data])
         self.data, failed = routine(self.data, lower=True, overwrite_a=True)
         return not failed
@@ -58,7 +58,7 @@ class Dense:
         self.data = routine(self.data, lower.data, lower=True, overwrite_a=True)[0]
 
     def eigh(self) -> tuple[Floats, Dense]:
-        """Ascending eigenvalues and their columns, from the lower triangle, which is spoilt."""
+        """Ascending eigenvalues and the eigenvectors, from the lower triangle. Overwrites A."""
         values, vectors = scipy.linalg.eigh(self.data, overwrite_a=True, driver="evd")
         return values.astype(float), Dense(vectors)
 
@@ -71,7 +71,7 @@ class Dense:
 
 @dataclass(frozen=True, eq=False)
 class Factor[M: (Dense, Tiled)]:
-    """L with L Lᴴ = S + ridge diag(S). On tiles every method is collective."""
+    """The Cholesky factor L Lᴴ = S + ridge diag(S). On tiles every method is collective."""
 
     lower: M
     ridge: float
@@ -81,9 +81,9 @@ class Factor[M: (Dense, Tiled)]:
     def of[A: (Dense, Tiled)](
         overlap: Callable[[], A], ridges: Sequence[float] = RIDGES, least_norm: float = LEAST_NORM
     ) -> Factor[A]:
-        """With the first of the ridges that serves; `overlap` makes a new copy of S for each.
+        """Factorise with the first ridge that works; `overlap` makes a new copy of S for each.
 
-        The first is passed over if a direction has less than the least norm.
+        The first is skipped if a direction has less than the least norm.
         """
 
         def shifted(ridge: float) -> Factor[A] | None:
@@ -104,14 +104,14 @@ class Factor[M: (Dense, Tiled)]:
         matrix.reduce(self.lower)
 
     def lowest(self, reduced: M, count: int | None = None) -> tuple[Floats, M]:
-        """Ascending ε and the columns c, from what `reduce` has made, which is spoilt."""
+        """Ascending ε and the columns c, from the result of `reduce`, which is overwritten."""
         energies, vectors = reduced.eigh()
         vectors = vectors if count is None else vectors.leading(count)
         vectors.from_orthonormal(self.lower)
         return energies[:count], vectors
 
     def eigh(self, matrix: M, count: int | None = None) -> tuple[Floats, M]:
-        """Ascending ε and the columns c, from H, which is spoilt."""
+        """Ascending ε and the columns c, from H, which is overwritten."""
         self.reduce(matrix)
         return self.lowest(matrix, count)
 

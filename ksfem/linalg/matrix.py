@@ -1,4 +1,4 @@
-"""N×N matrices, in the same blocks as the orbitals and dealt to ranks by rows of blocks.
+"""N×N matrices, in the same blocks as the orbitals and distributed to ranks by rows of blocks.
 
 A block is dense or absent, so one type serves every fill, and a product runs on the kernel that
 multiplies orbitals. `ksfem.operators.petsc` converts to and from `PETSc.Mat`.
@@ -52,7 +52,7 @@ class Matrix:
     ) -> Matrix:
         """Send blocks to the ranks that own their rows, and add those that coincide."""
         target = owners(group_count(shape[0]), comm)[rows]
-        return _merged(comm, shape, *delivered(comm, target, (rows, columns, data)))
+        return _sum_duplicates(comm, shape, *redistribute(comm, target, (rows, columns, data)))
 
     @staticmethod
     def from_sparse(comm: MPI.Comm, part: scipy.sparse.sparray) -> Matrix:
@@ -138,10 +138,10 @@ class Matrix:
             chosen = np.isin(self.rows, rows, kind="table") & theirs[self.columns]
             answers[rank] = self.rows[chosen], self.columns[chosen], self.data[chosen]
         parts = with_neighbours(comm, answers, sources).values()
-        return Matrix(comm, self.shape, *_joined((self.rows, self.columns, self.data), parts))
+        return Matrix(comm, self.shape, *_concatenate((self.rows, self.columns, self.data), parts))
 
     def panels(self, groups: Integers, columns: Integers) -> list[Integers]:
-        """`columns` in shares, in which these rows are small enough to fetch. Collective."""
+        """Split `columns` into panels in which these rows are small enough to fetch. Collective."""
         if not is_large(self.comm, max(self.shape)):
             return [columns]
         blocks = len(np.unique(groups)) * len(np.unique(columns))
@@ -260,7 +260,7 @@ class Matrix:
         return dense.reshape(len(groups) * WIDTH, -1)[np.ix_(picks, picks)]
 
     def nonzeros_per_row(self) -> float:
-        """Stored entries, on average."""
+        """The mean number of stored entries in a row."""
         return float(self.comm.allreduce(len(self.rows)) * WIDTH / group_count(self.shape[0]))
 
 
@@ -272,17 +272,17 @@ def in_groups(values: Floats, padding: float = 0.0) -> Floats:
 
 
 def in_panels(comm: MPI.Comm, columns: Integers, blocks: int) -> list[Integers]:
-    """Ranges of the `columns` over which this rank has so many blocks; as many on every rank."""
+    """Split `columns`, which hold so many `blocks`, into as many panels on every rank."""
     count = comm.allreduce(-(-blocks // PANEL), MPI.MAX)
     return np.array_split(np.unique(columns), max(count, 1))
 
 
-def delivered(comm: MPI.Comm, ranks: Integers, blocks: Blocks) -> Blocks:
-    """Send each block to its rank; returns those that came. Collective."""
+def redistribute(comm: MPI.Comm, ranks: Integers, blocks: Blocks) -> Blocks:
+    """Send each block to its rank, and return those received. Collective."""
     if comm.size == 1:
         return blocks
     parts = {rank: tuple(part[own] for part in blocks) for rank, own in _by_rank(ranks).items()}
-    return _joined(blocks, all_to_all(comm, parts).values())
+    return _concatenate(blocks, all_to_all(comm, parts).values())
 
 
 def _by_rank(ranks: Integers) -> dict[int, Integers]:
@@ -292,12 +292,12 @@ def _by_rank(ranks: Integers) -> dict[int, Integers]:
     return dict(zip(present.tolist(), np.split(order, firsts)[1:], strict=True))
 
 
-def _joined(like: Blocks, parts: Iterable[tuple]) -> Blocks:
+def _concatenate(like: Blocks, parts: Iterable[tuple]) -> Blocks:
     rows, columns, data = map(np.concatenate, zip([a[:0] for a in like], *parts, strict=True))
     return rows, columns, data
 
 
-def _merged(
+def _sum_duplicates(
     comm: MPI.Comm, shape: tuple[int, int], rows: Integers, columns: Integers, data: Floats
 ) -> Matrix:
     n_columns = group_count(shape[1])

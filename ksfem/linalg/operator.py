@@ -25,7 +25,7 @@ class Step:
     backwards: bool = False  # a sweep that starts where the last one ended finds its data in cache
 
     def table(self, patch: Patch, like: Floats) -> Floats:
-        """(n_slots, 4, width)."""
+        """(n_slots, 4, width): gain, shift, offset and drive, as the kernel takes them."""
         factors = np.empty((len(patch.groups), 4, like.shape[1]), dtype=like.dtype)
         for row, values in enumerate((self.gain, self.shift, self.offset, self.drive)):
             factors[:, row] = values
@@ -37,7 +37,7 @@ class Operator(Protocol):
 
     @property
     def space(self) -> SpectralSpace:
-        """Where it acts."""
+        """The space on which it acts."""
 
     @property
     def collective(self) -> bool:
@@ -47,7 +47,7 @@ class Operator(Protocol):
         """Xᵀ B Y, with Y = X by default."""
 
     def reach(self, pattern: Pattern) -> Pattern:
-        """The blocks of H Φ, for a Φ with these."""
+        """The pattern of H Φ, for a Φ with this pattern."""
 
     def accumulate(
         self, patch: Patch, x: Floats, y: Floats, step: Step, source: Floats | None = None

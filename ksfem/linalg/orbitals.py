@@ -1,4 +1,4 @@
-"""The one storage for sets of functions: blocks of one cell's unknowns by one group.
+"""The storage for sets of functions: blocks of one element's dofs by one group of functions.
 
 A block is dense or absent, and an absent block means zeros. With every block present this is
 the dense matrix of the cubic solver. Values are in the Löwdin basis: √mass times nodal values.
@@ -46,11 +46,11 @@ def make_pattern(elements: Integers, groups: Integers, shape: tuple[int, int]) -
 
 @dataclass(frozen=True, eq=False)
 class Orbitals:
-    """`count` functions on this rank's cells. Blocks are sorted by cell and then by group."""
+    """`count` functions on this rank's elements. Blocks are sorted by element and then by group."""
 
     space: SpectralSpace
     count: int
-    pointers: Integers  # (n_elements + 1,): each cell's first block
+    pointers: Integers  # (n_elements + 1,): each element's first block
     groups: Integers  # (n_blocks,), int32
     offsets: Integers  # (n_blocks + 1,): each block's first row
     data: Floats  # (rows, WIDTH)
@@ -66,7 +66,7 @@ class Orbitals:
     def laid_out(
         space: SpectralSpace, count: int, pattern: Pattern | None, room: Callable[[int], Floats]
     ) -> Orbitals:
-        """In the memory that `room` gives for so many rows, with whatever that holds."""
+        """Orbitals in the memory that `room` returns for a number of rows. It is not cleared."""
         if pattern is None:
             pattern = scipy.sparse.csr_array(np.ones((space.n_elements, group_count(count)), bool))
         pattern.sum_duplicates()
@@ -88,7 +88,7 @@ class Orbitals:
 
     @staticmethod
     def stacked(parts: list[Orbitals]) -> Orbitals:
-        """From parts on successive ranges of cells. It empties the list, to free each in turn."""
+        """Join parts on successive ranges of elements. Empties the list, to free each in turn."""
         pattern = sum((part.pattern() for part in parts[1:]), parts[0].pattern())
         whole = Orbitals.zeros(parts[0].space, parts[0].count, pattern, parts[0].data.dtype)
         end = len(whole.data)
@@ -107,14 +107,14 @@ class Orbitals:
         return values.reshape(self.space.size, -1)[:, : self.count]
 
     def nodal_values(self, function: int) -> Floats:
-        """One function at this rank's unknowns."""
+        """One function's values at this rank's degrees of freedom."""
         rows, dofs = self.rows_of(function // WIDTH)
         values = np.zeros(self.space.size)
         values[dofs] = self.data[rows, function % WIDTH]
         return values / np.sqrt(self.space.mass)
 
     def rows_of(self, group: int) -> tuple[Integers, Integers]:
-        """The rows of `data` that hold a group, and the unknown of each."""
+        """The rows of `data` that hold a group, and the dof of each."""
         blocks = self.blocks_of(group)
         sizes = self.sizes[blocks]
         return runs(self.offsets[blocks], sizes), runs(
@@ -122,7 +122,7 @@ class Orbitals:
         )
 
     def blocks_of(self, group: int) -> Integers:
-        """The blocks of one group, by ascending cell."""
+        """The blocks of one group, by ascending element."""
         order, pointers = self._by_group
         return order[pointers[group] : pointers[group + 1]]
 
@@ -138,7 +138,7 @@ class Orbitals:
 
     @cached_property
     def elements(self) -> Integers:
-        """The cell of each block."""
+        """The element of each block."""
         return np.repeat(np.arange(self.space.n_elements), np.diff(self.pointers))
 
     @cached_property
@@ -148,7 +148,7 @@ class Orbitals:
 
     @property
     def layout(self) -> tuple[Integers, Integers, Integers, Floats]:
-        """What the kernels take."""
+        """The four arrays, as the kernels take them."""
         return self.pointers, self.groups, self.offsets, self.data
 
     def library(self, arithmetic: DTypeLike | None = None) -> Library:
@@ -166,7 +166,7 @@ class Orbitals:
 
     @property
     def functions_per_cell(self) -> float:
-        """Stored values, padding included, per unknown."""
+        """Stored values, padding included, per degree of freedom."""
         return float(self.space.comm.allreduce(self.data.size) / self.space.n_global)
 
     def truncated_groups(self) -> Mask:
@@ -212,7 +212,7 @@ class Orbitals:
         return other
 
     def compacted(self, keep: Mask) -> Orbitals:
-        """Only these blocks. The result takes over the memory, which spoils this object."""
+        """Only these blocks. The result takes over the memory, which invalidates this object."""
         if keep.all():
             return self
         sizes = self.sizes[keep]

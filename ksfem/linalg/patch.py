@@ -1,6 +1,6 @@
 """The supports of a few groups, laid out as one compact array for the operator to sweep.
 
-Row 0 of a patch stands for every absent unknown, and stays zero. Then come this rank's blocks,
+Row 0 of a patch stands for every absent dof, and stays zero. Then come this rank's blocks,
 group by group, and then the ghosts. A group that lies on one rank is swept with no messages.
 """
 
@@ -20,8 +20,8 @@ from ksfem.linalg.scalapack import is_many
 from ksfem.util.arrays import Floats, Integers
 from ksfem.util.parallel import with_neighbours
 
-# Groups that cross ranks are swept together, which evens out their uneven shares, until a
-# rank holds this many times its cells. The workspace thus stays near that of one dense group.
+# Groups that cross ranks are swept together, which balances their load, until a
+# rank holds this many times its elements. The workspace thus stays near that of one dense group.
 BATCH_FILL = 1.3
 # With fewer rows than this on a rank, all groups are swept together: apart, the few that cross
 # ranks and the few that do not would each leave some ranks waiting.
@@ -39,7 +39,7 @@ def with_ghost_blocks(space: SpectralSpace, pattern: Pattern) -> Pattern:
 
 
 def touched_blocks(space: SpectralSpace, elements: Pattern) -> Pattern:
-    """The blocks, on any rank, that hold an unknown of these cells."""
+    """The blocks, on any rank, that hold a dof of these elements."""
     to_owners = {rank: (ghosts, own) for rank, (own, ghosts) in space.block_links.items()}
     touched = scipy.sparse.csr_array(space.touches.T @ elements)
     return _shared(space, touched, to_owners, space.n_elements)
@@ -53,7 +53,7 @@ def widened(space: SpectralSpace, pattern: Pattern) -> Pattern:
 def _shared(
     space: SpectralSpace, pattern: Pattern, links: dict[int, tuple[Integers, Integers]], rows: int
 ) -> Pattern:
-    """Own blocks of `pattern`, and what neighbours send; a link is the rows out and the rows in."""
+    """Own blocks of `pattern` and those from neighbours; a link is (rows sent, rows received)."""
     sent = {rank: pattern[outgoing] for rank, (outgoing, _) in links.items()}
     received = with_neighbours(space.comm, sent, links)
     blocks, groups = ([part] for part in pattern[: space.n_elements].nonzero())
@@ -66,13 +66,13 @@ def _shared(
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """A slot is a group's place in `groups`; an item is one cell that touches one slot."""
+    """A slot is a group's place in `groups`; an item is one element that touches one slot."""
 
     space: SpectralSpace
     groups: Integers  # (n_slots,)
     keys: Integers  # slot × n_blocks + block, of the present blocks; ascending
     firsts: Integers  # the first row of each of them
-    items: Integers  # (n_items, 3): cell, slot, and the first row of the cell's own block
+    items: Integers  # (n_items, 3): element, slot, and the first row of the element's own block
     rows: Integers  # (n_items, n³): the row of each node
     n_own: int  # rows before the ghosts
     n_rows: int
@@ -120,7 +120,7 @@ class Patch:
         ]
 
     def dofs(self) -> Integers:
-        """The local unknown of each row; row 0 has the number of the walls."""
+        """The local dof of each row; row 0 has the number of the boundary."""
         dofs = np.full(self.n_rows, self.space.n_local, dtype=np.int32)
         dofs[self.rows] = self.space.nodes[self.items[:, 0]]
         dofs[0] = self.space.n_local
@@ -128,7 +128,7 @@ class Patch:
 
 
 class Workspace:
-    """Arrays for one patch after another: fresh pages would cost as much as a filter step."""
+    """Arrays reused from patch to patch: fresh pages would cost as much as a filter step."""
 
     def __init__(self, dtype: DTypeLike) -> None:
         self._store = aligned_zeros(0, dtype)
@@ -147,8 +147,8 @@ class Workspace:
 class Patches:
     """The patches that cover a pattern. Making and iterating them are collective.
 
-    With `collective`, every rank takes part in every patch, and each holds one group. The cells
-    that are `swept` are all that touch a block, unless they are given.
+    With `collective`, every rank takes part in every patch, and each holds one group. The `swept`
+    elements are by default all that touch a block.
     """
 
     def __init__(
@@ -204,7 +204,7 @@ class Patches:
 
 
 def batches(loads: Floats, share: float) -> list[list[int]]:
-    """The groups that are swept together, for (n_ranks, n_groups) loads in shares of unknowns.
+    """Batches of groups to sweep together, for (n_ranks, n_groups) loads in units of `share` dofs.
 
     Each joins the first batch that has room. In their own order, neighbours would follow one
     another, and all but a few ranks would wait.
@@ -247,7 +247,7 @@ def make_patch(
     elements: Sequence[Integers],
     ranks: Sharing,
 ) -> Patch:
-    """Number the blocks with these `keys`, for sweeps over each slot's `cells`.
+    """Number the blocks with these `keys`, for sweeps over each slot's `elements`.
 
     Nothing here is as long as the mesh, but for the faces that are shared with other ranks.
     """
@@ -278,7 +278,7 @@ def make_patch(
 
 
 def whole_patch(space: SpectralSpace) -> Patch:
-    """One dense group; row 1 + i is local unknown i."""
+    """One dense group; row 1 + i is local dof i."""
     keys, elements = np.arange(space.n_blocks - 1), [np.arange(space.n_elements)]
     others: Sharing = {rank: (0,) for rank in range(space.comm.size) if rank != space.comm.rank}
     return make_patch(space, np.zeros(1, int), keys, elements, others)

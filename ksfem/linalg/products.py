@@ -1,4 +1,4 @@
-"""Products of orbitals: one small matrix product per cell, on the groups that are present.
+"""Products of orbitals: one small matrix product per element, on the groups that are present.
 
 A large N×N matrix passes through a rank in panels of columns, and is never whole there.
 """
@@ -22,7 +22,7 @@ from ksfem.util.arrays import Floats, Integers, Mask
 # Each part reads Φ once, so smaller parts would trade time for little memory.
 STREAMED_GROUPS = 1
 STREAMED_PARTS = 8
-# Unknowns that are rotated in one turn, at least. Every turn fetches the matrix again, which takes
+# The fewest dofs that are rotated in one pass. Every pass fetches the matrix again, which takes
 # about as long as its product with 600 of them.
 COPIED_ROWS = 4000
 
@@ -38,7 +38,7 @@ def gram(
     """Lᵀ diag(weights) R, with R = L by default.
 
     Of a product known to be `symmetric`, only the blocks on and above the diagonal are computed,
-    and `mirrored` completes it. Without `exact`, the sum within each cell is in storage precision.
+    and `mirrored` completes it. Without `exact`, each element is summed in storage precision.
     """
     if right is None:
         return mirrored(gram(left, left, weights, symmetric=True, exact=exact))
@@ -50,11 +50,14 @@ def gram(
     if is_large(comm, max(left.count, right.count)):
         panels = in_panels(comm, pattern.indices, pattern.nnz)
 
-    def summed_on(panel: Integers) -> Matrix:
+    def panel_product(panel: Integers) -> Matrix:
         kept = np.isin(pattern.indices, panel, kind="table")
-        pointers, columns = _counted(kept)[pattern.indptr], pattern.indices[kept].astype(np.int32)
+        pointers, columns = (
+            _kept_before(kept)[pattern.indptr],
+            pattern.indices[kept].astype(np.int32),
+        )
         data = np.zeros((len(columns), WIDTH, WIDTH))
-        layout = right.layout if len(panels) == 1 else _within(right, panel)
+        layout = right.layout if len(panels) == 1 else _panel_layout(right, panel)
         left.library(np.float64 if exact else None).gram(
             *(left.space.n_elements, left.space.sizes, *left.layout, *layout, weights),
             *(pointers, columns, data),
@@ -62,28 +65,33 @@ def gram(
         rows = np.repeat(np.arange(left.n_groups), np.diff(pointers))
         return Matrix.assemble(comm, (left.count, right.count), rows, columns, data)
 
-    return reduce(Matrix.__add__, map(summed_on, panels))
+    return reduce(Matrix.__add__, map(panel_product, panels))
 
 
-def _counted(kept: Mask) -> Integers:
+def _kept_before(kept: Mask) -> Integers:
     """How many are kept before each place."""
     return np.concatenate([[0], np.cumsum(kept)])
 
 
-def _within(orbitals: Orbitals, panel: Integers) -> tuple[Integers, Integers, Integers, Floats]:
-    """The layout of the groups from a panel's first to its last: in a cell, they lie together."""
+def _panel_layout(
+    orbitals: Orbitals, panel: Integers
+) -> tuple[Integers, Integers, Integers, Floats]:
+    """The layout of the groups from a panel's first to its last, adjacent in each element."""
     first, last = panel[[0, -1]] if len(panel) else (0, -1)
     kept = (orbitals.groups >= first) & (orbitals.groups <= last)
-    pointers, offsets = _counted(kept)[orbitals.pointers], orbitals.offsets[np.append(kept, True)]
+    pointers, offsets = (
+        _kept_before(kept)[orbitals.pointers],
+        orbitals.offsets[np.append(kept, True)],
+    )
     return pointers, orbitals.groups[kept], offsets, orbitals.data
 
 
 def mirrored(upper: Matrix) -> Matrix:
     """The symmetric matrix that has these blocks on and above its diagonal."""
-    return _doubled(upper).symmetrized()
+    return _weighted_upper(upper).symmetrized()
 
 
-def _doubled(matrix: Matrix) -> Matrix:
+def _weighted_upper(matrix: Matrix) -> Matrix:
     """The blocks on the diagonal, and twice those above it."""
     upper = matrix.select(matrix.rows <= matrix.columns)
     upper.data[upper.rows < upper.columns] *= 2
@@ -103,10 +111,10 @@ def _multiply(
     # In place, a panel would overwrite what the next one reads.
     copies = len(panels) > 1 and out is orbitals and diagonal is None
     whole = [(slice(0, space.n_elements), orbitals.layout)]
-    for elements, source in _copied_in_turn(orbitals) if copies else whole:
+    for elements, source in _copies_by_range(orbitals) if copies else whole:
         for panel in panels:
             pointers, rows, blocks = matrix.fetch(orbitals.groups, panel).by_columns()
-            starts, *target = out.layout if len(panels) == 1 else _within(out, panel)
+            starts, *target = out.layout if len(panels) == 1 else _panel_layout(out, panel)
             orbitals.library(arithmetic).multiply(
                 *(len(space.sizes[elements]), space.sizes[elements], *source),
                 *(pointers, rows, blocks.astype(arithmetic, copy=False)),
@@ -114,12 +122,12 @@ def _multiply(
             )
 
 
-def _copied_in_turn(orbitals: Orbitals) -> Iterator[tuple[slice, tuple]]:
-    """Ranges of cells, each with the layout of a copy of its blocks; as many on every rank."""
+def _copies_by_range(orbitals: Orbitals) -> Iterator[tuple[slice, tuple]]:
+    """Ranges of elements, each with the layout of a copy of its blocks; as many on every rank."""
     space = orbitals.space
     most = space.comm.allreduce(space.size, MPI.MAX)
-    turns = min(-(-most // COPIED_ROWS), STREAMED_PARTS)
-    for first, end in pairwise(np.arange(turns + 1) * space.n_elements // turns):
+    passes = min(-(-most // COPIED_ROWS), STREAMED_PARTS)
+    for first, end in pairwise(np.arange(passes + 1) * space.n_elements // passes):
         top, bottom = orbitals.offsets[orbitals.pointers[[first, end]]]
         data = aligned_zeros(bottom - top, orbitals.data.dtype)
         data[:] = orbitals.data[top:bottom]
@@ -162,9 +170,9 @@ def combined_pattern(
 
 
 def quadratic_form(orbitals: Orbitals, matrix: Matrix, exact: bool = False) -> Floats:
-    """Σ_ij φ_i(x) K_ij φ_j(x) at every unknown, for a symmetric K."""
+    """Σ_ij φ_i(x) K_ij φ_j(x) at every dof, for a symmetric K."""
     values = np.zeros(orbitals.space.size)
-    _multiply(orbitals, _doubled(matrix), orbitals, diagonal=values, exact=exact)
+    _multiply(orbitals, _weighted_upper(matrix), orbitals, diagonal=values, exact=exact)
     return values / orbitals.space.mass
 
 

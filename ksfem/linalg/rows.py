@@ -1,7 +1,7 @@
 """Dense sets of vectors of length N, one to a row, and their products with sparse N×N matrices.
 
-Rows are dealt to the ranks in chunks. In block storage a chunk stands where a cell's unknowns do,
-so the kernels of the orbitals serve.
+Rows are distributed to the ranks in chunks. In block storage a chunk takes the place of an
+element's dofs, so the kernels of the orbitals apply.
 """
 
 from __future__ import annotations
@@ -22,11 +22,11 @@ CHUNK = 96  # rows: the kernels' panel
 
 
 def own_rows(count: int, comm: MPI.Comm) -> Integers:
-    """This rank's share. Chunks go round, so that ranks also share a triangle evenly."""
+    """This rank's rows. Chunks are distributed cyclically, which also balances a triangle."""
     return np.flatnonzero(np.arange(count) // CHUNK % comm.size == comm.rank)
 
 
-def _blocked(rows: Floats) -> tuple:
+def _to_blocks(rows: Floats) -> tuple:
     """The number of chunks, their sizes, and the layout that the kernels take."""
     chunks, groups = -(-len(rows) // CHUNK), group_count(rows.shape[1])
     padded = np.zeros((chunks * CHUNK, groups * WIDTH), rows.dtype)
@@ -51,7 +51,7 @@ class Whole:
 
     @staticmethod
     def of(matrix: Matrix, dtype: DTypeLike) -> Whole:
-        """Collective."""
+        """Gather a distributed matrix on every rank. Collective."""
         pointers, rows, blocks = matrix.fetch(np.arange(group_count(matrix.shape[0]))).by_columns()
         return Whole(matrix.shape[0], pointers, rows, blocks.astype(dtype))
 
@@ -73,7 +73,7 @@ class Whole:
 
     def times(self, rows: Floats) -> Floats:
         """X A."""
-        chunks, sizes, *layout = _blocked(rows)
+        chunks, sizes, *layout = _to_blocks(rows)
         real = c_type(rows.dtype)
         kernel("blocks", REAL=real, ACC=real, W=WIDTH).multiply(
             chunks, sizes, *layout, self.pointers, self.rows, self.blocks, *layout, 0, None
@@ -84,7 +84,7 @@ class Whole:
 
     def outer(self, comm: MPI.Comm, rows: Floats, weights: Floats) -> Matrix:
         """Xᵀ diag(weights) X over all ranks, on the upper blocks of this symmetric matrix."""
-        chunks, sizes, *layout = _blocked(rows)
+        chunks, sizes, *layout = _to_blocks(rows)
         upper = self.rows >= self.columns  # its columns are its rows
         firsts, seconds = self.columns[upper], self.rows[upper]
         data = np.zeros((len(firsts), WIDTH, WIDTH))

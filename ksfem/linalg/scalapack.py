@@ -1,4 +1,4 @@
-"""The ScaLAPACK that PETSc was built with, and its grids of ranks.
+"""The ScaLAPACK that PETSc was built with, and its process grids.
 
 It is called directly, because PETSc's and SLEPc's wrappers hold only double precision, and have
 neither the triangular products nor the reduction that a filter in the orthonormal basis needs.
@@ -33,18 +33,18 @@ _BLACS = ("Csys2blacs_handle", "Cfree_blacs_system_handle", "Cblacs_gridinit")
 
 
 def is_many(ranks: int) -> bool:
-    """Whether so many ranks take the routes that are made for a cluster."""
+    """Whether this many ranks use the algorithms that are made for a cluster."""
     return ranks >= LEAST_RANKS
 
 
 def is_large(comm: MPI.Comm, size: int) -> bool:
-    """Whether a matrix with so many rows is not to be whole on any rank."""
+    """Whether a matrix with this many rows stays distributed, and is never whole on a rank."""
     return is_many(comm.size) and size > LEAST_SIZE
 
 
 @cache
 def library() -> ctypes.CDLL | None:
-    """None if this build of PETSc has no ScaLAPACK."""
+    """The ScaLAPACK library, or None if this build of PETSc has none."""
     found = ctypes.CDLL(PETSc.__file__)  # its symbols include those of all that it links
     names = [*_BLACS, *(f"p{kind}{name}_" for kind in "sd" for name in ROUTINES)]
     return found if all(hasattr(found, name) for name in names) else None
@@ -56,7 +56,7 @@ def is_tiled(ranks: int, size: int) -> bool:
 
 
 def grid_shape(ranks: int, size: int) -> tuple[int, int]:
-    """Nearly square."""
+    """The rows and columns of a nearly square process grid."""
     side = max(size // (LEAST_TILES * TILE), 1)
     rows = min(isqrt(ranks), side)
     return rows, min(ranks // rows, side)
@@ -78,9 +78,9 @@ def syevd_workspace(ranks: int, size: int) -> int:
 
 
 def padded_workspace(asked: float, shape: tuple[int, ...]) -> int:
-    """The length to give a routine that has asked for so much, on a rank with this local shape.
+    """The workspace length for a routine whose query returned `asked`, at this local shape.
 
-    The answer is rounded to the matrix's precision, and leaves out the back-transformation.
+    The query's answer is rounded to the matrix's precision, and leaves out the back-transformation.
     """
     return int(1.001 * asked) + 2 * TILE * (sum(shape) + 2 * TILE)
 
@@ -102,7 +102,7 @@ def check_workspace(ranks: int, size: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class ProcessGrid:
-    """The first ranks, row by row. Tiles go round its rows and its columns."""
+    """A BLACS grid of the first ranks, row by row, for a block-cyclic distribution of tiles."""
 
     comm: MPI.Comm
     shape: tuple[int, int]
@@ -110,7 +110,7 @@ class ProcessGrid:
 
     @staticmethod
     def of(comm: MPI.Comm, size: int) -> ProcessGrid | None:
-        """For matrices of this size; None if they are small, or without ScaLAPACK. Collective."""
+        """The grid for this size of matrix; None if small, or without ScaLAPACK. Collective."""
         if not is_tiled(comm.size, size):
             return None
         check_workspace(comm.size, size)
@@ -119,7 +119,7 @@ class ProcessGrid:
 
     @property
     def has_this_rank(self) -> bool:
-        """The few ranks beyond the grid hold no tile."""
+        """Whether this rank is in the grid; the few beyond it hold no tile."""
         return self.comm.rank < self.shape[0] * self.shape[1]
 
     def own(self, axis: int, count: int) -> Integers:
@@ -132,7 +132,7 @@ class ProcessGrid:
         return rows // TILE % self.shape[0] * self.shape[1] + columns // TILE % self.shape[1]
 
     def call(self, name: str, dtype: DTypeLike, *arguments: Any) -> None:
-        """A routine without its prefix, with Fortran's arguments. Collective on the grid."""
+        """Call a routine, named without its prefix, as Fortran does. Collective on the grid."""
         if not self.has_this_rank:
             return
         kinds = {int: np.int32, float: dtype, str: "S1"}

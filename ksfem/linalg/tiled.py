@@ -1,4 +1,4 @@
-"""Dense matrices in tiles over a grid of ranks. All that communicates is collective."""
+"""Dense matrices in block-cyclic tiles, for ScaLAPACK. All that communicates is collective."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ksfem.basis.exchange import summed
 from ksfem.linalg import scalapack
-from ksfem.linalg.matrix import WIDTH, Matrix, delivered, group_count
+from ksfem.linalg.matrix import WIDTH, Matrix, group_count, redistribute
 from ksfem.linalg.scalapack import ProcessGrid
 from ksfem.util.arrays import Floats, Integers
 
@@ -26,7 +26,7 @@ class Tiled:
 
     @staticmethod
     def zeros(grid: ProcessGrid, shape: tuple[int, int], dtype: DTypeLike) -> Tiled:
-        """Not collective."""
+        """A matrix of zeros. Not collective."""
         groups = (max(group_count(len(grid.own(axis, n))), 1) for axis, n in enumerate(shape))
         return Tiled(grid, shape, np.zeros([WIDTH * n for n in groups], dtype, order="F"))
 
@@ -35,7 +35,7 @@ class Tiled:
         """The same matrix, and the blocks of it that this rank has received."""
         holders = grid.holders(WIDTH * matrix.rows, WIDTH * matrix.columns)
         blocks = matrix.rows, matrix.columns, matrix.data.astype(dtype, copy=False)
-        rows, columns, data = delivered(grid.comm, holders, blocks)
+        rows, columns, data = redistribute(grid.comm, holders, blocks)
         tiled = Tiled.zeros(grid, matrix.shape, dtype)
         tiled._blocks[tiled._index((rows, columns))] = data
         return tiled, (rows, columns)
@@ -89,11 +89,11 @@ class Tiled:
         return other
 
     def copy(self) -> Tiled:
-        """With its own tiles."""
+        """A copy with its own tiles."""
         return replace(self, data=self.data.copy(order="F"))
 
     def diagonal(self) -> Floats:
-        """Whole on every rank."""
+        """The diagonal, whole on every rank."""
         (numbers, rows, columns), values = self._on_diagonal(), np.zeros(self.shape[0])
         values[numbers] = self.data[rows, columns]
         return summed(self.grid.comm, values)
@@ -149,7 +149,7 @@ class Tiled:
         self._call("tran", *self.shape, 1.0, self.copy(), 1.0, self)
 
     def factorise(self) -> bool:
-        """A ← L with L Lᵀ = A, from the lower triangle. False if A is not positive definite."""
+        """A ← its Cholesky factor L, from the lower triangle. False if not positive definite."""
         failed = self._fails("potrf", "L", self.shape[0], self)
         self._clear_upper()
         return not failed
@@ -168,7 +168,7 @@ class Tiled:
         self._with_workspace("syngst", [1, "L", self.shape[0], self, lower, scale])
 
     def eigh(self) -> tuple[Floats, Tiled]:
-        """Ascending eigenvalues and their columns, from the lower triangle, which is spoilt."""
+        """Ascending eigenvalues and the eigenvectors, from the lower triangle. Overwrites A."""
         size, dtype = self.shape[0], self.data.dtype
         values, vectors = np.zeros(size, dtype), Tiled.zeros(self.grid, self.shape, dtype)
         integers = np.zeros(7 * size + 8 * self.grid.shape[1] + 2, dtype=np.int32)

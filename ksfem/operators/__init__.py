@@ -1,1 +1,1 @@
-"""The matrix-free Hamiltonian, its projectors, atom-centred integrals, and the way to PETSc."""
+"""The matrix-free Hamiltonian, its projectors, atom-centred integrals, and PETSc conversions."""

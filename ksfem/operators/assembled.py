@@ -31,7 +31,7 @@ from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.operators.separable import Functions, Separable
 from ksfem.util.arrays import Floats
 
-ASYMMETRY = 1e-9  # of |x|·|A| |y|: more than this between x·A y and y·A x is no rounding
+ASYMMETRY = 1e-9  # relative to |x|·|A| |y|: a larger x·A y - y·A x is not due to rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class FormMatrix:
 
     @staticmethod
     def of(name: str, form: ufl.Form, space: SpectralSpace) -> FormMatrix:
-        """Assembled and checked. Collective."""
+        """Assemble the form, and check that it is finite and symmetric. Collective."""
         comm, is_wide = space.comm, has_interior_facets(form)
         ghosts = space.function_space.mesh.topology.index_map(3).num_ghosts
         if is_wide and comm.size > 1 and not comm.allreduce(ghosts):
@@ -66,7 +66,7 @@ class FormMatrix:
         return FormMatrix(local, space.reduce(np.append(local.diagonal(), 0.0)), is_wide)
 
     def with_potential(self, potential: Floats) -> PETSc.Mat:
-        """With ∫ V u v, which is diagonal, added by each row's owner."""
+        """The matrix plus ∫ V u v, which is diagonal and is added by each row's owner."""
         values = np.pad(potential, (0, self.local.shape[0] - len(potential)))
         whole = scipy.sparse.csr_array(self.local + scipy.sparse.diags_array(values))
         whole.sort_indices()
@@ -86,7 +86,7 @@ class AssembledHamiltonian(Hamiltonian):
         return np.maximum(self.form.diagonal, Hamiltonian.plain(self.space).kinetic_diagonal())
 
     def reach(self, pattern: Pattern) -> Pattern:
-        """An integral over facets reaches one element further."""
+        """The pattern of H Φ, which interior-facet integrals extend by one more element."""
         found = super().reach(pattern)
         if self.form.couples_neighbours:
             found = found + widened(self.space, widened(self.space, pattern))
@@ -127,7 +127,7 @@ class AssembledBasis(GammaBasis):
     def hamiltonian(
         self, local: Floats, separable: Sequence[Separable[Functions]], tensor: Tensor | None = None
     ) -> AssembledHamiltonian:
-        """The form holds the tensor already."""
+        """The assembled Hamiltonian. `tensor` is unused, since the form already holds it."""
         parts, matrix = self._on_blocks(separable), self.form.with_potential(local)
         return AssembledHamiltonian(
             self.space, local, parts, metric=self._no_metric, form=self.form, matrix=matrix

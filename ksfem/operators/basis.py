@@ -17,7 +17,7 @@ from ksfem.util.arrays import Floats
 
 
 class Basis[Pencil](Protocol):
-    """`GammaBasis`, `assembled.AssembledBasis` or `zone.KPointSet`. Every method is collective."""
+    """`GammaBasis`, `AssembledBasis` or `KPointSet`. Every method is collective."""
 
     @property
     def own_points(self) -> Floats:
@@ -25,7 +25,7 @@ class Basis[Pencil](Protocol):
 
     @property
     def symmetry(self) -> Symmetry | None:
-        """What a sum over the k-points must be averaged over."""
+        """The space group over which a sum over the k-points must be symmetrised."""
 
     def hamiltonian(
         self, local: Floats, separable: Sequence[Separable[Functions]], tensor: Tensor
@@ -36,25 +36,25 @@ class Basis[Pencil](Protocol):
         """The whole ⟨left_k|right_k⟩."""
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """Over all k-points, of a sum over `own_points`."""
+        """The sum over all k-points, from this rank's sum over `own_points`."""
 
 
 @dataclass(frozen=True, eq=False)
 class GammaBasis:
-    """An isolated system, or a cell at Γ alone."""
+    """The basis of an isolated system, or of a periodic cell at Γ alone."""
 
     space: SpectralSpace
     symmetry: None = None
 
     @property
     def own_points(self) -> Floats:
-        """All ranks share the one."""
+        """Γ, which all ranks share."""
         return np.zeros((1, 3))
 
     def hamiltonian(
         self, local: Floats, separable: Sequence[Separable[Functions]], tensor: Tensor
     ) -> Hamiltonian:
-        """On the block orbitals."""
+        """The matrix-free Hamiltonian, which acts on `Orbitals`."""
         return Hamiltonian(self.space, local, self._on_blocks(separable), metric=tensor(self.space))
 
     @staticmethod
@@ -63,10 +63,10 @@ class GammaBasis:
         return tuple(replace(part, functions=part.functions.projectors) for part in parts)
 
     def inner(self, left: Functions, right: Functions, k: Floats, samples: Samples) -> Floats:
-        """From their samples in single precision."""
+        """⟨left|right⟩, from their samples in single precision."""
         single = np.dtype(np.float32)
         return gram(samples(left, single), samples(right, single)).to_dense()
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """Every rank has the whole already."""
+        """The values themselves, since every rank already has the whole sum."""
         return values

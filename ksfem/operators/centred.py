@@ -1,6 +1,6 @@
 """Atom-centred functions f(r) Y_lm on the mesh: as load vectors ∫ f N_i, and their derivatives.
 
-Integrating, where sampling at the nodes would alias, is what makes coarse cells accurate.
+Integrating, where sampling at the nodes would alias, is what makes coarse elements accurate.
 Sampling is the same code with the nodes' own rule, which gives mass × value. In a periodic cell
 each function stands for the sum of its images.
 """
@@ -26,7 +26,7 @@ from ksfem.operators.harmonics import Polynomial, derivative, solid_harmonic, ti
 from ksfem.util.arrays import Floats, Integers
 
 KNOTS = 1500  # even in √r: 0.003 bohr apart at r = 1 for a range of 6 bohr, and closer inside
-# Panels of the rule for cells with a 1/r singularity at a corner, shrinking towards both ends.
+# Panels of the rule for elements with a 1/r singularity at a corner, shrinking towards both ends.
 SINGULAR_PANELS = np.array([0, 0.004, 0.025, 0.13, 0.5, 0.87, 0.975, 0.996, 1])
 TOUCHING = 1e-6  # bohr
 ONE: Polynomial = {(0, 0, 0): 1.0}
@@ -39,11 +39,11 @@ class Radial:
     function: Callable[[Floats], Floats]
     cutoff: float
     over_r: bool = False
-    decay: float = 0.0  # if positive, g is g(0) exp(-decay r²), which factorises on a box cell
+    decay: float = 0.0  # if positive, g is g(0) exp(-decay r²), which factorises on a box element
 
     @staticmethod
     def gaussian(height: float, decay: float, cutoff: float) -> Radial:
-        """It must be negligible at the cutoff: a rectangular cell that this cuts counts whole."""
+        """A Gaussian, which must be negligible at the cutoff: a box that is cut counts whole."""
         return Radial(lambda r: height * np.exp(-decay * r**2), cutoff, decay=decay)
 
     @cached_property
@@ -124,9 +124,9 @@ class Integrator:
         """∫ f N_i / m_i, for f the sum of all the functions."""
         space = self.space
         load = np.zeros(space.n_local + 1)
-        for function in map(self._repeated, functions):
+        for function in map(self._with_images, functions):
             for rule, elements, centres in self._jobs(function):
-                self._run(
+                self._integrate(
                     function,
                     rule,
                     elements,
@@ -168,12 +168,12 @@ class Integrator:
         return summed(self.space.comm, result)
 
     def loads(self, function: Centred) -> Iterator[tuple[Integers, Integers, Integers, Floats]]:
-        """For pairs of a cell and an image: the cell, label, translation, and (n³,) ∫ f N_i."""
-        shifts, function = self._images_of(function)[2], self._repeated(function)
+        """For (element, image) pairs: the element, label, translation, and (n³,) ∫ f N_i."""
+        shifts, function = self._images_of(function)[2], self._with_images(function)
         for rule, elements, centres in self._jobs(function, smooth=True):
             loads = np.zeros((len(elements), self.space.nodes.shape[1]))
             targets, rows = np.arange(len(elements)), np.arange(loads.size, dtype=np.int32)
-            self._run(
+            self._integrate(
                 function, rule, elements, centres, targets, 0 * elements, rows, None, loads.ravel()
             )
             yield elements, function.labels[centres], shifts[centres], loads
@@ -185,8 +185,8 @@ class Integrator:
             self._images[key] = cell.images(cell.wrapped(function.centres), function.radial.cutoff)
         return self._images[key]
 
-    def _repeated(self, function: Centred) -> Centred:
-        """With every image that reaches into a periodic cell."""
+    def _with_images(self, function: Centred) -> Centred:
+        """The function with every periodic image that reaches into the unit cell."""
         if self.space.grid is None:
             return function
         centres, which, _ = self._images_of(function)
@@ -195,17 +195,17 @@ class Integrator:
 
     def _moments(self, function: Centred, field: Floats, n_labels: int) -> Floats:
         """(n_labels, 4): this rank's ∫ field f times 1, x, y and z. The field has its ghosts."""
-        totals, function = np.zeros((n_labels, 4)), self._repeated(function)
+        totals, function = np.zeros((n_labels, 4)), self._with_images(function)
         for rule, elements, centres in self._jobs(function, smooth=True):
             out = np.zeros((len(elements), 4))
-            self._run(
+            self._integrate(
                 function, rule, elements, centres, elements, None, self.space.nodes, field, out
             )
             np.add.at(totals, function.labels[centres], out * function.weights_of(centres)[:, None])
         return totals
 
     def elements_at(self, points: Floats) -> Integers:
-        """This rank's cells whose bounding boxes hold one of the points."""
+        """This rank's elements whose bounding boxes hold one of the points."""
         return self._neighbours(points, TOUCHING)[0]
 
     def orbitals(
@@ -214,7 +214,7 @@ class Integrator:
         """Löwdin coefficients ∫ f N_i / √m_i, each function added to the column of its label."""
         space = self.space
         jobs = []
-        for function in map(self._repeated, functions):
+        for function in map(self._with_images, functions):
             for rule, elements, centres in self._jobs(function, smooth):
                 order = np.argsort(function.labels[centres], kind="stable")
                 labels = function.labels[centres[order]]
@@ -234,10 +234,10 @@ class Integrator:
                 for function, rule, elements, centres, labels in jobs:
                     part = slice(*np.searchsorted(labels, [group * WIDTH, (group + 1) * WIDTH]))
                     wanted = slot * space.n_elements + elements[part]
-                    inside = np.isin(wanted, keys)  # false only for a cell that is all walls
+                    inside = np.isin(wanted, keys)  # false only for a boundary-only element
                     items, lanes = np.searchsorted(keys, wanted[inside]), labels[part] % WIDTH
                     pairs = elements[part][inside], centres[part][inside], items, lanes[inside]
-                    self._run(function, rule, *pairs, patch.rows, None, work)
+                    self._integrate(function, rule, *pairs, patch.rows, None, work)
             patch.exchange.add(work)
             work *= space.lowdin[patch.dofs()][:, None]
             patch.store(work, result)
@@ -246,7 +246,7 @@ class Integrator:
     def _jobs(
         self, function: Centred, smooth: bool = False
     ) -> Iterator[tuple[str, Integers, Integers]]:
-        """The rule, cells and centres of every pair (cell, centre) within the cutoff."""
+        """The rule, elements and centres of every pair (element, centre) within the cutoff."""
         elements, centres, distances = self._neighbours(function.centres, function.radial.cutoff)
         if function.sampled or smooth or not function.radial.over_r:
             yield "nodal" if function.sampled else "gauss", elements, centres
@@ -279,7 +279,7 @@ class Integrator:
         points, weights = (edges[:-1, None] + widths * points).ravel(), (widths * weights).ravel()
         return points, weights[:, None] * line.tabulate(points)
 
-    def _run(
+    def _integrate(
         self,
         function: Centred,
         rule: str,

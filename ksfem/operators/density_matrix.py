@@ -25,7 +25,7 @@ type Tensor = Callable[..., Metric | None]
 
 
 class Part(Protocol):
-    """That of one eigensolver's states, with one electron in each full one."""
+    """The density matrix of one eigensolver's states, with one electron in a full state."""
 
     def kinetic_energy(self, tensor: Tensor) -> float:
         """tr γ T."""
@@ -44,7 +44,7 @@ type Samples = Callable[[Functions, np.dtype], Orbitals]
 
 @dataclass(frozen=True, eq=False)
 class DensityMatrix:
-    """Of every spin and spectral slice, in electrons."""
+    """The density matrix of every spin and spectral slice, in electrons."""
 
     spins: Sequence[Sequence[Part]]
     _samples: WeakKeyDictionary[Functions, Orbitals] = field(
@@ -76,7 +76,7 @@ class DensityMatrix:
             yield self.degeneracy * np.array([np.sum(spin, axis=0) for spin in point])
 
     def sampled(self, functions: Functions, dtype: np.dtype) -> Orbitals:
-        """At Γ: once for all parts, and kept for as long as the functions live."""
+        """The functions at Γ, computed once for all parts and cached while they live."""
         if functions not in self._samples:
             self._samples[functions] = functions.real(dtype)
         return self._samples[functions]
@@ -84,7 +84,7 @@ class DensityMatrix:
 
 @dataclass(frozen=True, eq=False)
 class RealPart:
-    """At Γ, for any functions Φ, orthogonal or not."""
+    """γ = Φ K Φᵀ at Γ, for any functions Φ, orthogonal or not."""
 
     orbitals: Orbitals
     kernel: Matrix  # K
@@ -102,7 +102,7 @@ class RealPart:
         return float(expectation(operator, self.orbitals).row_products(self.kernel).sum())
 
     def between(self, left: Functions, right: Functions, samples: Samples) -> Floats:
-        """Only the blocks that hold an entry are computed."""
+        """Re ⟨left|γ|right⟩. Only the blocks that hold an entry are computed."""
         blocks, (overlaps, weighted) = right.blocks, self._factors(left, right, samples)
         if blocks.is_diagonal:
             return overlaps.row_products(weighted)
@@ -114,7 +114,7 @@ class RealPart:
         return summed(comm, product[blocks.rows, blocks.columns])
 
     def by_kpoint(self, left: Functions, right: Functions, samples: Samples) -> Iterator[Floats]:
-        """There is Γ alone."""
+        """The whole ⟨left|γ|right⟩ at Γ, the only k-point."""
         overlaps, weighted = self._factors(left, right, samples)
         yield (overlaps @ weighted.transposed()).to_dense()
 
@@ -132,7 +132,7 @@ class RealPart:
 
 @dataclass(frozen=True, eq=False)
 class BlochPart:
-    """The eigenvectors at this pool's k-points, which may be made when they are asked for."""
+    """γ from the eigenvectors at this pool's k-points, which may be computed on demand."""
 
     zone: KPointSet
     vectors: Callable[[int], Complexes]  # by the index among the pool's points
@@ -152,7 +152,7 @@ class BlochPart:
         return float(zone.pools.world.allreduce(total))
 
     def between(self, left: Functions, right: Functions, samples: Samples) -> Floats:
-        """Summed over the pools."""
+        """Re ⟨left|γ|right⟩, summed over the pools."""
         blocks = right.blocks
         total = np.zeros(len(blocks.rows))
         for overlaps, weighted in self._factors(left, right):
@@ -160,7 +160,7 @@ class BlochPart:
         return self.zone.summed(total)
 
     def by_kpoint(self, left: Functions, right: Functions, samples: Samples) -> Iterator[Complexes]:
-        """For this pool's points."""
+        """The whole ⟨left|γ_k|right⟩ at each of this pool's k-points."""
         return (overlaps @ weighted.T for overlaps, weighted in self._factors(left, right))
 
     def overlaps(self, functions: Functions, index: int) -> Complexes:

@@ -25,20 +25,20 @@ class _Fields:
     __array_ufunc__ = None  # so that a NumPy scalar leaves its product to `__rmul__`
 
     def __add__(self, other: Self) -> Self:
-        return self._joined(other, operator.add)
+        return self._combine(other, operator.add)
 
     def __sub__(self, other: Self) -> Self:
-        return self._joined(other, operator.sub)
+        return self._combine(other, operator.sub)
 
     def __rmul__(self, factor: float) -> Self:
         return self.mapped(lambda part: factor * part)
 
     def mapped(self, function: Callable[[Floats], Floats]) -> Self:
-        """With the function applied to each part."""
+        """A copy with the function applied to each part."""
         onsite = {name: function(part) for name, part in self.onsite.items()}
         return type(self)(function(self.on_grid), onsite)
 
-    def _joined(self, other: Self, join: Callable[[Any, Any], Floats]) -> Self:
+    def _combine(self, other: Self, join: Callable[[Any, Any], Floats]) -> Self:
         names = dict.fromkeys([*self.onsite, *other.onsite])
         onsite = {n: join(self.onsite.get(n, 0.0), other.onsite.get(n, 0.0)) for n in names}
         return type(self)(join(self.on_grid, other.on_grid), onsite)
@@ -49,7 +49,7 @@ class Densities(_Fields):
 
     @property
     def rho(self) -> Floats:
-        """(n_spins, size)."""
+        """(n_spins, size): the electron density on the grid."""
         return self.on_grid
 
     def norm(self, space: SpectralSpace) -> float:

@@ -35,7 +35,7 @@ from ksfem.util.arrays import Complexes, Floats
 
 @dataclass(frozen=True, eq=False)
 class Bloch:
-    """What makes the operator that of one k-point; `operators.kpoint_set` explains it."""
+    """The Bloch phases and projector images of one k-point; see `operators.kpoint_set`."""
 
     phases: Complexes  # over each of the lattice vectors `basis.tensor_grid.WRAPS`
     images: Projectors | None = None
@@ -79,15 +79,15 @@ class Hamiltonian:
 
     @property
     def local(self) -> Hamiltonian:
-        """Without the separable parts, which would spread a function over all that it touches."""
+        """H without the separable parts, which would spread a function over all they touch."""
         return replace(self, separable=())
 
     def damped(self, damping: Floats) -> Hamiltonian:
-        """diag(damping) (H - shift B), for a value at each unknown."""
+        """diag(damping) (H - shift B), for a value at each dof."""
         return replace(self, damping=self.space.with_ghosts(damping))
 
     def deflated(self, orbitals: Orbitals, shift: float, tolerance: float) -> Hamiltonian:
-        """With these orthogonal states raised by `shift`. Pieces below `tolerance` are left out."""
+        """H with these orthogonal states raised by `shift`, less pieces below `tolerance`."""
         functions, norms = orbitals, orbitals.squares()
         if self._with_overlap:
             identity = Matrix.from_diagonal(self.space.comm, np.ones(orbitals.count))
@@ -101,7 +101,7 @@ class Hamiltonian:
         return self.with_overlap(gram(x, y, exact=exact), x, y)
 
     def with_overlap(self, plain: Matrix, x: Orbitals, y: Orbitals | None = None) -> Matrix:
-        """The same, from Xᵀ Y."""
+        """Xᵀ B Y, from the `plain` product Xᵀ Y."""
         for projectors, entries in self._with_overlap:
             left = _overlaps(projectors, x)
             right = left if y is None else _overlaps(projectors, y)
@@ -117,8 +117,8 @@ class Hamiltonian:
         return result
 
     def overlap_bound(self) -> float:
-        """A number above the spectrum of B."""
-        return 1 + sum(_largest(*part) for part in self._with_overlap)
+        """An upper bound on the spectrum of B."""
+        return 1 + sum(_gershgorin_bound(*part) for part in self._with_overlap)
 
     def change_from(self, old: Hamiltonian | None, deflated: bool = True) -> Change | None:
         """H - old, or None if that is more than a potential and other couplings.
@@ -141,11 +141,11 @@ class Hamiltonian:
         return Change(self.potential - old.potential, couplings)
 
     def kinetic_diagonal(self) -> Floats:
-        """The diagonal of the kinetic term, at this rank's unknowns."""
+        """The diagonal of the kinetic term, at this rank's dofs."""
         return self.space.assemble(self._kinetic.diagonal()) / self.space.mass
 
     def reach(self, pattern: Pattern) -> Pattern:
-        """The blocks of H Φ, for a Φ with these."""
+        """The pattern of H Φ, for a Φ with this pattern."""
         near = widened(self.space, pattern)
         return near + self.fused.functions.reach(pattern) if self.fused else near
 
@@ -200,7 +200,7 @@ class Hamiltonian:
 
     @property
     def _kinetic(self) -> Metric:
-        return self.metric or _kept(self.space, "metric", lambda: Metric.of(self.space.geometry))
+        return self.metric or _cached(self.space, "metric", lambda: Metric.of(self.space.geometry))
 
     @property
     def _swept_potential(self) -> Floats:
@@ -211,7 +211,7 @@ class Hamiltonian:
     def _lines(self) -> Lines | None:
         if self.metric or not self.space.has_lines:
             return None
-        return _kept(self.space, "lines", lambda: Lines.of(self.space))
+        return _cached(self.space, "lines", lambda: Lines.of(self.space))
 
     def _library(self, x: Floats) -> Library:
         kind = self.bloch is not None, self._lines is not None
@@ -219,7 +219,9 @@ class Hamiltonian:
 
     def _in_precision(self, dtype: DTypeLike) -> tuple:
         if dtype not in self._tables:
-            scale = _kept(self.space, dtype, lambda: np.ascontiguousarray(self.space.lowdin, dtype))
+            scale = _cached(
+                self.space, dtype, lambda: np.ascontiguousarray(self.space.lowdin, dtype)
+            )
             damping = np.ones_like(scale) if self.damping is None else self.damping.astype(dtype)
             potential = np.ascontiguousarray(self._swept_potential, dtype)
             metrics = (self._lines or self._kinetic).tables(dtype)
@@ -245,14 +247,14 @@ class Change:
         )
 
     def diagonal(self, x: Orbitals) -> Floats:
-        """Its diagonal."""
+        """The diagonal of Xᵀ ΔH X."""
         return sum((part.diagonal() for part in self._separable(x)), x.squares(self.potential))
 
     def rise(self, comm: MPI.Comm, damping: Floats | None) -> float:
         """A bound on how much it raises any eigenvalue of the damped operator."""
         rises = self.potential * (1.0 if damping is None else damping)
         local = comm.allreduce(rises.max(initial=0.0), MPI.MAX)
-        return float(local + sum(_largest(*part) for part in self.couplings))
+        return float(local + sum(_gershgorin_bound(*part) for part in self.couplings))
 
     def _separable(self, x: Orbitals) -> Iterator[Matrix]:
         for projectors, entries in self.couplings:
@@ -264,7 +266,7 @@ def _overlaps(projectors: Projectors, x: Orbitals) -> Matrix:
     return gram(projectors.functions(x.data.dtype), x, exact=False)
 
 
-def _largest(projectors: Projectors, entries: Floats) -> float:
+def _gershgorin_bound(projectors: Projectors, entries: Floats) -> float:
     """Gershgorin's bound on the spectrum of Σ |β⟩ entries ⟨β|."""
     matrix = projectors.times(entries, projectors.gram)
     rows = np.abs(matrix.local).sum(axis=1)
@@ -274,8 +276,8 @@ def _largest(projectors: Projectors, entries: Floats) -> float:
 _OF_SPACE: WeakKeyDictionary[SpectralSpace, dict[object, Any]] = WeakKeyDictionary()
 
 
-def _kept[T](space: SpectralSpace, key: object, make: Callable[[], T]) -> T:
-    """What all Hamiltonians on a space share."""
+def _cached[T](space: SpectralSpace, key: object, make: Callable[[], T]) -> T:
+    """A table that all Hamiltonians on a space share, made on first use."""
     tables = _OF_SPACE.setdefault(space, {})
     if key not in tables:
         tables[key] = make()
@@ -293,15 +295,15 @@ def _library(order: int, real: str, width: int, bloch: bool, lines: bool) -> Lib
         BLOCH=int(bloch),
         LINES=int(lines),
         N=order + 1,
-        WEIGHTS=_literal(element.weights),
-        STIFFNESS=_literal(_folded(element.stiffness / roots)),
-        DERIVATIVE=_literal(_folded(element.derivative)),
-        TRANSPOSED=_literal(_folded(element.derivative.T)),
+        WEIGHTS=_c_literal(element.weights),
+        STIFFNESS=_c_literal(_even_odd(element.stiffness / roots)),
+        DERIVATIVE=_c_literal(_even_odd(element.derivative)),
+        TRANSPOSED=_c_literal(_even_odd(element.derivative.T)),
     )
 
 
-def _folded(matrix: Floats) -> Floats:
-    """(2, half, half): what multiplies the sums and the differences of mirrored nodes."""
+def _even_odd(matrix: Floats) -> Floats:
+    """(2, half, half): the even-odd decomposition, for sums and differences of mirrored nodes."""
     half = (len(matrix) + 1) // 2
     near, far = matrix[:half, :half], matrix[:half, ::-1][:, :half]
     parts = np.stack([near + far, near - far]) / 2
@@ -309,5 +311,5 @@ def _folded(matrix: Floats) -> Floats:
     return parts
 
 
-def _literal(values: Floats) -> str:
+def _c_literal(values: Floats) -> str:
     return str(values.tolist()).replace("[", "{").replace("]", "}")

@@ -30,15 +30,15 @@ def solid_harmonic(angular: int, m: int) -> Polynomial:
     return {powers: value for powers, value in terms.items() if value}
 
 
-def rotation(angular: int, turn: Floats) -> Floats:
-    """R with Y_m(turn⁻¹ x) = Σ_n Y_n(x) R_nm, for a proper or improper turn."""
+def rotation(angular: int, operation: Floats) -> Floats:
+    """The real Wigner matrix R, Y_m(O⁻¹ x) = Σ_n Y_n(x) R_nm, of an orthogonal `operation` O."""
     points = np.random.default_rng(0).normal(size=(4 * angular + 4, 3))
 
     def values(x: Floats) -> Floats:
         harmonics = (solid_harmonic(angular, m) for m in range(-angular, angular + 1))
         return np.array([sum(c * (x**p).prod(axis=1) for p, c in h.items()) for h in harmonics]).T
 
-    return np.linalg.lstsq(values(points), values(points @ turn))[0]
+    return np.linalg.lstsq(values(points), values(points @ operation))[0]
 
 
 def _shifted(powers: tuple[int, ...], axis: int, step: int) -> tuple[int, ...]:

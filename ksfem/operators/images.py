@@ -1,4 +1,4 @@
-"""Atom-centred functions in a periodic cell with their images kept apart, for any k-point.
+"""Bloch sums of atom-centred functions, with the periodic images kept apart for any k-point.
 
     f_k(x) = Σ_T exp(2πi k·T) f(x - T)
 
@@ -23,7 +23,7 @@ from ksfem.operators.projectors import Projectors
 from ksfem.util.arrays import Complexes, Floats, Integers
 from ksfem.util.parallel import all_to_all
 
-SPAN = 256  # an image is fewer than half so many cells away, along each axis
+SPAN = 256  # an image is fewer than half so many unit cells away, along each axis
 _DIGITS = SPAN ** np.arange(2, -1, -1)
 
 
@@ -39,11 +39,11 @@ class Images:
 
     @staticmethod
     def of(integrator: Integrator, functions: Sequence[Centred], count: int) -> Images:
-        """As `Integrator.orbitals` numbers them. Collective."""
+        """The images of functions numbered as in `Integrator.orbitals`. Collective."""
         space, parts = integrator.space, []
         for function in functions:
             for elements, labels, shifts, loads in integrator.loads(function):
-                # A node beyond a joined face gives its load to the image one cell nearer.
+                # A node on a wrapped face gives its load to the image one unit cell nearer.
                 keys = labels[:, None] * SPAN**3 + (shifts[:, None] - WRAPS + SPAN // 2) @ _DIGITS
                 pairs, nodes = np.nonzero(loads * (space.nodes[elements] < space.n_local))
                 codes = 8 * pairs + space.wraps[elements[pairs], nodes]
@@ -55,13 +55,15 @@ class Images:
         columns = np.concatenate(none + [np.searchsorted(known, k)[c] for k, c, _, _ in parts])
         places, values = (np.concatenate(none + [part[n] for part in parts]) for n in (2, 3))
         shape = space.n_local, len(known)
-        total = _reduced(space, scipy.sparse.csr_array((values, (places, columns)), shape, float))
+        total = _sum_over_ranks(
+            space, scipy.sparse.csr_array((values, (places, columns)), shape, float)
+        )
         total.data *= space.lowdin[total.row]
         digits = known[:, None] // _DIGITS % SPAN
         return Images(space, count, total, known // SPAN**3, digits - SPAN // 2)
 
     def phases(self, k: Floats) -> Complexes:
-        """(n_images,), for k on the cell's reciprocal vectors."""
+        """(n_images,): exp(2πi k·T), for k in fractional reciprocal coordinates."""
         return np.exp(2j * np.pi * (self.shifts @ k))
 
     def at(self, k: Floats) -> Complexes:
@@ -72,11 +74,11 @@ class Images:
 
     @cached_property
     def rows(self) -> Integers:
-        """The unknowns that any function touches."""
+        """The dofs that any function touches."""
         return np.flatnonzero(np.bincount(self.values.row, minlength=1))
 
     def on_rows(self, k: Floats) -> Complexes:
-        """Those rows of `at`."""
+        """The functions f_k on `rows` only."""
         phases = self.phases(k).astype(np.complex64)
         values = np.empty(self._stacked.shape[0], dtype=np.complex64)
         values.real, values.imag = self._stacked @ phases.real, self._stacked @ phases.imag
@@ -108,7 +110,7 @@ class Images:
         return images, *np.unique(self.functions[images], return_index=True)
 
     def phases_here(self, k: Floats) -> Complexes:
-        """(n_here, 1): those of the rows of the kernel's overlaps."""
+        """(n_here, 1): the phases of this rank's images, in the order of the kernel's overlaps."""
         return self.phases(k)[self._here[0], None]
 
     def joined(self, overlaps: Complexes, phases: Complexes) -> Complexes:
@@ -119,8 +121,8 @@ class Images:
             totals[functions] = np.add.reduceat(overlaps[: len(phases)] * phases.conj(), firsts)
         return totals if self.space.comm.size == 1 else summed(self.space.comm, totals)
 
-    def parted(self, factors: Complexes, phases: Complexes, out: Complexes) -> None:
-        """The factors of this rank's images in Σ factor f_k."""
+    def to_images(self, factors: Complexes, phases: Complexes, out: Complexes) -> None:
+        """Write to `out` the factor of each of this rank's images in Σ factor f_k."""
         np.multiply(factors[self._owners], phases, out=out[: len(phases)])
 
     @cached_property
@@ -130,7 +132,7 @@ class Images:
 
 @dataclass(frozen=True, eq=False)
 class BlochSums:
-    """The same for functions that fill the elements of many images, whose loads stay dense."""
+    """Like `Images`, with dense loads, for functions that fill the elements of many images."""
 
     space: SpectralSpace
     count: int
@@ -141,7 +143,7 @@ class BlochSums:
 
     @staticmethod
     def of(integrator: Integrator, functions: Sequence[Centred], count: int) -> BlochSums:
-        """As `Integrator.orbitals` numbers them."""
+        """The sums of functions numbered as in `Integrator.orbitals`."""
         parts = [
             (elements * count + labels, shifts, loads.astype(np.float32))
             for function in functions
@@ -160,7 +162,7 @@ class BlochSums:
             for part in (phases.real, phases.imag)
         )
         sums = sums.reshape(space.n_elements, self.count, -1).swapaxes(1, 2).reshape(-1, self.count)
-        # A node beyond a joined face gives its load to the image one cell nearer.
+        # A node on a wrapped face gives its load to the image one unit cell nearer.
         nodes = space.nodes[: space.n_elements].ravel()
         back = np.exp(-2j * np.pi * WRAPS @ k).astype(np.complex64)
         entries = back[space.wraps[: space.n_elements].ravel()], (nodes, np.arange(len(nodes)))
@@ -170,7 +172,7 @@ class BlochSums:
         return total[: space.size] * space.lowdin[: space.size, None].astype(np.float32)
 
 
-def _reduced(space: SpectralSpace, loads: scipy.sparse.csr_array) -> scipy.sparse.coo_array:
+def _sum_over_ranks(space: SpectralSpace, loads: scipy.sparse.csr_array) -> scipy.sparse.coo_array:
     """The own rows of the sum over ranks."""
     shared, comm = space.exchange.shared, space.comm
     sent = {rank: loads[rows].tocoo() for rank, rows in shared.items()}

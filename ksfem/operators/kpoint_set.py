@@ -1,7 +1,7 @@
-"""The Hamiltonians of a cell's k-points, which pools of ranks share out.
+"""The Hamiltonians of a k-point set, which is distributed over pools of ranks.
 
-The Bloch phase stands on the joined faces and on the projectors' images, so the operator itself
-stays real. Eight complex orbitals, with real and imaginary parts in turn, are one group of it.
+The Bloch phase enters only at the periodic faces and the projectors' images, so the operator
+itself stays real. Eight complex orbitals, real and imaginary parts interleaved, are one group.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -65,17 +65,17 @@ class KPointSet:
         separable: Sequence[Separable[Functions]],
         tensor: Callable[[SpectralSpace], Metric | None],
     ) -> "KPointHamiltonians":
-        """For a potential on the whole space."""
+        """The Hamiltonians for a potential on the whole space."""
         return self.pooled(self.pools.spread(local), separable, tensor(self.space))
 
     def pooled(
         self, local: Floats, separable: Sequence[Separable[Functions]], metric: Metric | None
     ) -> "KPointHamiltonians":
-        """For one on the pool's."""
+        """The Hamiltonians for a potential on the pool's space."""
         return KPointHamiltonians(self, local, tuple(separable), metric)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """Over the pools."""
+        """The sum over the pools."""
         return self.pools.summed(values)
 
     def inner(self, left: Functions, right: Functions, k: Floats, samples: object) -> Complexes:
@@ -86,16 +86,16 @@ class KPointSet:
         return self._dense_overlaps(left, k, whole)
 
     def images(self, functions: Sequence[Centred], count: int) -> Images:
-        """On the pool's space."""
+        """The functions' periodic images, on the pool's space."""
         return Images.of(self.integrator, functions, count)
 
     def share(self, points: Sequence[int]) -> list[int]:
-        """This pool's."""
+        """This pool's share of these k-points."""
         return list(points[self.pools.number :: self.pools.count])
 
     @cached_property
     def _nodes(self) -> list[tuple[Floats, Integers]]:
-        """For each axis, the s of the grid's planes, and the plane of each unknown."""
+        """For each axis, the fractional coordinates of the planes, and the plane of each dof."""
         grid = self.space.grid
         assert grid is not None
         planes = np.unravel_index(grid.numbers()[self.space.owned], grid.shape)
@@ -103,11 +103,11 @@ class KPointSet:
 
     @property
     def fractions(self) -> Floats:
-        """(size, 3): the s of the unknowns."""
+        """(size, 3): the fractional coordinates s of the dofs."""
         return np.column_stack([s[planes] for s, planes in self._nodes])
 
     def wave(self, k: Floats, rows: Integers | slice = slice(None)) -> Complexes:
-        """exp(2πi k·s) at these unknowns."""
+        """exp(2πi k·s) at these dofs."""
         pairs = zip(k, self._nodes, strict=True)
         x, y, z = (np.exp(2j * np.pi * along * s)[planes[rows]] for along, (s, planes) in pairs)
         return x * y * z
@@ -127,7 +127,7 @@ class KPointSet:
             yield bands, x, y
 
     def values(self, work: Floats) -> Complexes:
-        """A view of the own unknowns in an array of `sweeps`."""
+        """A view of the own dofs in an array of `sweeps`."""
         return _complex(work[self._own])
 
     def overlaps(self, functions: Functions, k: Floats, vectors: Complexes) -> Complexes:
@@ -171,7 +171,7 @@ class KPointHamiltonians:
     metric: Metric | None
 
     def at(self, k: Floats) -> "BlochHamiltonian":
-        """For k on the reciprocal vectors of the mesh's cell."""
+        """The Hamiltonian at k, in fractional reciprocal coordinates of the mesh's unit cell."""
         return BlochHamiltonian(self, k)
 
 
@@ -214,7 +214,7 @@ class BlochHamiltonian:
         return summed(self.zone.space.comm, sums).reshape(2, -1, image.shape[1])
 
     def precondition(self, residuals: Complexes, shifts: Floats) -> Complexes:
-        """(T + shift)⁻¹ times each."""
+        """The kinetic preconditioner: (T + shift)⁻¹ times each residual."""
         return self.zone.modes.solve(self.k, residuals, shifts)
 
     def _add(
@@ -235,7 +235,7 @@ def _coupler(images: Images, part: Separable[Functions], k: Floats) -> Callable[
     def couple(overlaps: Floats) -> None:
         factors, values = cast[overlaps.dtype], _complex(overlaps)
         totals = part.functions.blocks.times(part.coupling, images.joined(values, factors))
-        images.parted(totals, factors, values)
+        images.to_images(totals, factors, values)
 
     return couple
 

@@ -28,11 +28,11 @@ class FormOperator:
     collective: bool = field(default=True, init=False)
 
     def overlap(self, x: Orbitals, y: Orbitals | None = None, exact: bool = True) -> Matrix:
-        """B = 1."""
+        """Xᵀ Y, since B = 1."""
         return gram(x, y, exact=exact)
 
     def reach(self, pattern: Pattern) -> Pattern:
-        """A form couples the unknowns of one cell."""
+        """The pattern of H Φ: a form couples the dofs of one element."""
         return widened(self.space, pattern)
 
     def accumulate(
@@ -40,7 +40,7 @@ class FormOperator:
     ) -> None:
         """Do `step` on arrays of the patch's rows. x has its ghosts, and y gets them."""
         space, dofs = self.space, patch.dofs()
-        live = dofs < space.n_local  # not the walls, nor what only DOLFINx's ghost cells touch
+        live = dofs < space.n_local  # not the boundary, nor what only ghost cells touch
         rows, scale = space.dolfinx_dofs[dofs[live]], space.lowdin[dofs[live]]
         image = np.zeros_like(x)
         before, after = fem.Function(space.function_space), fem.Function(space.function_space)
@@ -96,13 +96,13 @@ def as_operator(operator: Operator | PETSc.Mat, space: SpectralSpace) -> Operato
     if operator.getSize() != (expected, expected):
         raise InputError(
             f"the operator is {operator.getSize()}, but the orbitals' space has {expected} "
-            "unknowns: assemble the form on the same function space"
+            "degrees of freedom: assemble the form on the same function space"
         )
     return FormOperator(space, operator)
 
 
 def _from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, height: int) -> PETSc.Mat:
-    """This rank's rows as an AIJ matrix; a square one has its columns dealt as its rows are."""
+    """This rank's rows as an AIJ matrix; a square one has its columns distributed like its rows."""
     local = rows.shape[0] if height == rows.shape[1] else PETSc.DECIDE
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     sizes = (rows.shape[0], height), (local, rows.shape[1])

@@ -1,4 +1,4 @@
-"""The functions of a separable operator as the kernel takes them: stored only where each lives."""
+"""The functions of a separable operator as the kernel takes them, stored only on their support."""
 
 from __future__ import annotations
 
@@ -23,17 +23,17 @@ from ksfem.util.arrays import Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Those of the kernel's overlaps that one patch uses. They hold whole blocks."""
+    """The rows of the kernel's overlaps that one patch uses. They hold whole blocks."""
 
     used: Integers | slice
-    slots: Integers  # of each
-    blocks: BlockDiagonal  # their own
+    slots: Integers  # of each row
+    blocks: BlockDiagonal  # of these rows alone
     entries: Integers  # where the entries of those blocks stand among all the projectors'
 
 
 @dataclass(frozen=True, eq=False)
 class Projectors:
-    """In pieces, sorted by cell: a piece is one projector's Löwdin values on one block."""
+    """Stored in pieces, by element: a piece is one projector's Löwdin values on one block."""
 
     space: SpectralSpace
     blocks: BlockDiagonal  # which of all projectors are coupled; the same on every rank
@@ -78,7 +78,7 @@ class Projectors:
         )
 
     def __add__(self, other: Projectors) -> Projectors:
-        """Kept while `other` lives, since only their couplings change from step to step."""
+        """Both sets as one, cached while `other` lives: only couplings change between steps."""
         if other not in self._sums:
             elements = np.concatenate([self.elements, other.elements])
             numbers = np.concatenate([self.numbers, other.numbers + self.blocks.count])
@@ -96,12 +96,12 @@ class Projectors:
         return pieces @ self.space.comm.allreduce(pieces.T @ pattern).tocsr()
 
     def tables(self, dtype: DTypeLike) -> tuple:
-        """What the kernels take."""
+        """The bundled pieces in this precision, as the kernels take them."""
         key = np.dtype(dtype)
         if key not in self._tables:
             if "bundles" not in self._tables:
                 count, local = self._tables["numbering"]
-                bundles = _bundled(self.space, self.elements, local, self.values)
+                bundles = _make_bundles(self.space, self.elements, local, self.values)
                 self._tables["bundles"] = count, *bundles
             *layout, values = self._tables["bundles"]
             self._tables[key] = *layout, values.astype(key, copy=False)
@@ -148,7 +148,7 @@ class Projectors:
         return Rows(used, rows // max(count, 1), blocks, self.blocks.entries_of(ids[index]))
 
     def functions(self, dtype: DTypeLike) -> Orbitals:
-        """The projectors as a set of functions, which is kept."""
+        """The projectors as a set of functions, which is cached."""
         key = "functions", np.dtype(dtype)
         if key not in self._tables:
             space, (groups, lanes) = self.space, np.divmod(self.numbers, WIDTH)
@@ -173,10 +173,10 @@ class Projectors:
         return Matrix.from_sparse(comm, self.blocks.matrix(entries * (comm.rank == 0))) @ matrix
 
 
-def _bundled(space: SpectralSpace, elements: Integers, ids: Integers, values: Floats) -> tuple:
+def _make_bundles(space: SpectralSpace, elements: Integers, ids: Integers, values: Floats) -> tuple:
     """The pieces without their zeros, in the bundles that kernels/bundles.c makes.
 
-    Most pieces lie on one face of their block, which belongs to a cell that the projector misses.
+    Most pieces lie on one face of their block, whose element the projector otherwise misses.
     """
     pointers = np.searchsorted(elements, np.arange(space.n_elements + 1))
     count = np.count_nonzero(values)

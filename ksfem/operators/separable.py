@@ -35,7 +35,7 @@ class Separable[F: (Functions, Projectors)]:
     functions: F
     coupling: Floats  # D
     overlap: Floats | None = None  # Q
-    # Whether it only lifts states out of the way that the orbitals are orthogonal to.
+    # Whether it is a deflation: it only shifts up states to which the orbitals are orthogonal.
     deflates: bool = False
 
 
@@ -46,14 +46,14 @@ class Shells:
     atoms: Integers  # of each run
     angulars: Integers
 
-    def moved(self, turn: Floats, places: Integers) -> scipy.sparse.csr_array:
-        """Their coefficients after an operation that turns so, and takes atom i to `places[i]`."""
+    def moved(self, operation: Floats, places: Integers) -> scipy.sparse.csr_array:
+        """The matrix that transforms coefficients under a rotation taking atom i to `places[i]`."""
         sizes, order = 2 * self.angulars + 1, np.argsort(self.atoms, kind="stable")
         rank = np.argsort(order) - np.searchsorted(self.atoms[order], self.atoms)  # in its atom
         targets = order[np.searchsorted(self.atoms[order], places[self.atoms]) + rank]
-        turns = {angular: rotation(angular, turn) for angular in set(self.angulars.tolist())}
+        wigner = {angular: rotation(angular, operation) for angular in set(self.angulars.tolist())}
         matrix = scipy.sparse.block_diag(
-            [scipy.sparse.coo_array(turns[each]) for each in self.angulars], format="csr"
+            [scipy.sparse.coo_array(wigner[each]) for each in self.angulars], format="csr"
         )
         rows = runs((np.cumsum(sizes) - sizes)[targets], sizes)
         return scipy.sparse.csr_array(matrix)[np.argsort(rows)]
@@ -68,14 +68,14 @@ class Functions(ABC):
 
     @abstractmethod
     def real(self, dtype: DTypeLike) -> Orbitals:
-        """At Γ, on the whole space."""
+        """The functions at Γ, on the whole space."""
 
     @abstractmethod
     def bloch(self, space: SpectralSpace, k: Floats) -> tuple[Integers | slice, Complexes]:
-        """On a pool's space: the unknowns that they touch, and their (rows, count) values there."""
+        """The Bloch sums on a pool's space: the dofs they touch, and (rows, count) values."""
 
     def images(self, space: SpectralSpace) -> Images | None:
-        """Their periodic images, if they are short enough for the kernel to take each apart."""
+        """Their periodic images, if their range is short enough for the kernel to treat each."""
         return None
 
     def symmetrised(self, entries: Floats, symmetry: Symmetry | None) -> Floats:
@@ -83,17 +83,17 @@ class Functions(ABC):
         if symmetry is None:
             return entries
         if self.shells is None:
-            raise NotImplementedError("these functions do not say how they turn")
+            raise NotImplementedError("these functions do not say how they rotate")
         blocks, total, operations = self.blocks, np.zeros_like(entries), symmetry.operations()
         matrices = [blocks.matrix(spin) for spin in entries]
-        for turn, places in operations:
-            moved = self.shells.moved(turn, places)
+        for operation, places in operations:
+            moved = self.shells.moved(operation, places)
             total += [(moved @ each @ moved.T)[blocks.rows, blocks.columns] for each in matrices]
         return total / len(operations)
 
     @cached_property
     def projectors(self) -> Projectors:
-        """At Γ, as the kernel takes them."""
+        """The functions at Γ, as the kernel takes them."""
         return Projectors.from_functions(self.real(np.float64), self.tolerance, self.blocks)
 
 
@@ -115,16 +115,16 @@ class Local(Functions):
         return type(self)(self.integrator, parts, self.blocks)
 
     def real(self, dtype: DTypeLike) -> Orbitals:
-        """At Γ, on the whole space."""
+        """The functions at Γ, on the whole space."""
         return self.integrator.orbitals(self.parts, self.blocks.count, dtype)
 
     def images(self, space: SpectralSpace) -> Images | None:
-        """Each apart."""
+        """Their periodic images, or None if they are stored as `BlochSums`."""
         found = self._sums(space)
         return found if isinstance(found, Images) else None
 
     def bloch(self, space: SpectralSpace, k: Floats) -> tuple[Integers | slice, Complexes]:
-        """In single precision."""
+        """The rows and values of the Bloch sums, in single precision."""
         sums = self._sums(space)
         return sums.rows, sums.on_rows(k)
 

@@ -1,7 +1,7 @@
-"""The kinetic operator of one k-point, which is nearly diagonal in the modes of the three axes.
+"""Fast diagonalization of one k-point's kinetic operator, in the 1-D modes of the three axes.
 
-It is exactly so in a right-angled cell. In a skewed one the slopes are diagonal too for all modes
-that resemble plane waves, which is enough for a preconditioner.
+It is exact in an orthogonal cell. In a skewed one the first derivatives are diagonal too for all
+modes that resemble plane waves, which is enough for a preconditioner.
 """
 
 from itertools import combinations
@@ -13,11 +13,11 @@ from ksfem.kernels import waves
 from ksfem.poisson.slabs import Slabs
 from ksfem.util.arrays import Complexes, Floats
 
-TIE = 1e-5  # times the momentum: parts the two waves of equal energy
+SPLITTING = 1e-5  # times the momentum: lifts the degeneracy of opposite waves
 
 
 class BlochModes:
-    """For Löwdin coefficients (size, n) on a periodic space. Every method is collective."""
+    """Inverts T + shift on (size, n) Löwdin coefficients. Every method is collective."""
 
     def __init__(self, space: SpectralSpace) -> None:
         assert space.grid is not None
@@ -47,7 +47,7 @@ class BlochModes:
         return array
 
     def _diagonal(self, k: tuple[float, ...], real: np.dtype) -> Floats:
-        """Of the kinetic operator, for this rank's slab of modes."""
+        """The diagonal of the kinetic operator, for this rank's slab of modes."""
         squares, momenta, _ = zip(*(self._axis(a, k[a]) for a in range(3)), strict=True)
         mine, metric = self._slabs.mine(len(squares[0])), self._metric
         squares, momenta = (np.ix_(part[0][mine], *part[1:]) for part in (squares, momenta))
@@ -57,7 +57,7 @@ class BlochModes:
         return np.asarray(kinetic)
 
     def _axis(self, axis: int, k: float) -> tuple[np.ndarray, ...]:
-        """The modes' ⟨-∂²⟩ and ⟨-i∂⟩ along s, and their Löwdin coefficients; zeros for walls."""
+        """The modes' ⟨-∂²⟩ and ⟨-i∂⟩ along s, and their Löwdin coefficients; 0 on a boundary."""
         if (axis, k) not in self._axes:
             grid, line, phase = self._grid, self._grid.line, np.exp(2j * np.pi * k)
             roots = np.diag(grid.assembled(axis, np.diag(line.weights), 1)) ** -0.5
@@ -70,8 +70,8 @@ class BlochModes:
                 ]
                 for element, power in elements
             )
-            values, modes = np.linalg.eigh(square + TIE * momentum)
+            values, modes = np.linalg.eigh(square + SPLITTING * momentum)
             momenta = np.sum(modes.conj() * (momentum @ modes), axis=0).real
-            parts = values - TIE * momenta, momenta, modes
+            parts = values - SPLITTING * momenta, momenta, modes
             self._axes[axis, k] = tuple(np.pad(part, boundary) for part in parts)
         return self._axes[axis, k]

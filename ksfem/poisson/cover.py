@@ -6,11 +6,11 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.mesh.spacing import bridge
 from ksfem.util.arrays import Floats
 
-GROWTH = 2.5  # of the cells across an empty slab, where the potential is smooth
+GROWTH = 2.5  # of the elements across an empty slab, where the potential is smooth
 
 
-def bridged(space: SpectralSpace, planes: list[Floats]) -> list[Floats]:
-    """The mesh's planes, and more in each wide interval that holds no cell. Collective."""
+def refine_gaps(space: SpectralSpace, planes: list[Floats]) -> list[Floats]:
+    """The mesh's planes, and more in each wide interval that holds no element. Collective."""
     middles, result = space.geometry.corners.mean(axis=1), []
     for along, x in zip(planes, middles.T, strict=True):
         widths = np.diff(along)

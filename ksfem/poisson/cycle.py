@@ -1,4 +1,4 @@
-"""One multigrid V-cycle for K x = load with zero walls: linear, symmetric and positive.
+"""A p-multigrid V-cycle for K x = load with a zero boundary: linear, symmetric and positive.
 
 The levels halve the polynomial order on the same mesh. They work in single precision, and smooth
 with Chebyshev polynomials of the fourth kind in the Jacobi-scaled operator (Lottes,
@@ -81,7 +81,7 @@ class Vertices:
 
     def __init__(self, space: SpectralSpace) -> None:
         self.space = space
-        if space.n_global == 0:  # a mesh one cell thick
+        if space.n_global == 0:  # a mesh one element thick
             return
         matrix = _assembled(space)
         self._solver = PETSc.PC().create(space.comm)
@@ -104,7 +104,7 @@ class Vertices:
 
 
 def _assembled(space: SpectralSpace) -> PETSc.Mat:
-    """K on the space's unknowns; PETSc sums the ranks' parts."""
+    """K on the space's dofs; PETSc sums the ranks' parts."""
     u, v = ufl.TrialFunction(space.function_space), ufl.TestFunction(space.function_space)
     form = 0.5 * ufl.inner(ufl.grad(u), ufl.grad(v)) * forms.measure(space)
     matrix = global_matrix("the coarsest level of the Poisson solver", form, space)
@@ -113,7 +113,7 @@ def _assembled(space: SpectralSpace) -> PETSc.Mat:
 
 
 def _top_eigenvalue(stiffness: StiffnessMatrix, jacobi: Floats) -> float:
-    """Of diag(jacobi) K, by Lanczos steps from noise that is the same on any number of ranks."""
+    """The top eigenvalue of diag(jacobi) K, by Lanczos from noise independent of the rank count."""
     space, root = stiffness.space, np.sqrt(jacobi)
     places = space.element_ids[:, None] * space.nodes.shape[1] + np.arange(space.nodes.shape[1])
     vector = (np.sin(places[space.owned]) * 43758.5453 % 1 - 0.5).astype(np.float32)

@@ -1,10 +1,10 @@
-"""The direct Poisson solver for a tensor-product mesh.
+"""The direct Poisson solver for a tensor-product mesh, by fast diagonalization.
 
 The Laplacian is a sum of three 1-D operators. The two short directions are diagonalised, and
-each of their modes is a banded system along the long one. The cost per unknown follows the
+each of their modes is a banded system along the long one. The cost per dof follows the
 mesh's width, not its length.
 
-Each 1-D operator continues beyond the walls through a few linear elements with midpoint mass. A
+Each 1-D operator continues beyond the boundary through a few linear elements with midpoint mass. A
 layer of length L is transparent to the field exp(-2x/L), and the reflections of the layers
 multiply. So the open boundary is exact to about 1e-5 of the image charge's energy, for any
 charge, and the Coulomb operator stays symmetric.
@@ -33,7 +33,7 @@ ROUGH = 1e-3  # transforms in single precision err by up to a tenth of this in t
 
 
 def tensor_planes(space: SpectralSpace) -> list[Floats] | None:
-    """The planes along each axis if each cell is a box between them. Some boxes may be missing."""
+    """The planes along each axis if each element is a box between them. Some may be missing."""
     comm, corners = space.comm, space.geometry.corners
     if comm.allreduce(bool((space.geometry.general >= 0).any()), MPI.LOR):
         return None
@@ -55,8 +55,8 @@ class SeparablePoisson:
         self._grid = Grid.covering(planes, space.line, space.geometry.corners.mean(axis=1))
         self._axes = axes = sorted(range(3), key=lambda axis: -len(planes[axis]))
         layers = outer_layers(max(float(np.ptp(values)) for values in planes))
-        self._outside = len(layers) - 1  # nodes beyond each wall
-        operators = [open_line(space.line, planes[axis], layers) for axis in axes]
+        self._outside = len(layers) - 1  # nodes beyond each boundary
+        operators = [unbounded_line(space.line, planes[axis], layers) for axis in axes]
         self._bands = [_lower_band(matrix, space.order) for matrix in operators[0]]
         y_values, self._y_modes = line_modes(operators[1], self._outside)
         z_values, z_modes = line_modes(operators[2], self._outside)
@@ -71,7 +71,7 @@ class SeparablePoisson:
         self._inside = self._slabs.route(self._grid.numbers(self._axes)[space.owned])
 
     @cached_property
-    def _on_walls(self) -> Route:
+    def _on_boundary(self) -> Route:
         space = self.space
         return self._slabs.route(self._grid.numbers(self._axes)[space.nodes == space.n_local])
 
@@ -83,15 +83,15 @@ class SeparablePoisson:
         """As `Poisson.solve_closed`."""
         load = load.astype(np.float32) if tolerance > ROUGH else load
         slab = self._invert(self._slab(*np.split(load, [self.space.size])))
-        parts = [self._slabs.fetch(slab, route) for route in (self._inside, self._on_walls)]
+        parts = [self._slabs.fetch(slab, route) for route in (self._inside, self._on_boundary)]
         return np.concatenate(parts, dtype=float)
 
     def _slab(self, inside: Floats, on_boundary: Floats | None = None) -> Floats:
         """This rank's planes of 4π times the load."""
         slab = self._slabs.filled(4 * np.pi * inside, self._inside)
         if on_boundary is not None:
-            arriving = self._slabs.arriving(4 * np.pi * on_boundary, self._on_walls)
-            np.add.at(slab, self._on_walls.places, arriving)
+            arriving = self._slabs.arriving(4 * np.pi * on_boundary, self._on_boundary)
+            np.add.at(slab, self._on_boundary.places, arriving)
         return slab
 
     def _invert(self, slab: Floats) -> Floats:
@@ -124,18 +124,20 @@ class SeparablePoisson:
         return slab.reshape(-1, mz) @ z_modes.T
 
     def approximate(self, charge: Floats) -> Floats:
-        """The exact solve is cheap enough."""
+        """The exact potential, which is cheap enough."""
         return self.solve(charge)
 
 
 def outer_layers(extent: float) -> Floats:
-    """The lengths of the layers beyond each wall."""
+    """The lengths of the layers beyond each boundary."""
     count = max(1, int(np.log(4 * extent / FIRST_LAYER) / np.log(LAYER_GROWTH))) + 2
     near = FIRST_LAYER * LAYER_GROWTH ** np.arange(count)
     return np.concatenate([near, near[-1] * FAR_LAYERS])
 
 
-def open_line(line: ReferenceLine, planes: Floats, layers: Floats) -> list[scipy.sparse.csr_array]:
+def unbounded_line(
+    line: ReferenceLine, planes: Floats, layers: Floats
+) -> list[scipy.sparse.csr_array]:
     """Stiffness and mass along one axis, with the outer layers, and zero at their far ends."""
     slope, midpoint = np.array([[1.0, -1.0], [-1.0, 1.0]]), np.full((2, 2), 0.25)
     stiffness, mass = line.stiffness, np.diag(line.weights)
@@ -153,7 +155,7 @@ def _lower_band(matrix: scipy.sparse.csr_array, width: int) -> Floats:
 
 
 def line_modes(operators: list[scipy.sparse.csr_array], outside: int) -> tuple[Floats, Floats]:
-    """Eigenvalues, and the mass-orthonormal eigenvectors on the mesh's own nodes."""
+    """Eigenvalues and mass-orthonormal eigenvectors of a 1-D operator, on the mesh's own nodes."""
     # Eigenvalues span 1e-12 to 1e3. Shifted by their geometric middle and inverted, both ends
     # keep enough digits; the Rayleigh quotients restore the rest.
     k, m = (matrix.toarray() for matrix in operators)

@@ -1,15 +1,15 @@
-"""The potential in a medium: -∇·ε∇φ = 4π charge, by conjugate gradients.
+"""The generalized Poisson equation -∇·ε∇φ = 4π charge, by preconditioned conjugate gradients.
 
 In terms of √ε φ the operator is the vacuum's, plus a local part that vanishes where ε is constant
 (Fisicaro et al., J. Chem. Phys. 144, 014103). So with G the vacuum's solver and K the form of the
-cells,
+elements,
 
     A = √ε G⁻¹ √ε + (K_ε - √ε K_1 √ε),    preconditioned by G between two factors of 1/√ε
 
-On the mesh A is exactly the form K_ε. Beyond it, G continues the medium that the walls have. G⁻¹ is
+On the mesh A is exactly the form K_ε. Beyond it, G continues the medium at the boundary. G⁻¹ is
 never applied: each direction is made by G, from a load that is kept beside it.
 
-Any other function may stand for √ε in this, if it has the same values on the walls. That changes
+Any other function may stand for √ε in this, if it has the same values on the boundary. That changes
 only the number of steps: see `softened`.
 
 Vectors are closed, as `Poisson.solve_closed` has them.
@@ -45,7 +45,7 @@ def closed_points(space: SpectralSpace) -> Floats:
 
 
 def softened(permittivity: Floats, outside: float) -> Floats:
-    """What the preconditioner should take for the ε of a cavity with a sharp edge.
+    """The ε that the preconditioner should use for a cavity with a sharp edge.
 
     Following ε itself, the steps grow as the cavity's size over the width of its edge. Following
     a constant, they grow as the root of the contrast.
@@ -54,9 +54,9 @@ def softened(permittivity: Floats, outside: float) -> Floats:
 
 
 class DielectricPoisson:
-    """For a closed vector of positive values of ε. Collective.
+    """The solver for a closed vector of positive values of ε. Collective.
 
-    The preconditioner follows `guide`, or else ε. On the walls the two must be equal.
+    The preconditioner follows `guide`, or else ε. On the boundary the two must be equal.
     """
 
     def __init__(
@@ -73,10 +73,10 @@ class DielectricPoisson:
         self._nodes[on_face] = space.n_local + 1 + np.arange(on_face.sum())
         self._stiffness = StiffnessMatrix(space, space.geometry.corners, self._nodes, np.float64)
         self._epsilon = self._stiffness.coefficient(self._with_ghosts(permittivity))
-        self._bound = np.zeros(len(permittivity))  # what the medium last added to the load
+        self._bound = np.zeros(len(permittivity))  # the load of the last bound charge
 
     def solve(self, load: Floats, tolerance: float) -> Floats:
-        """The potential of a load, from the last one, to a relative `tolerance` in the field."""
+        """The potential of a load, warm-started, to a relative `tolerance` in the field."""
         dot, source = partial(inner, self.space), load + self._bound
         potential = self._precondition(source, tolerance)
         residual = load - source - self._local(potential)
@@ -113,7 +113,7 @@ class DielectricPoisson:
         return space.assemble(squares) / space.mass
 
     def _precondition(self, load: Floats, tolerance: float) -> Floats:
-        """A vacuum solver that takes no load on the walls zeroes it, and `load` follows."""
+        """ε^-½ G ε^-½ load. If G ignores the load on the boundary, that is zeroed in `load`."""
         scaled = load / self._roots
         potential = self._vacuum.solve_closed(scaled, tolerance) / self._roots
         boundary = slice(self.space.size, None)

@@ -29,7 +29,7 @@ class AssembledPoisson:
     def __init__(
         self, space: SpectralSpace, centres: Floats, largest_direct: int = LARGEST_DIRECT
     ) -> None:
-        self.space, self._walls = space, Boundary(space, centres)
+        self.space, self._boundary = space, Boundary(space, centres)
         matrix = global_matrix(FORM, _vacuum_form(space), space)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.ksp = PETSc.KSP().create(space.comm)
@@ -46,7 +46,7 @@ class AssembledPoisson:
 
     def solve(self, charge: Floats, tolerance: float = 0.0) -> Floats:
         """The potential, to `TOLERANCE` whatever is asked."""
-        self._load.array_w[:] = 2 * np.pi * self.space.mass * charge + self._walls.load(charge)
+        self._load.array_w[:] = 2 * np.pi * self.space.mass * charge + self._boundary.load(charge)
         self.ksp.solve(self._load, self._potential)
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise BreakdownError(
@@ -59,7 +59,7 @@ class AssembledPoisson:
         """As `Poisson.solve_closed`. A load on the boundary has no multipoles, and is zeroed."""
         load[self.space.size :] = 0
         charge = load[: self.space.size] / self.space.mass
-        return np.concatenate([self.solve(charge), self._walls.potential(charge)])
+        return np.concatenate([self.solve(charge), self._boundary.potential(charge)])
 
     def approximate(self, charge: Floats) -> Floats:
         """The preconditioner alone, with zero on the boundary."""

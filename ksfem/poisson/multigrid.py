@@ -1,9 +1,9 @@
 """The Poisson solver for any hexahedral mesh: conjugate gradients with a multigrid cycle.
 
 The potential is u + h. With K the form ½ ∫ ∇u·∇v and M the lumped mass, K u = 2π M charge
-with zero walls, and h is harmonic with the charge's potential on the walls. h is solved apart
+with u = 0 on the boundary, and h is harmonic with the charge's potential there. h is solved apart
 because the energy's error is u · residual: adding the multiple of u that cancels this leaves an
-error of second order. While the walls' values hardly change, h is kept and u takes up the change.
+error of second order. While the boundary values hardly change, h is kept and u takes up the change.
 """
 
 from dataclasses import dataclass
@@ -34,27 +34,27 @@ class _Solution:
 
 
 class MultigridPoisson:
-    """The charge lies round `centres` (n, 3), which are several bohr from the walls."""
+    """The charge lies round `centres` (n, 3), which are several bohr from the boundary."""
 
     def __init__(self, space: SpectralSpace, centres: Floats) -> None:
         self.space = space
         self.steps = 0  # of conjugate gradients in the last solve
         self._stiffness = StiffnessMatrix(space, space.geometry.corners, space.nodes, np.float64)
-        self._walls, self._top = Boundary(space, centres), Cycle(space)
+        self._boundary, self._top = Boundary(space, centres), Cycle(space)
         self._last = _Solution(*np.zeros((3, space.size)))
         self._gain = 1.0  # what a step leaves of e·K e, as last seen
 
     def solve(self, charge: Floats, tolerance: float) -> Floats:
-        """The potential, from the last one, to a relative `tolerance` in the field -∇φ."""
+        """The potential, warm-started, to a relative `tolerance` in the field -∇φ."""
         return self._solve(charge, tolerance, self._last)
 
     def solve_closed(self, load: Floats, tolerance: float) -> Floats:
-        """As `Poisson.solve_closed`. A load on the walls has no multipoles, and is zeroed."""
+        """As `Poisson.solve_closed`. A load on the boundary has no multipoles, and is zeroed."""
         space = self.space
         load[space.size :] = 0
         charge = load[: space.size] / space.mass
         inside = self._solve(charge, tolerance, _Solution(*np.zeros((3, space.size))))
-        return np.concatenate([inside, self._walls.potential(charge)])
+        return np.concatenate([inside, self._boundary.potential(charge)])
 
     def _solve(self, charge: Floats, tolerance: float, last: _Solution) -> Floats:
         space, u, h = self.space, last.grounded, last.harmonic
@@ -62,25 +62,25 @@ class MultigridPoisson:
         self.steps = 0
         if inner(space, load, load) == 0:
             return np.zeros(space.size)
-        boundary = self._walls.load(charge)
+        boundary = self._boundary.load(charge)
         change = boundary - last.boundary
         least = inner(space, u, load) ** 2 / last.energy  # the new u·K u is no smaller
         keeps_h = inner(space, change, self._top.jacobi * change) < SMALL_CHANGE**2 * least
-        residual = self._improve(u, load + change if keeps_h else load, tolerance)
+        residual = self._conjugate_gradients(u, load + change if keeps_h else load, tolerance)
         last.energy = inner(space, u, load)
         if not keeps_h:
-            left = self._improve(h, boundary, tolerance, last.energy)
+            left = self._conjugate_gradients(h, boundary, tolerance, last.energy)
             last.boundary, residual = boundary - left, residual + left
         return (1 + inner(space, u, residual) / last.energy) * u + h
 
     def approximate(self, charge: Floats) -> Floats:
-        """One cycle, with zero on the walls."""
+        """One cycle, with zero on the boundary."""
         return self._cycle(2 * np.pi * self.space.mass * charge)
 
     def _cycle(self, load: Floats) -> Floats:
         return self._top.cycle(load).astype(float)
 
-    def _improve(
+    def _conjugate_gradients(
         self, x: Floats, load: Floats, tolerance: float, energy: float | None = None
     ) -> Floats:
         """Solve K x = load in place until e·K e < tolerance² energy, and return the residual.
@@ -91,7 +91,7 @@ class MultigridPoisson:
         space = self.space
         residual = load - self._stiffness @ x
         reached = inner(space, x, load + residual)  # the solution's x·K x, less e·K e
-        if reached < 0:  # the last solution is a worse start than none
+        if reached < 0:  # the last solution is a worse initial guess than zero
             x[:], residual[:], reached = 0, load, 0.0
         last, dot = np.inf, partial(inner, space)
         for now in conjugate_gradients(self._stiffness.__matmul__, self._cycle, x, residual, dot):

@@ -1,13 +1,13 @@
-"""The Poisson solver for a cell with periodic axes.
+"""The Poisson solver for a cell with periodic directions, by fast diagonalization.
 
 With K, M and C the 1-D matrices of ∫ N'N', ∫ NN and ∫ NN', and g the metric of s, the form is
 
     Σ_a g_aa K_a - 2 Σ_{a<b} g_ab C_a C_b
 
-in the eigenvectors of each K. The first sum is diagonal there, so a right-angled cell is solved
-directly; conjugate gradients take care of the second. An open axis goes on beyond its walls as
-in `separable`. In a crystal the potential's mean is zero, and a net charge has a uniform
-background. In a slab the two vacuum levels add up to zero.
+in the eigenvectors of each K. The first sum is diagonal there, so an orthogonal cell is solved
+directly; conjugate gradients take care of the second. A non-periodic direction continues beyond
+the boundary as in `fast_diagonalization`. In a crystal the potential's mean is zero, and a net
+charge has a uniform background. In a slab the two vacuum levels add up to zero.
 """
 
 from itertools import combinations
@@ -19,7 +19,7 @@ from ksfem.basis.exchange import summed
 from ksfem.basis.space import SpectralSpace
 from ksfem.basis.tensor_grid import Grid
 from ksfem.poisson.convergence import is_solved
-from ksfem.poisson.fast_diagonalization import line_modes, open_line, outer_layers
+from ksfem.poisson.fast_diagonalization import line_modes, outer_layers, unbounded_line
 from ksfem.poisson.slabs import Slabs
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
@@ -31,7 +31,7 @@ REMEDY = "Give the cell by lattice vectors that are nearer to right angles."
 
 
 class PeriodicPoisson:
-    """Arrays on the grid, and their modes, are dealt to the ranks along the first axis."""
+    """Arrays on the grid, and their modes, are distributed to the ranks along the first axis."""
 
     def __init__(self, space: SpectralSpace) -> None:
         grid = space.grid
@@ -45,11 +45,11 @@ class PeriodicPoisson:
         self._values = np.ix_(*values)
         self._diagonal = np.asarray(sum(self._metric[a, a] * self._values[a] for a in range(3)))
         # Modes that are constant along every periodic axis: a crystal's has no solution.
-        level = sum(self._values[a] for a in grid.cell.axes) == 0
-        apart = np.broadcast_to(level & (grid.cell.periodic.sum() > 1), self._diagonal.shape)
+        constant = sum(self._values[a] for a in grid.cell.axes) == 0
+        apart = np.broadcast_to(constant & (grid.cell.periodic.sum() > 1), self._diagonal.shape)
         self._inverse = np.divide(1.0, self._diagonal, np.zeros(apart.shape), where=~apart)
         self._skew = [pair for pair in combinations(range(3), 2) if abs(self._metric[pair]) > 1e-15]
-        self._sheets = _Sheets(space, grid) if grid.cell.periodic.sum() == 2 else None
+        self._planar = _PlanarAverage(space, grid) if grid.cell.periodic.sum() == 2 else None
 
     def solve(self, charge: Floats, tolerance: float = 0.0) -> Floats:
         """The potential."""
@@ -57,14 +57,14 @@ class PeriodicPoisson:
         for axis in range(3):
             values = self._slabs.along(self._modes[axis], values, axis)
         potential = self._slabs.fetch(values.ravel(), self._route)
-        return potential + self._sheets.potential(charge) if self._sheets else potential
+        return potential + self._planar.potential(charge) if self._planar else potential
 
     def approximate(self, charge: Floats) -> Floats:
-        """Nearly the exact solve, which is cheap enough."""
+        """The potential to a loose tolerance, which is cheap enough."""
         return self.solve(charge, ROUGH_TOLERANCE)
 
     def solve_closed(self, load: Floats, tolerance: float) -> Floats:
-        """Only a medium needs the walls' values, and planning refuses one."""
+        """Not available: only a dielectric needs boundary values, and planning refuses one."""
         raise NotImplementedError("a periodic cell has no dielectric medium")
 
     def field_products(self, charge: Floats) -> Floats:
@@ -113,7 +113,7 @@ def _axis(grid: Grid, axis: int) -> tuple[Floats, Floats, Floats]:
     if not grid.cell.periodic[axis]:
         extent = max(np.ptp(p) * n for p, n in zip(grid.planes, grid.cell.lengths, strict=True))
         layers = outer_layers(float(extent))
-        operators = open_line(line, grid.planes[axis], layers)
+        operators = unbounded_line(line, grid.planes[axis], layers)
         return *line_modes(operators, len(layers) - 1), np.zeros((0, 0))
     mass = grid.assembled(axis, np.diag(line.weights), 1)
     values, modes = scipy.linalg.eigh(grid.assembled(axis, line.stiffness, -1), mass)
@@ -122,7 +122,7 @@ def _axis(grid: Grid, axis: int) -> tuple[Floats, Floats, Floats]:
     return values, modes, modes.T @ slopes @ modes
 
 
-class _Sheets:
+class _PlanarAverage:
     """The potential of a slab's mean charge in each plane, whose kernel is -2π |z - z'| / area."""
 
     def __init__(self, space: SpectralSpace, grid: Grid) -> None:
@@ -131,7 +131,7 @@ class _Sheets:
         self._planes = np.unravel_index(grid.numbers()[space.owned], grid.shape)[axis]
         z = grid.nodes_along(axis)
         t = (z - z[0]) / np.ptp(z)
-        # The kernel with zero on the walls, and then its true values there.
+        # The kernel with zero on the boundary, and then its true values there.
         kernel = np.pad(np.linalg.inv(grid.assembled(axis, grid.line.stiffness, -1)[1:-1, 1:-1]), 1)
         kernel -= np.ptp(z) / 2 * (np.outer(t, 1 - t) + np.outer(1 - t, t))
         self._kernel = 4 * np.pi / grid.cell.measure * kernel

@@ -1,4 +1,4 @@
-"""A grid of nodes, dealt to the ranks in slabs across its first axis, and the way there."""
+"""The slab decomposition of a grid of nodes along its first axis, and transfers to and from it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class Slabs:
         return slice(*self.shares(count)[self.comm.rank : self.comm.rank + 2])
 
     def route(self, numbers: Integers) -> Route:
-        """For the nodes with these places in the flattened grid."""
+        """The route of the nodes with these places in the flattened grid."""
         bounds = self.bounds * self._plane
         ranks = (np.searchsorted(bounds, numbers, side="right") - 1).astype(np.int16)
         order = np.argsort(ranks, kind="stable").astype(np.int32)
@@ -56,7 +56,7 @@ class Slabs:
         return out
 
     def arriving(self, values: Floats, route: Route) -> Floats:
-        """What belongs at `route.places`, of the values that each rank has at its nodes."""
+        """Send each rank's nodal values to the slabs; returns those for `route.places`."""
         ordered = values if self.comm.size == 1 else values.take(route.order, axis=0)
         return self.swap(ordered, route.sent, route.received)
 
