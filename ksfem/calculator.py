@@ -55,7 +55,7 @@ class KSFEM(Calculator):
     nothing is written. A copy has the options and the results, but not the orbitals.
 
     `kpts` may also be a density or a dict, as in ASE. A `BandPath`, or a dict with a `path`, leaves
-    the ground state and its grid as they are, and says where the levels are wanted.
+    the ground state and its grid as they are, and says where the eigenvalues are wanted.
     """
 
     implemented_properties: ClassVar = [
@@ -125,7 +125,7 @@ class KSFEM(Calculator):
 
     @property
     def result(self) -> Result | None:
-        """In hartree and bohr. Its orbitals last until the next geometry."""
+        """The newest result, in hartree and bohr. Its orbitals last until the next geometry."""
         return self._walk.result if self._walk else None
 
     def get_spin_polarized(self) -> bool:
@@ -135,19 +135,19 @@ class KSFEM(Calculator):
         return bool(self._options_of(self._keywords, self.atoms).spin)
 
     def get_fermi_level(self) -> float:
-        """The higher one, if the spins have one each."""
+        """The Fermi level; the higher one if the spins have one each."""
         return self._solved().fermi_level
 
     def get_number_of_spins(self) -> int:
-        """Of the last atoms, or else of the options."""
+        """1 or 2, for the last atoms or else by the options."""
         return 1 + self.get_spin_polarized()
 
     def get_ibz_k_points(self) -> Floats:
-        """Reduced: those that symmetry leaves of the grid, or those of the path."""
+        """The irreducible k-points, or those of the path, in reduced coordinates."""
         return self._shown().points.copy()
 
     def get_bz_k_points(self) -> Floats:
-        """Reduced: the whole grid, in the order of `ase.dft.kpoints.monkhorst_pack`."""
+        """The whole grid in reduced coordinates, ordered as `ase.dft.kpoints.monkhorst_pack`."""
         return self._shown().whole_grid()[0]
 
     def get_bz_to_ibz_map(self) -> Integers:
@@ -155,24 +155,24 @@ class KSFEM(Calculator):
         return self._shown().whole_grid()[1]
 
     def get_k_point_weights(self) -> Floats:
-        """They add up to one."""
+        """The weights of the irreducible k-points, which add up to one."""
         return self._shown().weights.copy()
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Floats:
-        """Ascending. The first request along a path computes it, and is collective."""
-        return _row(self._shown().levels, kpt, spin)
+        """Ascending eigenvalues. The first request along a path computes it, and is collective."""
+        return _row(self._shown().eigenvalues, kpt, spin)
 
     def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> Floats:
         """The electrons in each state, up to 2 without spin. The point's weight is not in them."""
         return _row(self._shown().occupations, kpt, spin)
 
     def get_number_of_bands(self) -> int:
-        """At each k-point."""
+        """The number of bands at each k-point."""
         return len(self.get_eigenvalues())
 
     @spelling(as_keywords)
     def band_structure(self) -> BandStructure:
-        """Along the path that `kpts` gives."""
+        """The band structure along the path that `kpts` gives."""
         if self._path is None:
             raise InputError("there is no path. First call set(kpts=atoms.cell.bandpath()).")
         self._solved()
@@ -297,7 +297,7 @@ class KSFEM(Calculator):
 
 
 def _axes(atoms: Atoms, keywords: dict[str, Any]) -> Mask:
-    """The periodic ones."""
+    """Which axes are periodic, after the options `pbc` and `cluster`."""
     pbc = Options.of(pbc=keywords.get("pbc")).pbc
     return np.array(atoms.pbc if pbc is None else pbc) & (not keywords.get("cluster"))
 

@@ -10,7 +10,7 @@ _SPELLING: ContextVar[Callable[[str], str]] = ContextVar("spelling")
 
 @contextmanager
 def spelling(respell: Callable[[str], str]) -> Iterator[None]:
-    """Messages name options by their flags. The outermost door may have them spelled otherwise."""
+    """Rewrite the flags in messages with `respell`. The outermost such context decides."""
     token = _SPELLING.set(_SPELLING.get(respell))
     try:
         yield

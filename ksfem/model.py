@@ -16,7 +16,7 @@ from ksfem.crystal.kpoints import KPoints
 from ksfem.util.arrays import Floats, Integers, Mask
 
 # Each ion's long-range potential is that of a Gaussian charge of this width, in bohr: smooth on
-# the coarsest cells, yet gone within the least vacuum.
+# the coarsest elements, yet gone within the least vacuum.
 GAUSSIAN_WIDTH = 1.5
 GAUSSIAN_RANGE = 6.6  # 2e-8 of the charge lies beyond
 
@@ -51,7 +51,7 @@ class Model:
         return self.kpoints is not None and bool(self.kpoints.points.any())
 
     def species(self) -> Iterator[tuple[Pseudopotential, Integers]]:
-        """Each element's pseudopotential, and its atoms."""
+        """Each species' pseudopotential, and its atoms."""
         symbols = np.array(self.symbols)
         for symbol in sorted(self.pseudos):
             yield self.pseudos[symbol], np.flatnonzero(symbols == symbol)
@@ -68,12 +68,12 @@ class Model:
 
     @property
     def electrons(self) -> float:
-        """Valence electrons where there are pseudopotentials."""
+        """The number of electrons; with pseudopotentials, the valence electrons."""
         return float(self.valences.sum() - self.charge)
 
     @property
     def n_spins(self) -> int:
-        """Channels: the densities are up and down, or the total alone."""
+        """The number of spin channels: up and down, or the total alone."""
         return 2 if self.spin else 1
 
     @property

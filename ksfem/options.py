@@ -72,13 +72,13 @@ def positive(unit: str) -> Kind:
 
 
 def not_negative(kind: type, unit: str) -> Kind:
-    """An `int` or a `float`."""
+    """An `int` or a `float` that is at least zero."""
     wanted = f"a {'whole ' * (kind is int)}number, at least 0"
     return _number(kind, unit, wanted, lambda value: value >= 0)
 
 
 def counting(unit: str) -> Kind:
-    """1, 2, 3 and so on."""
+    """A whole number that is at least 1."""
     return _number(int, unit, "a whole number, at least 1", lambda value: value >= 1)
 
 
@@ -104,7 +104,7 @@ def _specs(value: Any) -> tuple[str, ...]:
 
 
 def _orbitals(value: Any) -> tuple[str, ...]:
-    """Each as a number, `homo-k`, `lumo+k` or `all`."""
+    """The orbitals' names, each a number, `homo-k`, `lumo+k` or `all`."""
     items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     names: list[str] = []
     for word in (word.strip().lower() for item in items for word in str(item).split(",")):
@@ -219,14 +219,16 @@ class Options:
     basis: str = _option(
         "auto",
         _choice("auto", "filtered", "optimized"),
-        "of --solver subspace: the paper's filtered functions, or optimized ones for metals",
+        "of --solver subspace: the paper's localized orbitals, or support functions for metals",
     )
     accuracy: str = _option(
-        "normal", _choice(*ACCURACIES), "sets mesh, truncation and stop criteria"
+        "normal", _choice(*ACCURACIES), "sets mesh, truncation and convergence thresholds"
     )
     order: int | None = _option(None, _ORDER, "order of the elements")
-    cell_size: float | None = _option(None, positive("BOHR"), "edge of the cells round the atoms")
-    vacuum: float | None = _option(None, positive("BOHR"), "space between atoms and walls")
+    cell_size: float | None = _option(
+        None, positive("BOHR"), "edge of the elements round the atoms"
+    )
+    vacuum: float | None = _option(None, positive("BOHR"), "space between atoms and boundary")
     mesh: str | None = _option(None, _path("FILE"), "your own hexahedral .msh or .geo, in bohr")
     truncation: float | None = _option(None, _DELTA, "final truncation tolerance; 0 for none")
     temperature: float | None = _option(
@@ -299,7 +301,7 @@ class Options:
     charges: bool = _option(False, _FLAG, "Hirshfeld charges and moments")
     pdos: bool = _option(False, _FLAG, "density of states by element and angular momentum")
     mesh_shape: str = _option(
-        "auto", _choice("auto", "block", "fitted"), "a fitted mesh has cells only near the atoms"
+        "auto", _choice("auto", "block", "fitted"), "a fitted mesh has elements only near the atoms"
     )
     kpts: tuple[int, ...] | None = _option(
         None, _KPTS, "a Gamma-centred grid of k-points (default: from --accuracy)"
@@ -341,11 +343,11 @@ class Options:
         return options
 
     def set_by(self, origin: Origin, **values: Any) -> "Options":
-        """With these checked values, which the user has not given."""
+        """The options with these checked values, which the user has not given."""
         return replace(self, **values, origins={**self.origins, **dict.fromkeys(values, origin)})
 
     def names_set_by(self, *origins: Origin) -> list[str]:
-        """In alphabetical order."""
+        """The names of the options with these origins, in alphabetical order."""
         return sorted(name for name, origin in self.origins.items() if origin in origins)
 
     @property

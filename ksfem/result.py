@@ -20,8 +20,7 @@ from ksfem.planning.problem import Problem
 from ksfem.properties import hirshfeld
 from ksfem.properties.plotted import PlottedBands
 from ksfem.properties.projected_dos import ProjectedDos, projected_dos
-from ksfem.scf import frontier, observables
-from ksfem.scf import nscf as band_levels
+from ksfem.scf import frontier, nscf, observables
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
 from ksfem.scf.system import System
@@ -77,7 +76,7 @@ class Result:
     mesh_error: float | None = field(default=None, kw_only=True)  # another, without a sign
     kpoint_error: float | None = field(default=None, kw_only=True)  # likewise, of a default grid
     peak_memory_mb: float
-    homo: float | None  # the highest occupied level of either spin; None in a metal
+    homo: float | None  # the highest occupied eigenvalue of either spin; None in a metal
     lumo: float | None
     warnings: tuple[str, ...] = field(repr=False)  # about the input, and about what was found
     energies: dict[str, float] = field(repr=False)  # each term; they add up to `energy`
@@ -88,8 +87,8 @@ class Result:
     forces: Floats | None = field(repr=False)  # (n_atoms, 3)
     charges: Floats | None = field(default=None, repr=False, kw_only=True)  # Hirshfeld's, by atom
     moments: Floats | None = field(default=None, repr=False, kw_only=True)  # the same, with spin
-    # Of a periodic cell: the stress in Ha/bohr³, the levels by spin and k-point, and the work
-    # functions of a slab's lower and upper face.
+    # Of a periodic cell: the stress in Ha/bohr³, the eigenvalues by spin and k-point, and the
+    # work functions of a slab's lower and upper face.
     stress: Floats | None = field(default=None, repr=False, kw_only=True)
     bands: Floats | None = field(default=None, repr=False, kw_only=True)
     work_functions: Floats | None = field(default=None, repr=False, kw_only=True)
@@ -100,7 +99,7 @@ class Result:
     history: list[dict[str, Any]] = field(repr=False)
     log: Sequence[str] = field(repr=False)
     problem: Problem = field(repr=False)
-    space: SpectralSpace = field(repr=False)  # the unknowns that `hamiltonian` acts on
+    space: SpectralSpace = field(repr=False)  # the degrees of freedom that `hamiltonian` acts on
     system: System = field(repr=False)
     last: Iteration = field(repr=False)
     _state: State = field(repr=False)
@@ -108,7 +107,7 @@ class Result:
 
     @property
     def iterations(self) -> int:
-        """Of this run alone."""
+        """The number of SCF iterations of this run alone."""
         return len(self.history)
 
     @property
@@ -118,7 +117,7 @@ class Result:
 
     @property
     def fermi_level(self) -> float:
-        """The higher one, if the spins have one each. Vacuum is zero."""
+        """The Fermi level; the higher one if the spins have one each. Vacuum is zero."""
         return max(self.fermi_levels)
 
     @property
@@ -128,11 +127,11 @@ class Result:
 
     @property
     def gap_is_direct(self) -> bool | None:
-        """None without k-points, or without a gap."""
+        """Whether the band edges are at one k-point; None without k-points or a gap."""
         return None if self.edge_kpoints is None else bool(np.array_equal(*self.edge_kpoints))
 
     def timed(self, stopwatch: Stopwatch) -> "Result":
-        """With the time that has passed by this stopwatch."""
+        """The result with the timings of this stopwatch."""
         timings = self.timings | {"total": stopwatch.total}
         return replace(self, timings=timings, steps=dict(stopwatch.seconds))
 
@@ -148,7 +147,7 @@ class Result:
 
     @cached_property
     def density(self) -> fem.Function:
-        """Of both spins, in e/bohr³."""
+        """The electron density of both spins, in e/bohr³."""
         return self.space.to_function(self.last.density.sum(axis=0), "density")
 
     @cached_property
@@ -180,15 +179,15 @@ class Result:
 
     @spelling(as_keywords)
     def projected_density_of_states(self) -> ProjectedDos:
-        """The same states, by element and angular momentum."""
+        """The density of states by chemical element and angular momentum."""
         return projected_dos(self.system, self.state, self.last)
 
     @spelling(as_keywords)
     def bands_at(self, points: Floats, count: int | None = None) -> Floats:
-        """(n_spins, n, count): the lowest levels at k-points (n, 3) in reduced coordinates."""
+        """(n_spins, n, count): the lowest eigenvalues at reduced k-points (n, 3)."""
         if self.problem.options.origins.get("pbc") and np.shape(points)[-1:] == (3,):
             points = points * self.problem.atoms.pbc  # across a slab's vacuum, the bands are flat
-        return band_levels.at_points(self.system, self.state, self.last, points, count)
+        return nscf.at_points(self.system, self.state, self.last, points, count)
 
     def hirshfeld(self) -> tuple[Floats, Floats | None]:
         """`charges` and `moments`, also for a run that did not ask for them."""
@@ -196,7 +195,7 @@ class Result:
 
     @spelling(as_keywords)
     def orbitals(self, which: str | int | Iterable[str | int] = "all") -> list[fem.Function]:
-        """Chosen as by `--orbitals`, for each spin. Numbered ones are canonical only from chfsi.
+        """The orbitals chosen as by `--orbitals`, by spin; only chfsi numbers canonical ones.
 
         With k-points, numbers count the bands at Γ, and names those at the k-point of the band
         edge. An orbital at another point than Γ is given as its modulus.

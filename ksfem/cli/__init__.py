@@ -254,7 +254,7 @@ def _mesh(args: argparse.Namespace) -> int:
         write_mesh(mesh, args.file)
         print(*problem.notes, f"Wrote {args.file}, in bohr:", sep="\n", end=" ")
         print(
-            f"{len(mesh.cells):,} cells, and {problem.estimate.n_dofs:,} unknowns at "
+            f"{len(mesh.cells):,} elements, and {problem.estimate.n_dofs:,} degrees of freedom at "
             f"--order {problem.plan.order}"
         )
 

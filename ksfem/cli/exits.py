@@ -33,7 +33,7 @@ _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 
 def is_first_rank() -> bool:
-    """By the launcher's word, so that MPI need not start."""
+    """Whether this is rank 0, by the launcher's environment, so that MPI need not start."""
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
@@ -48,17 +48,17 @@ def one_voice() -> Iterator[None]:
 
 
 def skip_last_collection() -> None:
-    """For a process of our own, whose files are closed: it ends 0.3 s sooner."""
+    """Skip garbage collection at exit, which saves 0.3 s. Only for a process of our own."""
     atexit.register(gc.freeze)
 
 
 def collect_rarely() -> None:
-    """For a process of our own: full collections among the imports' objects would take 0.2 s."""
+    """Make full garbage collections rare, which saves 0.2 s. Only for a process of our own."""
     gc.set_threshold(*gc.get_threshold()[:2], 100)
 
 
 def unconverged(message: str) -> int:
-    """Say so once, and give the status."""
+    """Print the message once, and return the exit status."""
     if is_first_rank():
         _tell(f"ksfem: {message}")
     return NOT_CONVERGED

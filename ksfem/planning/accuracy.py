@@ -1,11 +1,11 @@
-"""What each level of `--accuracy` promises, and the tolerances that keep the target."""
+"""The target accuracy of each level of `--accuracy`, and the tolerances that meet it."""
 
 from dataclasses import dataclass
 from types import MappingProxyType
 
 MEV = 3.6749322e-5  # Ha
 TRUNCATION_SHARE = 0.2  # of the target; the mesh takes most of the rest
-FORCE_TIGHTENING = 2.5  # δ is this much smaller with forces, whose promise is not an average
+FORCE_TIGHTENING = 2.5  # δ is this much smaller with forces, whose target is not an average
 # A step leaves 0.6 of a semicore band's error, and an iteration 0.35 of the density's. With one
 # step, the lag of copper's 3s and 3p shells puts 3e-3 Ha/bohr into its forces.
 CORE_STEPS_WITH_FORCES = 2
@@ -17,21 +17,21 @@ class Accuracy:
 
     pseudo_target: float
     all_electron_target: float
-    truncation: float  # the loosest δ; the solver tightens it to meet the error budget
+    truncation: float  # the loosest δ; the solver tightens it to meet its error tolerance
     residual: float
     residual_with_forces: float  # a force's error is of first order in it
     energy_change: float  # with pseudopotentials
 
     def target(self, n_pseudo: int, n_all_electron: int) -> float:
-        """The whole error that a system of so many atoms may have, in Ha."""
+        """The total error allowed for a system of so many atoms, in Ha."""
         return n_pseudo * self.pseudo_target + n_all_electron * self.all_electron_target
 
     def truncation_tolerance(self, n_pseudo: int, n_all_electron: int) -> float:
-        """What truncation may cost it."""
+        """The part of the target that truncation may use, in Ha."""
         return TRUNCATION_SHARE * self.target(n_pseudo, n_all_electron)
 
     def energy_criterion(self, n_pseudo: int, n_all_electron: int) -> float:
-        """The same share of the target for any mixture of atoms."""
+        """The SCF threshold for the energy: the same share of the target for any mix of atoms."""
         atoms = n_pseudo + n_all_electron
         ratio = self.truncation_tolerance(n_pseudo, n_all_electron) / self.truncation_tolerance(
             atoms, 0

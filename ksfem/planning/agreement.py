@@ -1,4 +1,4 @@
-"""All ranks solve one problem, which rank 0 reads. So they must all have been given the same."""
+"""The check that all ranks were given the same problem, since only rank 0 reads it."""
 
 import os
 from typing import Any

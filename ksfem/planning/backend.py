@@ -24,7 +24,7 @@ QUICK_ORDER = 4  # the time of an element's matrix grows as (order + 1)⁹
 
 @dataclass(frozen=True)
 class Backend:
-    """The same on every rank."""
+    """How the operators are applied. It is the same on every rank."""
 
     is_assembled: bool = False
     cause: str = ""  # what in the forms the kernel cannot express
@@ -32,11 +32,11 @@ class Backend:
 
     @property
     def name(self) -> str:
-        """As `--backend` has it."""
+        """Its value of `--backend`."""
         return "assembled" if self.is_assembled else "fast"
 
     def checked(self, options: Options, is_periodic: bool, on_space: bool) -> "Backend":
-        """For a structure, which may be `on_space`, the mesh of a user's own function space."""
+        """The backend for a structure, or an InputError. `on_space` means a user's own space."""
         need = "the mesh is that of a user's space" if on_space else self.cause
         if need and options.backend == "fast":
             raise InputError(f"{need}, which --backend fast cannot take. Leave that option out.")
@@ -53,20 +53,20 @@ class Backend:
         return replace(self, is_assembled=self.is_assembled or on_space)
 
     def notes(self, order: int) -> Iterator[str]:
-        """For the log."""
+        """Lines for the log on the choice of backend."""
         if self.cause:
             yield f"{self.cause}, so the run takes the assembled backend."
         if self.is_assembled and order > QUICK_ORDER:
             yield f"Assembly is slow at order {order}; order {QUICK_ORDER} is much quicker."
 
     def memory_mb(self, n_elements: int, order: int) -> float:
-        """What assembly takes, beyond a run on the kernel."""
+        """The memory that assembly needs beyond that of a matrix-free run."""
         pairs = n_elements * (order + 1) ** 6 * (1 + 6 * self.couples_neighbours)  # six faces
         return self.is_assembled * ASSEMBLY_BYTES * pairs / 2**20
 
 
 def backend_for(options: Options) -> Backend:
-    """Read `forms.hamiltonian` on the user's space, or else on one element. Collective."""
+    """The backend that `forms.hamiltonian` needs on the user's space or one element. Collective."""
     backend = Backend(options.backend == "assembled")
     space = options.space
     if space is None:

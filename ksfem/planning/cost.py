@@ -20,9 +20,9 @@ from ksfem.util.arrays import Floats
 # Measured constants of the time model, whose unit is an iteration of `chfsi` on one value.
 FIELD_WORK = 5.0  # the potentials and the mixing take as long as this many orbitals
 PRODUCT_STATES = 800.0  # with so many values at a point, their products take as long as the filter
-# With a gap, a filtered function costs so many dense ones, and the searches and estimates so many
+# With a gap, a localized orbital costs so many dense ones, and the searches and estimates so many
 # besides. Alkanes, droplets, liquid water and silicon balls agree on both.
-FILTERED_WORK, FILTERED_BESIDES = 1.3, 33.0
+LOCALIZED_WORK, LOCALIZED_OVERHEAD = 1.3, 33.0
 BREAK_EVEN_FILL = 0.45  # of the dense values, without a gap
 OPTIMIZED_WORK = 1.3  # more iterations, with a lower degree
 OPTIMIZED_STEPS = 12
@@ -34,14 +34,14 @@ EIGENPROBLEM_WORK = 3e-3  # times the cube of the number of functions
 
 # Measured constants of the memory model; the suite `scaling` prints both sides.
 RANK_MB = 260.0  # the libraries
-FIELD_BYTES = 130.0  # for each unknown: numbering, geometry, potentials, Poisson
+FIELD_BYTES = 130.0  # per degree of freedom: numbering, geometry, potentials, Poisson
 SOLVENT_BYTES = 65.0  # counted: the cavity, the ions, and the tables of the dielectric's solver
 SPIN_BYTES = 110.0  # and for each spin: densities and their history
 GGA_BYTES = 60.0
-GENERAL_CELL_BYTES = 190.0  # for each node of a cell that is no box: its metric, and multigrid
-COVER_BYTES = 32.0  # counted: Poisson's arrays, for each node of a box that is no cell
-BASIS_SPREAD = 1.25  # atomic orbitals also fill the blocks that own their outer cells' faces
-CORE_COPIES = 3.0  # core orbitals, and the projectors that lift them for each band above
+GENERAL_ELEMENT_BYTES = 190.0  # for each node of a non-box element: its metric, and multigrid
+COVER_BYTES = 32.0  # counted: Poisson's arrays, for each node of a box outside the mesh
+BASIS_SPREAD = 1.25  # atomic orbitals also fill the blocks that own their outer elements' faces
+CORE_COPIES = 3.0  # core orbitals, and the projectors that lift them for each spectral slice above
 OPTIMIZED_COPIES = 2.2  # of each spin's functions: themselves, their momentum, and their sweeps
 OPTIMIZED_SHARED = 1.0  # and once: a share of their products, and the projectors
 OPTIMIZED_CORE_COPIES = 6.0  # the projectors that lift the cores go into blocks at every step
@@ -54,7 +54,7 @@ BUFFER_MB = 150.0  # counted, on each rank of a tiled run: a panel's copies, and
 
 @dataclass(frozen=True)
 class Estimate:
-    """Memory is summed over ranks."""
+    """The predicted sizes of a run. Memory is summed over ranks."""
 
     n_dofs: int
     n_states: int
@@ -62,37 +62,38 @@ class Estimate:
 
 
 def count_dofs(mesh: HexMesh, order: int) -> int:
-    """Nodes off the walls."""
-    cells, boundary = len(mesh.cells), boundary_faces(mesh.cells)
-    faces, vertices = 3 * cells - len(boundary) // 2, len(mesh.points) - len(np.unique(boundary))
+    """The number of degrees of freedom: the nodes that are not on the boundary."""
+    elements, boundary = len(mesh.cells), boundary_faces(mesh.cells)
+    faces = 3 * elements - len(boundary) // 2
+    vertices = len(mesh.points) - len(np.unique(boundary))
     rims = np.stack([boundary, np.roll(boundary, 1, axis=1)], axis=-1)
     edges = count_edges(mesh.cells[:, EDGES]) - count_edges(rims)
-    return vertices + (order - 1) * edges + (order - 1) ** 2 * faces + (order - 1) ** 3 * cells
+    return vertices + (order - 1) * edges + (order - 1) ** 2 * faces + (order - 1) ** 3 * elements
 
 
 def cell_work(model: Model, mesh: HexMesh, method: Method) -> Floats:
-    """What each cell will cost, in orbitals, for dealing cells to ranks."""
+    """The cost of each element, in orbitals, for partitioning the mesh among the ranks."""
     storage = Storage(model, mesh)
     return FIELD_WORK + storage.valence(method) + storage.cores()
 
 
 def run_time(storage: Storage, order: int, method: Method) -> float:
-    """A number to compare between methods on one mesh."""
+    """The predicted time in arbitrary units, for comparing methods on one mesh."""
     stored = storage.valence(method)
     if method.is_optimized:
         functions = int(storage.local_basis.sizes.sum())
         work = FIELD_WORK + float(np.mean(stored * (1 + stored / OPTIMIZED_PRODUCT_STATES)))
-        unknowns = len(stored) * order**3
+        dofs = len(stored) * order**3
         # Each last step for forces is an iteration more.
         assert method.optimized
         work *= 1 + method.optimized.polish / OPTIMIZED_STEPS
         ratio = min(functions / max(storage.occupied, 1), AMPLE_FUNCTIONS)
         margins = np.cbrt([AMPLE_FUNCTIONS, max(ratio, 1.01)]) - 1
         work *= float(margins[0] / margins[1]) ** MARGIN_POWER
-        return OPTIMIZED_WORK * work + EIGENPROBLEM_WORK * float(functions) ** 3 / unknowns
+        return OPTIMIZED_WORK * work + EIGENPROBLEM_WORK * float(functions) ** 3 / dofs
     states = float(stored.mean())
     if method.solver == "subspace":
-        with_gap = FILTERED_BESIDES + FILTERED_WORK * states
+        with_gap = LOCALIZED_OVERHEAD + LOCALIZED_WORK * states
         states = states / BREAK_EVEN_FILL if storage.expects_metal else with_gap
     return FIELD_WORK + states * (1 + states / PRODUCT_STATES)
 
@@ -104,7 +105,7 @@ def estimate(
     n_dofs, storage = n_dofs or count_dofs(mesh, order), Storage(model, mesh)
     valence, cores = storage.bands[-1], float(storage.cores().mean())
     stored, size = float(storage.valence(method).mean()), np.dtype(method.dtype).itemsize
-    # Values per unknown at the peak: the orbitals of each spin, and what one step holds besides.
+    # Peak values per degree of freedom: each spin's orbitals, and one step's workspace.
     matrices: float
     if method.is_optimized:
         states = int(storage.local_basis.sizes.sum())
@@ -119,14 +120,14 @@ def estimate(
         copies = 1 if is_tiled(n_ranks, states) else n_ranks
         matrices = DENSE_MATRICES * 8 * (states**2 * copies + valence.count(model) ** 2)
     else:
-        states, basis = storage.filtered_states, BASIS_SPREAD * storage.atomic(valence).mean()
+        states, basis = storage.localized_states, BASIS_SPREAD * storage.atomic(valence).mean()
         besides = max(float(basis), 1.5 * stored, 6.4 * WIDTH)
         matrices = 8 * states * stored * (3 * DENSE_MATRICES + 70 * storage.expects_metal)
     values = model.n_spins * (stored + CORE_COPIES * cores) + besides
     fields = FIELD_BYTES + model.n_spins * (SPIN_BYTES + GGA_BYTES * model.functional.is_gga)
     fields += SOLVENT_BYTES * (model.solvent is not None)
     boxes = are_boxes(mesh.points[mesh.cells])
-    general = GENERAL_CELL_BYTES * np.count_nonzero(~boxes) * (order + 1) ** 3
+    general = GENERAL_ELEMENT_BYTES * np.count_nonzero(~boxes) * (order + 1) ** 3
     grid = BoxGrid.of(mesh)
     cover = 0.0 if grid is None else COVER_BYTES * np.count_nonzero(~grid.kept) * order**3
     total = n_dofs * (fields + size * values) + general + cover + matrices

@@ -28,20 +28,19 @@ from ksfem.scf.solvers import Method
 from ksfem.scf.system import NO_MEDIUM
 from ksfem.util.arrays import Floats
 
-MOST_ELEMENTS = 5e6  # 2.6e9 unknowns at order 8
-LOWER_ORDERS = (7, 6)  # a small cell may hold whole cells of these with less waste
-LITTLE_WASTE = 0.87  # of the planned size: with cells so large, no lower order is tried
+MOST_ELEMENTS = 5e6  # 2.6e9 degrees of freedom at order 8
+LOWER_ORDERS = (7, 6)  # a small cell may divide into elements of these with less waste
+LITTLE_WASTE = 0.87  # of the planned size: with elements so large, no lower order is tried
 WORTH_LOWERING = 0.8  # of the work
 SLACK = 0.02  # of the planned size
-RITZ_BYTES = 56.0  # for each unknown and band of one point: its copies in double precision
-AT_COARSE_POINTS = (
-    2  # times the first anchors: those that join, and the copies while a basis is made
-)
+RITZ_BYTES = 56.0  # per degree of freedom and band of one k-point: its double-precision copies
+# Times the first coarse k-points: those that are added, and the copies while a basis is made.
+AT_COARSE_POINTS = 2
 IMAGE_BYTES = 60.0  # for each value of an atomic orbital's images, while they are sorted
 
 
 def refuse(model: Model, atoms: Atoms, options: Options) -> None:
-    """What a periodic cell cannot have, and what only a periodic cell can."""
+    """Refuse options that a periodic cell cannot have, or that need one where there is none."""
     if not atoms.pbc.any():
         for name in (name for name in ("kspacing", "stress") if getattr(options, name)):
             raise InputError(f"--{name} needs a periodic cell. Leave it out, or give the cell.")
@@ -68,16 +67,18 @@ def refuse(model: Model, atoms: Atoms, options: Options) -> None:
         raise InputError(f"--stress is not implemented with {name}. Leave one of them out.")
 
 
-def laid_out(model: Model, atoms: Atoms, options: Options, template: MeshSpec | None) -> MeshSpec:
-    """A new mesh and default grid of k-points, or those of a `template` if they serve."""
+def periodic_mesh_spec(
+    model: Model, atoms: Atoms, options: Options, template: MeshSpec | None
+) -> MeshSpec:
+    """A new mesh and default k-point grid, or those of a `template` if they fit the cell."""
     if template:
-        return _borrowed(model, atoms, options, template)
+        return _from_template(model, atoms, options, template)
     matrix = reduction(atoms.cell.array / Bohr, atoms.pbc)
     model, frame = in_cell(model, atoms, matrix)
     assert model.cell is not None
     plan = plan_for(model, options, options.order)
     if not (options.order or options.cell_size):
-        plan = _cheapest(model, plan, options)
+        plan = _cheapest_plan(model, plan, options)
     boxes = BoxGrid.whole(_planes(model, plan))
     span = np.array([model.positions.min(axis=0), model.positions.max(axis=0)])
     layout = Layout(
@@ -90,7 +91,7 @@ def laid_out(model: Model, atoms: Atoms, options: Options, template: MeshSpec | 
     return MeshSpec(boxes, frame, plan, model.symbols, sites, anchor, layout)
 
 
-def _borrowed(model: Model, atoms: Atoms, options: Options, template: MeshSpec) -> MeshSpec:
+def _from_template(model: Model, atoms: Atoms, options: Options, template: MeshSpec) -> MeshSpec:
     layout = template.layout
     assert layout is not None
     if is_alike := np.array_equal(layout.periodic, atoms.pbc):
@@ -113,7 +114,7 @@ def _borrowed(model: Model, atoms: Atoms, options: Options, template: MeshSpec) 
 
 
 def with_given_kgrid(layout: Layout, atoms: Atoms, options: Options) -> Layout:
-    """That of `--kpts` or `--kspacing`, if there is one."""
+    """The layout with the grid of `--kpts` or `--kspacing`, if either is given."""
     if not (options.kpts or options.kspacing):
         return layout
     grid = kgrid.given_grid(atoms.pbc, atoms.cell.array / Bohr, options)
@@ -129,8 +130,8 @@ def _refuse_gamma_alone(wanted: tuple[int, ...], options: Options) -> None:
         )
 
 
-def _counts(model: Model, plan: sizing.MeshPlan) -> list[int]:
-    """Along each periodic axis."""
+def _element_counts(model: Model, plan: sizing.MeshPlan) -> list[int]:
+    """The number of elements along each periodic direction."""
     assert model.cell is not None
     lengths = model.cell.lengths[model.cell.periodic]
     return [max(ceil(length / (plan.cell_size * (1 + SLACK))), 2) for length in lengths]
@@ -138,45 +139,48 @@ def _counts(model: Model, plan: sizing.MeshPlan) -> list[int]:
 
 def _planes(model: Model, plan: sizing.MeshPlan) -> tuple[Floats, ...]:
     assert model.cell is not None
-    counts, is_open = _counts(model, plan), ~model.cell.periodic
-    across = np.ptp(model.positions, axis=0)[is_open] / plan.cell_size + 3
-    if (cells := np.prod([*counts, *across], dtype=float)) > MOST_ELEMENTS:
+    counts, nonperiodic = _element_counts(model, plan), ~model.cell.periodic
+    across = np.ptp(model.positions, axis=0)[nonperiodic] / plan.cell_size + 3
+    if (total := np.prod([*counts, *across], dtype=float)) > MOST_ELEMENTS:
         raise InputError(
-            f"the cell needs {cells:.1e} cells of {plan.cell_size:.3g} bohr (--cell-size), and the "
-            f"limit is {MOST_ELEMENTS:.0e}. Check its vectors, or give --cluster for a molecule."
+            f"the cell needs {total:.1e} elements of {plan.cell_size:.3g} bohr (--cell-size), and "
+            f"the limit is {MOST_ELEMENTS:.0e}. Check its vectors, or give --cluster for a "
+            "molecule."
         )
     margins = sizing.by_atom(plan.margins, model.symbols)
     return tuple(
-        sizing.open_planes(plan, x, margins) if boundary else np.linspace(0, 1, counts.pop(0) + 1)
-        for x, boundary in zip(model.positions.T, is_open, strict=True)
+        sizing.open_planes(plan, x, margins) if is_finite else np.linspace(0, 1, counts.pop(0) + 1)
+        for x, is_finite in zip(model.positions.T, nonperiodic, strict=True)
     )
 
 
-def _cheapest(model: Model, plan: sizing.MeshPlan, options: Options) -> sizing.MeshPlan:
+def _cheapest_plan(model: Model, plan: sizing.MeshPlan, options: Options) -> sizing.MeshPlan:
     assert model.cell is not None
     lengths = model.cell.lengths[model.cell.periodic]
 
     def work(plan: sizing.MeshPlan) -> float:
-        """The unknowns, times the filter's degree."""
+        """The degrees of freedom times the degree of the Chebyshev filter."""
         nodes = np.prod([(len(planes) - 1.0) * plan.order for planes in _planes(model, plan)])
-        return float(nodes * plan.order**2 / min(*lengths / _counts(model, plan), plan.cell_size))
+        return float(
+            nodes * plan.order**2 / min(*lengths / _element_counts(model, plan), plan.cell_size)
+        )
 
-    if (lengths / _counts(model, plan)).min() > LITTLE_WASTE * plan.cell_size:
+    if (lengths / _element_counts(model, plan)).min() > LITTLE_WASTE * plan.cell_size:
         return plan
     lower = min((plan_for(model, options, order) for order in LOWER_ORDERS), key=work)
     return lower if work(lower) < WORTH_LOWERING * work(plan) else plan
 
 
-def costed(
+def method_and_cost(
     model: Model, spec: MeshSpec, mesh: HexMesh, options: Options, n_ranks: int
 ) -> tuple[Method, cost.Estimate]:
-    """The solver, and the sizes."""
+    """The solver for a periodic cell, and the estimate of its sizes and memory."""
     layout, order = spec.layout, spec.plan.order
     assert layout is not None
     assert model.cell is not None
     assert model.kpoints is not None
     if model.has_kpoints:
-        _refuse_with_points(options, layout)
+        _refuse_with_kpoints(options, layout)
         options = replace(options, solver="chfsi")
     method = method_for(model, mesh, order, options)
     counts = np.array([len(planes) - 1 for planes in spec.planes])
@@ -193,15 +197,14 @@ def costed(
     start = band.count(model) * (RITZ_BYTES + IMAGE_BYTES * share)
     each_pool = cost.FIELD_BYTES + 6 * 8 * WIDTH + max(RITZ_BYTES * bands, start)
     coarse_points = len(Region.of(model.kpoints, model.cell).coarse_points(n_ranks))
-    points = (
-        coarse_points * (AT_COARSE_POINTS + pools) if coarse_points else len(model.kpoints)
-    )  # a basis in each pool
+    # Each pool holds a basis of its own.
+    points = coarse_points * (AT_COARSE_POINTS + pools) if coarse_points else len(model.kpoints)
     held = model.n_spins * points * bands * size + pools * each_pool
-    fields = cost.FIELD_BYTES + cost.GENERAL_CELL_BYTES + model.n_spins * cost.SPIN_BYTES
+    fields = cost.FIELD_BYTES + cost.GENERAL_ELEMENT_BYTES + model.n_spins * cost.SPIN_BYTES
     return method, cost.Estimate(n_dofs, bands, fixed + n_dofs * float(held + fields) / 2**20)
 
 
-def _refuse_with_points(options: Options, layout: Layout) -> None:
+def _refuse_with_kpoints(options: Options, layout: Layout) -> None:
     if options.solver == "subspace":
         raise InputError(
             f"--solver subspace needs real orbitals, but this cell has {_by(layout.kgrid)} "

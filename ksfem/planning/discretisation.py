@@ -1,4 +1,4 @@
-"""A problem's mesh, dealt out to the ranks.
+"""A problem's mesh, distributed over the ranks.
 
 The kernels work in the mesh's frame, which is turned to make the box small. The layers above this
 one see only the user's frame.
@@ -33,7 +33,7 @@ class Discretisation:
 
     @staticmethod
     def of(problem: Problem) -> "Discretisation":
-        """The kernels keep their own copy of the geometry; DOLFINx's goes to the user's frame."""
+        """Build it. The kernels copy the geometry; DOLFINx's is moved to the user's frame."""
         _free_earlier_meshes()
         comm, work = problem.comm, None
         if cell := problem.model.cell:

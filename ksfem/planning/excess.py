@@ -1,4 +1,4 @@
-"""Input that is out of all proportion: named as the cause, before it costs time or memory."""
+"""Checks for input that is far out of range, made before it costs time or memory."""
 
 import warnings
 
@@ -12,7 +12,7 @@ from ksfem.options import FUNCTIONS, Options
 FAR_GAP = 40.0  # bohr; no bond, and no cavity of a molecule, leaves a whole slab this thick empty
 LOST_GAP = 200.0  # bohr; a fitted mesh pays nothing for a gap, but this one is likely a slip
 GAP_SHARE = 0.25  # of the structure's length: a smaller gap is not what makes the box large
-FARTHEST = 1e6  # bohr; a single row of the coarsest cells would pass any limit
+FARTHEST = 1e6  # bohr; a single row of the coarsest elements would pass any limit
 NAMED_ATOMS = 4
 WIDE_VACUUM, WIDEST_VACUUM = 100.0, 1e3  # bohr; a Rydberg state fits in the first
 # K. Below the first, the number was probably meant in eV or Ha. At the second, kT is a third of
@@ -34,7 +34,7 @@ def check(model: Model, options: Options) -> None:
     if not (options.mesh or is_block(model, options)) and (stray := _stray(model, LOST_GAP)):
         messages.append(f"{stray}. If that is not meant, correct the coordinates.")
     if temperature > HOT:
-        messages.append(f"{hot}: the run is slow, and its energy depends on the walls. {unit}")
+        messages.append(f"{hot}: the run is slow, and its energy depends on the vacuum. {unit}")
     if temperature < COLD:
         messages.append(f"--temperature {temperature:g} is next to no smearing. {unit}")
     for message in messages:
@@ -65,13 +65,13 @@ def causes(model: Model, options: Options) -> list[str]:
 
 def _vacuum(options: Options) -> str:
     return (
-        f"--vacuum {options.vacuum:g} puts the walls that many bohr from the atoms, and the mesh "
-        "fills the space. 7 to 30 are enough; leave it out to have it chosen."
+        f"--vacuum {options.vacuum:g} puts the boundary that many bohr from the atoms, and the "
+        "mesh fills the space. 7 to 30 are enough; leave it out to have it chosen."
     )
 
 
 def _stray(model: Model, least: float = FAR_GAP) -> str | None:
-    """The fewer atoms on one side of the widest empty slab across an axis."""
+    """A phrase naming the smaller group of atoms beyond the widest empty slab, if there is one."""
     if len(model.positions) < 2:
         return None
     x = np.sort(model.positions, axis=0)

@@ -1,6 +1,6 @@
 """Meshes that follow the atoms: graded planes, less the boxes that no atom's tail reaches.
 
-The walls come as near as their share of the target allows; `planning.tails` gives their cost.
+The boundary comes as near as its share of the target allows; `planning.tails` gives its error.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,21 +17,21 @@ from ksfem.model import Model
 from ksfem.options import Options
 from ksfem.planning import sizing
 from ksfem.planning.excess import is_block
-from ksfem.planning.hardness import wall_distance
+from ksfem.planning.hardness import boundary_distance
 from ksfem.planning.sizing import MeshPlan, by_atom
-from ksfem.planning.solvent import resolving_cavity
+from ksfem.planning.solvent import with_cavity_layer
 from ksfem.planning.tails import Tails
 from ksfem.util.arrays import Floats
 
 SMALL = 12.0  # bohr; the vacuum layers of a structure no longer than this all touch its atoms
-WORTH = 0.8  # of the block's cells: a smaller saving is not worth the nearer walls
-GRADED_WORTH = 0.9  # of the cost with one size for all elements
+WORTH = 0.8  # of the block's elements: a smaller saving is not worth the nearer boundary
+GRADED_WORTH = 0.9  # of the cost with one element size for all species
 REACH_STEP = 0.25  # bohr; round steps give the same mesh on any machine
 CAVITY_EDGE = 3 * SOFTNESS  # so far beyond a sphere, the solvent lacks 1e-5 of its share
 
 
 def fitted_grid(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> BoxGrid:
-    """For atoms in the mesh's frame."""
+    """The boxes of a fitted mesh, for atoms in the mesh's frame."""
     planes = _planes(plan, symbols, positions)
     return _within(planes, _distances(planes, symbols, positions, plan.vacuum), plan.reaches)
 
@@ -43,28 +43,28 @@ def _planes(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> Planes
     return x, y, z
 
 
-def block_or_fitted(model: Model, block: MeshPlan, options: Options) -> MeshPlan:
+def cheaper_plan(model: Model, block: MeshPlan, options: Options) -> MeshPlan:
     """The plan for a model in the mesh's frame: the `block`, unless a fitted mesh is cheaper."""
     forced = options.mesh_shape == "fitted"
     if is_block(model, options):
         return block
     if not forced and np.ptp(model.positions, axis=0).max() <= SMALL:
         return block
-    plan = resolving_cavity(block, model.positions, options, 2 * block.cell_size)
+    plan = with_cavity_layer(block, model.positions, options, 2 * block.cell_size)
     equal = replace(plan, sizes=dict.fromkeys(model.pseudos, plan.cell_size))
-    best, cost = _carved(model, equal, options)
+    best, cost = _smallest_fit(model, equal, options)
     if len(model.pseudos) > 1 and options.cell_size is None:
-        sizes = _own_sizes(model, plan.order, options)
+        sizes = _sizes_by_species(model, plan.order, options)
         least = min(sizes.values())
-        graded, cells = _carved(model, replace(equal, sizes=sizes, cell_size=least), options)
-        if cells < GRADED_WORTH * cost:
-            best, cost = graded, cells
-    is_worth = cost < WORTH * _block_cells(model, block)
+        graded, count = _smallest_fit(model, replace(equal, sizes=sizes, cell_size=least), options)
+        if count < GRADED_WORTH * cost:
+            best, cost = graded, count
+    is_worth = cost < WORTH * _block_elements(model, block)
     return best if is_worth or (forced and cost < np.inf) else block
 
 
-def _own_sizes(model: Model, order: int, options: Options) -> dict[str, float]:
-    """Those at which each element keeps the target without the help of softer ones."""
+def _sizes_by_species(model: Model, order: int, options: Options) -> dict[str, float]:
+    """The element size at which each species meets the target without the help of softer ones."""
     ionised = abs(model.charge) / float(model.valences.sum())
     return {
         symbol: sizing.plan(
@@ -79,7 +79,7 @@ def _own_sizes(model: Model, order: int, options: Options) -> dict[str, float]:
     }
 
 
-def _block_cells(model: Model, block: MeshPlan) -> float:
+def _block_elements(model: Model, block: MeshPlan) -> float:
     margins = by_atom(block.margins, model.symbols)[:, None]
     lengths = (model.positions + margins).max(axis=0) - (model.positions - margins).min(axis=0)
     depth = block.vacuum - max(block.margins.values())
@@ -87,8 +87,8 @@ def _block_cells(model: Model, block: MeshPlan) -> float:
     return float(np.prod(np.ceil(lengths / block.cell_size - sizing.MARGIN_SLACK) + 2 * layers))
 
 
-def _carved(model: Model, plan: MeshPlan, options: Options) -> tuple[MeshPlan, float]:
-    """The plan with the least reaches that keep the target, and its number of cells."""
+def _smallest_fit(model: Model, plan: MeshPlan, options: Options) -> tuple[MeshPlan, float]:
+    """The plan with the least reaches that meet the target, and its number of elements."""
     choices = _reaches(model, plan, options)
     plan = replace(plan, reaches=choices[-1])
     if 2 * plan.margin > np.cbrt(MOST_BOXES) * plan.cell_size:  # too many for a single atom
@@ -109,13 +109,13 @@ def _carved(model: Model, plan: MeshPlan, options: Options) -> tuple[MeshPlan, f
 
 
 def _reaches(model: Model, plan: MeshPlan, options: Options) -> list[dict[str, float]]:
-    """The choices, which rise to the vacuum. At each, the elements' tails are equally thin."""
+    """Candidate reaches, rising to the vacuum. In each, the species' tails are equally thin."""
     # No tail of a free atom tells how far an anion's reaches, unless a solvent binds it.
     if options.vacuum or (model.charge < 0 and model.solvent is None):
         return [dict.fromkeys(model.pseudos, plan.vacuum)]
     tolerance = sizing.BOUNDARY_SHARE * sizing.LEVELS[options.accuracy].promise.pseudo_target
     symbols, room = list(model.pseudos), options.forces * sizing.FORCE_MARGIN
-    boundary = np.array([wall_distance(model.pseudos[symbol], tolerance) for symbol in symbols])
+    boundary = np.array([boundary_distance(model.pseudos[symbol], tolerance) for symbol in symbols])
     spheres = [sphere_radius(symbol) + CAVITY_EDGE if model.solvent else 0 for symbol in symbols]
     least = np.maximum(SAFE_CLEARANCE, spheres) + room
     shifts = np.arange(

@@ -29,7 +29,7 @@ _RHO = ufl.Coefficient(ufl.FunctionSpace(_DOMAIN, basix.ufl.element("Lagrange", 
 
 
 def check_functions(options: Options) -> None:
-    """Refuse one that is or uses a DOLFINx function of another mesh. Not collective."""
+    """Refuse a user's function that involves a DOLFINx function of another mesh. Not collective."""
     for name in FUNCTIONS:
         if callable(function := getattr(options, name)):
             _expression(name, function, _X)
@@ -38,7 +38,7 @@ def check_functions(options: Options) -> None:
 
 
 def fingerprint(function: Callable[..., Any], positions: Floats, of_density: bool = False) -> str:
-    """Its values at a few points near the atoms, which no rewriting of the formula changes."""
+    """A function's values at a few points near the atoms, the same however it is written."""
     try:
         expression = _expression("a function", function, *[_RHO] * of_density, _X)
     except InputError:  # `check_functions` says so, with its name
@@ -63,7 +63,7 @@ def _field(value: float, slope: tuple[float, ...]) -> Callable[..., float]:
 
 
 def _expression(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """None if it needs the real mesh, or is faulty, which the term that takes it will report."""
+    """The UFL expression; None if it needs the real mesh, or has a fault that its term reports."""
     try:
         return expression_of(name, function, arguments)
     except InputError:
@@ -73,6 +73,6 @@ def _expression(name: str, function: Callable[..., Any], *arguments: Any) -> Any
 
 
 def _terminals(expression: Any) -> set[Any]:
-    """The symbols in it: its coordinates, fields and geometry."""
+    """The coordinates, fields and geometric quantities in an expression."""
     plain = ConstantValue | MultiIndex | Label
     return {each for each in extract_type(expression, Terminal) if not isinstance(each, plain)}

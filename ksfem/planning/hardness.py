@@ -1,4 +1,4 @@
-"""What one pseudopotential asks of a mesh: how small its cells, how far its walls."""
+"""What one pseudopotential needs of a mesh: the element size, and the distance to the boundary."""
 
 from dataclasses import dataclass
 
@@ -10,19 +10,19 @@ from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
 from ksfem.mesh.axis_error import FAR, AxisError
 from ksfem.util.arrays import Floats
 
-PLACES = 8  # in half a cell: at order 8, the error has about that many harmonics
+PLACES = 8  # in half an element: at order 8, the error has about that many harmonics
 
 
 @dataclass(frozen=True)
 class Ripple:
-    """Root mean squares of one axis's error, as a free atom moves through equal cells."""
+    """The RMS egg-box errors along one axis, as a free atom moves through equal elements."""
 
     energy: float  # Ha
     force: float  # Ha/bohr
 
 
 def ripple(error: AxisError, order: int, cell_size: float) -> Ripple:
-    """The error is even and has the period of the cells, so a cosine series gives its slope."""
+    """The RMS errors. The error is even and periodic, so a cosine series gives its slope."""
     count = int(FAR / cell_size) + 3
     planes = cell_size * np.arange(-count, count + 1)
     places = (np.arange(PLACES) + 0.5) * cell_size / (2 * PLACES)
@@ -43,10 +43,10 @@ def density_radius(pseudo: Pseudopotential, density: float) -> float:
     return float(pseudo.r[np.flatnonzero(total > density).max(initial=0)])
 
 
-def wall_distance(pseudo: Pseudopotential, tolerance: float) -> float:
-    """How far the six walls of a box must be to raise the atom's energy by under `tolerance`.
+def boundary_distance(pseudo: Pseudopotential, tolerance: float) -> float:
+    """How far a box's six faces must be to raise the atom's energy by under `tolerance`.
 
-    A wall at d mirrors a tail exp(-κr), which costs 2κ² times the charge beyond the plane.
+    A Dirichlet plane mirrors a tail exp(-κr), which costs 2κ² times the charge beyond the plane.
     """
     r = pseudo.r
     shells = 4 * sum(o.occupation * abs(o.energy) * o.values**2 for o in _occupied(pseudo)) * r**2

@@ -33,25 +33,25 @@ MOST_POINTS = 10**6
 
 
 def given_grid(periodic: Mask, given: Floats, options: Options) -> tuple[int, ...]:
-    """That of `--kpts` or `--kspacing`, along the `given` vectors, in bohr."""
+    """The k-point grid of `--kpts` or `--kspacing`, along the `given` vectors, in bohr."""
     if options.kpts is None:
         assert options.kspacing is not None
         counts = 2 * np.pi / (options.kspacing * Bohr * _heights(periodic, given)) - 1e-9
-        return whole(periodic, counts)
+        return rounded_counts(periodic, counts)
     if (np.array(options.kpts)[~periodic] > 1).any() and options.origins.get("pbc") is None:
         nonperiodic_axes = " and ".join("abc"[axis] for axis in np.flatnonzero(~periodic))
         raise InputError(
             f"--kpts needs 1 along {nonperiodic_axes}, where the cell is not periodic."
         )
-    return whole(periodic, np.array(options.kpts, dtype=float))
+    return rounded_counts(periodic, np.array(options.kpts, dtype=float))
 
 
 def default_grid(model: Model, options: Options, metallic: bool = False) -> tuple[int, ...]:
-    """Along the shortest vectors, which are the mesh's. It is a metal's also by the elements."""
+    """The default grid along the mesh's vectors; a metal's if `metallic` or `looks_metallic`."""
     cell = model.cell
     assert cell is not None
     thickness = _thickness(model, options, metallic or looks_metallic(model))
-    return whole(cell.periodic, thickness / _heights(cell.periodic, cell.vectors) - SLACK)
+    return rounded_counts(cell.periodic, thickness / _heights(cell.periodic, cell.vectors) - SLACK)
 
 
 def _heights(periodic: Mask, vectors: Floats) -> Floats:
@@ -60,8 +60,8 @@ def _heights(periodic: Mask, vectors: Floats) -> Floats:
     return heights
 
 
-def whole(periodic: Mask, counts: Floats) -> tuple[int, ...]:
-    """Rounded up, or refused if they are too many."""
+def rounded_counts(periodic: Mask, counts: Floats) -> tuple[int, ...]:
+    """The k-point counts rounded up, or an InputError if they are too many."""
     counts = np.where(periodic, np.maximum(np.ceil(counts), 1), 1)
     if counts.prod() > MOST_POINTS:
         raise InputError(
@@ -72,7 +72,7 @@ def whole(periodic: Mask, counts: Floats) -> tuple[int, ...]:
 
 
 def looks_metallic(model: Model) -> bool:
-    """By its elements."""
+    """Whether most atoms are of metallic elements."""
     return metal_share(model) > METAL_SHARE
 
 
@@ -82,13 +82,13 @@ def _thickness(model: Model, options: Options, metallic: bool) -> Floats:
     if metallic:
         along = max(along, rules["metallic"] * min(WARM / options.kelvin, 1) ** WARM_POWER)
     has_metal = metal_share(model) > 0
-    bonded = _chained(
+    bonded = _bonded_directions(
         model, BONDS["metallic" if metallic else "ionic" if has_metal else "covalent"]
     )
     return np.where(bonded, along, rules["molecular"])
 
 
-def _chained(model: Model, slack: float) -> Mask:
+def _bonded_directions(model: Model, slack: float) -> Mask:
     """Along which of the mesh's vectors a chain of bonds runs without end."""
     cell = model.cell
     assert cell is not None

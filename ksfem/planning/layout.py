@@ -21,7 +21,7 @@ from ksfem.model import Model
 from ksfem.options import FUNCTIONS, Options
 from ksfem.util.arrays import Floats, Integers, Mask
 
-# Of each vector's length. Longer cells err more, as the tenth power; shorter ones lack k-points.
+# Of each vector's length. Longer elements err more, as the tenth power; shorter ones lack k-points.
 STRETCH, SHRINK = 0.06, 0.15
 SHEAR = 0.15  # of the cosine of each angle
 _ARRAYS = ("periodic", "reduction", "vectors", "span")
@@ -29,7 +29,7 @@ _ARRAYS = ("periodic", "reduction", "vectors", "span")
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Lengths in bohr."""
+    """The reduced cell and the k-point grid that a periodic mesh was made for, in bohr."""
 
     periodic: Mask
     reduction: Integers  # (3, 3): the vectors of the mesh's cell, in those of the user's
@@ -41,17 +41,17 @@ class Layout:
     kgrid_settled: bool = True  # false until a run has measured the error of a default grid
 
     def as_dict(self) -> dict[str, Any]:
-        """In JSON's types."""
+        """The fields, in JSON's types."""
         return {name: np.array(value).tolist() for name, value in vars(self).items()}
 
     @staticmethod
     def of(stored: Mapping[str, Any]) -> Layout:
-        """From `as_dict`."""
+        """The inverse of `as_dict`."""
         arrays = {name: np.array(stored[name]) for name in _ARRAYS}
         return Layout(**{**stored, **arrays, "kgrid": tuple(stored["kgrid"])})
 
     def with_kgrid(self, counts: Sequence[int]) -> Layout:
-        """For counts along the mesh's vectors. It has them along the user's if it can."""
+        """With a grid along the mesh's vectors, stored along the user's vectors if it can be."""
         own = np.gcd.reduce(np.array(counts)[:, None] * self.reduction, axis=0)
         fits = bool(own.prod() == np.prod(counts))
         return replace(self, kgrid=tuple(map(int, own if fits else counts)), kgrid_on_mesh=not fits)
@@ -85,7 +85,7 @@ def in_cell(model: Model, atoms: Atoms, reduction: Integers) -> tuple[Model, Fra
 
 
 def symmetry_of(model: Model, options: Options) -> Symmetry | None:
-    """None where it may not be used. A user's function may have less symmetry than the atoms."""
+    """The symmetry, or None if it is turned off or a user's function may break it."""
     assert model.cell is not None
     if not options.symmetry or any(getattr(options, name) for name in FUNCTIONS):
         return None
@@ -95,7 +95,7 @@ def symmetry_of(model: Model, options: Options) -> Symmetry | None:
 
 
 def sampled(model: Model, layout: Layout, options: Options) -> Model:
-    """With the points of the layout's grid."""
+    """The model with the k-points of the layout's grid."""
     kgrid, reduction = layout.kgrid, layout.reduction
     symmetry = symmetry_of(model, options) if max(kgrid) > 1 else None
     if not layout.kgrid_on_mesh:

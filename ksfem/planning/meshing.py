@@ -15,22 +15,22 @@ from ksfem.mesh.topology import oriented
 from ksfem.model import Model
 from ksfem.options import Options
 from ksfem.planning import excess, sizing
-from ksfem.planning.fitting import block_or_fitted, fitted_grid
+from ksfem.planning.fitting import cheaper_plan, fitted_grid
 from ksfem.planning.sizing import MeshPlan
-from ksfem.planning.solvent import resolving_cavity
+from ksfem.planning.solvent import with_cavity_layer
 from ksfem.planning.spec import MeshSpec
 from ksfem.planning.thin import with_two_elements_across
 from ksfem.planning.user_space import UserSpace
 from ksfem.util.arrays import Floats
 
 # With --like, atoms get the mesh of an earlier run, so that the mesh's errors cancel.
-REACH = 0.5  # of the fine cells' margin: twice what a relaxation allows before it takes a new mesh
+REACH = 0.5  # of the fine elements' margin: twice what a relaxation allows before it remeshes
 SAME_PLACE = 1e-4  # bohr: the digits of a structure file
 NOTICEABLY = 1.1  # the ratio of two spacings or vacua that matters to the target
 
 
 def meshed(model: Model, atoms: Atoms, options: Options, template: MeshSpec | None) -> MeshSpec:
-    """For the model of these atoms, in the user's frame."""
+    """The mesh for these atoms, whose model is in the user's frame."""
     if template and template.from_space:
         if not template.folder:
             order = options.order or template.plan.order
@@ -51,10 +51,10 @@ def meshed(model: Model, atoms: Atoms, options: Options, template: MeshSpec | No
         return MeshSpec(mesh, frame, plan, model.symbols, sites, anchor, file=options.mesh)
     frame = best_frame(model.positions, plan.margin)
     model = replace(model, positions=frame.to_mesh(model.positions))
-    plan = resolving_cavity(
+    plan = with_cavity_layer(
         with_two_elements_across(model, plan, options), model.positions, options
     )
-    plan = block_or_fitted(model, plan, options)
+    plan = cheaper_plan(model, plan, options)
     if not plan.sizes:
         _check_block(model, plan, options)
     elements = (fitted_grid if plan.sizes else sizing.build)(plan, model.symbols, model.positions)
@@ -62,7 +62,7 @@ def meshed(model: Model, atoms: Atoms, options: Options, template: MeshSpec | No
 
 
 def on_space(model: Model, atoms: Atoms, options: Options, space: UserSpace) -> MeshSpec:
-    """For the model of these atoms, which are in the frame of the user's function space."""
+    """The mesh of a user's function space, for atoms that are in its frame."""
     if options.cell_size or options.vacuum:
         raise InputError("--cell-size and --vacuum do not apply to a space's mesh. Leave them out.")
     mesh, sites, name = space.mesh, model.positions, "space"
@@ -88,20 +88,22 @@ def plan_for(model: Model, options: Options, order: int | None) -> MeshPlan:
 
 
 def _check_block(model: Model, plan: MeshPlan, options: Options) -> None:
-    # A long, thin block has most of its cells in the vacuum layers round it.
+    # A long, thin block has most of its elements in the vacuum layers round it.
     block = (np.ptp(model.positions, axis=0) + 2 * plan.margin) / plan.cell_size
-    cells = np.prod(np.ceil(block) + 2)
-    if cells > MOST_BOXES:
+    elements = np.prod(np.ceil(block) + 2)
+    if elements > MOST_BOXES:
         causes = excess.causes(model, options)
-        remedy = f"The cause: {' '.join(causes)}" if causes else "Use larger cells, or fewer atoms."
+        remedy = (
+            f"The cause: {' '.join(causes)}" if causes else "Use larger elements, or fewer atoms."
+        )
         raise InputError(
-            f"the box round the atoms needs {cells:.1e} cells of {plan.cell_size:.3g} bohr "
+            f"the box round the atoms needs {elements:.1e} elements of {plan.cell_size:.3g} bohr "
             f"(--cell-size), and the limit is {MOST_BOXES:.0e}. {remedy}"
         )
 
 
 def _frame_on(spec: MeshSpec, model: Model, wanted: MeshPlan) -> Frame:
-    """For a model in the user's frame, which on its own would get the plan `wanted`."""
+    """The frame that puts the model's atoms into this mesh. Alone, they would get `wanted`."""
     frame, points = spec.frame, spec.frame.to_mesh(model.positions)
     if spec.file:
         check_clearance(spec.mesh(), points, model.bare, spec.file)
@@ -111,7 +113,7 @@ def _frame_on(spec: MeshSpec, model: Model, wanted: MeshPlan) -> Frame:
         return frame
     centred = Frame(frame.rotation, frame.to_user(_middle(points) - _middle(spec.sites)))
     if not _fits(spec, model, centred.to_mesh(model.positions)):
-        where = "at the nuclei" if model.bare.any() else "in the fine cells"
+        where = "at the nuclei" if model.bare.any() else "in the fine elements"
         block = " With --mesh-shape block, the atoms may lie anywhere in its box."
         raise InputError(
             f"the atoms do not lie {where} of the mesh of {spec.folder}. Keep the coordinates "
@@ -120,7 +122,7 @@ def _frame_on(spec: MeshSpec, model: Model, wanted: MeshPlan) -> Frame:
             * (spec.shape == "fitted")
         )
     _warn(
-        f"the atoms lie outside the fine cells of {spec.folder}, so its mesh is shifted to "
+        f"the atoms lie outside the fine elements of {spec.folder}, so its mesh is shifted to "
         "them. More of its error cancels if they keep the coordinates that they have there."
     )
     return centred

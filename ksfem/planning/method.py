@@ -17,42 +17,43 @@ from ksfem.scf.solvers import Method, Optimized
 # Steps without momentum at the end. Forces need more: at `normal` these leave 2e-4 Ha/bohr.
 POLISH, FORCE_POLISH, POLISH_PER_ACCURACY = 2, 8, 1.8
 # The supports' first radius at `normal`, and what each factor e of accuracy adds: with these,
-# aluminium meets its budget in the least time.
+# aluminium meets its target in the least time.
 NORMAL_REACH, REACH_PER_ACCURACY = 3.3, 0.38
-# Forces are mostly wanted for many geometries. Each further one costs optimised functions as much
+# Forces are mostly wanted for many geometries. Each further one costs support functions as much
 # as the first, and the others half.
 FURTHER_GEOMETRIES = 2.0
 LEAST_FUNCTIONS = 1.1  # for each occupied state: the span must hold the Fermi tail as well
-# So few dense states leave nothing to save, and optimised functions take far more iterations.
+# So few dense states leave nothing to save, and support functions take far more iterations.
 FEW_STATES = 32
 
 
 def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Method:
     """The method with the least predicted time, among those that the options leave."""
-    level, bare = LEVELS[options.accuracy], model.bare
-    truncation, budget = options.truncation, np.inf
+    level, all_electron = LEVELS[options.accuracy], model.bare
+    truncation, tolerance = options.truncation, np.inf
     if truncation is None:
-        truncation, budget = level.truncation, level.truncation_tolerance(sum(~bare), sum(bare))
+        truncation = level.truncation
+        tolerance = level.truncation_tolerance(sum(~all_electron), sum(all_electron))
         if options.forces:
-            truncation, budget = truncation / FORCE_TIGHTENING, budget / FORCE_TIGHTENING**2
+            truncation, tolerance = truncation / FORCE_TIGHTENING, tolerance / FORCE_TIGHTENING**2
     damped = options.filter == "damped"
     single = damped and options.precision != "double"
-    dense = Method("chfsi", truncation, float(budget), damped, single)
+    dense = Method("chfsi", truncation, float(tolerance), damped, single)
     if options.solver == "chfsi" or (options.solver == "auto" and options.needs_eigenvectors):
         return dense
-    storage, filtered = Storage(model, mesh), replace(dense, solver="subspace")
+    storage, localized = Storage(model, mesh), replace(dense, solver="subspace")
     if options.solver == "auto" and storage.dense_states <= FEW_STATES:
         return dense
     if options.truncation is None and not options.forces:  # a force is no average over atoms
-        filtered = replace(filtered, stray_charge=level.residual)
-    settings = _optimized(storage, options)
+        localized = replace(localized, stray_charge=level.residual)
+    settings = _support_settings(storage, options)
     methods = [dense] if options.solver == "auto" else []
     if options.basis != "optimized":
-        methods.append(filtered)
-    # With a gap, the paper's functions take a third of the iterations.
+        methods.append(localized)
+    # With a gap, localized orbitals take a third of the iterations.
     suits = options.basis == "optimized" or storage.expects_metal
     if settings and suits and (options.solver == "subspace" or not options.orbitals):
-        methods.append(replace(filtered, optimized=settings))
+        methods.append(replace(localized, optimized=settings))
 
     def time(method: Method) -> float:
         penalty = FURTHER_GEOMETRIES if options.forces and method.is_optimized else 1.0
@@ -60,15 +61,15 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
 
     best = min(methods, key=time)
     if best.solver == "subspace" and settings and not best.optimized:
-        # Without a gap the paper's functions would spread, and cost more than dense ones.
-        fallback = replace(filtered, optimized=settings)
+        # Without a gap localized orbitals would spread, and cost more than dense ones.
+        fallback = replace(localized, optimized=settings)
         worth = cost.run_time(storage, order, fallback) < time(dense)
         return replace(best, optimized=replace(settings, always=False)) if worth else best
     return best
 
 
-def _optimized(storage: Storage, options: Options) -> Optimized | None:
-    """None where the options, or too few atomic orbitals, rule such functions out."""
+def _support_settings(storage: Storage, options: Options) -> Optimized | None:
+    """Settings for support functions; None if the options or too few atomic orbitals bar them."""
     if options.basis == "filtered" or options.truncation is not None or options.filter == "plain":
         return None
     functions = storage.local_basis.sizes.sum()
@@ -79,10 +80,11 @@ def _optimized(storage: Storage, options: Options) -> Optimized | None:
                 f"{storage.occupied:g} occupied states. Use --basis filtered."
             )
         return None
-    level, bare = LEVELS[options.accuracy], storage.model.bare
-    budget = float(level.truncation_tolerance(sum(~bare), sum(bare)))
+    level, all_electron = LEVELS[options.accuracy], storage.model.bare
+    tolerance = float(level.truncation_tolerance(sum(~all_electron), sum(all_electron)))
     accuracy = float(np.log(LEVELS["normal"].pseudo_target / level.pseudo_target))
     polish = round(FORCE_POLISH + POLISH_PER_ACCURACY * accuracy) if options.forces else POLISH
     reach = NORMAL_REACH + REACH_PER_ACCURACY * accuracy
     share = Shares.of(storage.model, options, metal_supports=True).solver
-    return Optimized(reach, (budget, share * float(level.target(sum(~bare), sum(bare)))), polish)
+    target = float(level.target(sum(~all_electron), sum(all_electron)))
+    return Optimized(reach, (tolerance, share * target), polish)

@@ -44,7 +44,7 @@ WIDE_VACUUM = 6.0  # angstrom: twice the gap in a layered crystal, so only image
 
 
 def structure_of(source: Source, options: Options) -> Structure:
-    """Read and checked. Not collective."""
+    """The structure, read and checked. Not collective."""
     if isinstance(source, Structure):
         return source
     if isinstance(source, str | os.PathLike):
@@ -71,7 +71,7 @@ def check_reading_of_atoms(options: Options) -> None:
 
 
 def with_stated(options: Options, structure: Structure) -> tuple[Options, tuple[str, ...]]:
-    """With what the structure states and no option overrides; and a line for the log."""
+    """The options with what the structure states and none overrides; and a line for the log."""
     stated = {n: v for n, v in structure.options.items() if n in STATED and v is not None}
     own_spin = None if options.origins.get("spin") == "like" else options.spin
     if own_spin is not None or options.charge not in (None, stated.get("charge", 0.0)):
@@ -112,7 +112,7 @@ def _words(value: Any) -> str:
 def lone_slab(
     structure: Structure, options: Options, like: np.ndarray | None = None
 ) -> tuple[Structure, Options]:
-    """A slab in a periodic box with wide vacuum, as a slab in true vacuum.
+    """Make the vacuum direction of a slab in a periodic box non-periodic.
 
     `like` are the periodic axes of the run whose mesh is taken.
     """
@@ -121,22 +121,22 @@ def lone_slab(
     if not atoms.pbc.all() or options.pbc or options.charge or has_functions:
         return structure, options
     widths = np.array([vacuum_width(atoms, axis) for axis in range(3)])
-    is_open = (widths >= WIDE_VACUUM) & (True if like is None else ~like)
-    if is_open.sum() != 1:
+    nonperiodic = (widths >= WIDE_VACUUM) & (True if like is None else ~like)
+    if nonperiodic.sum() != 1:
         return structure, options
-    axis = int(is_open.argmax())
+    axis = int(nonperiodic.argmax())
     atoms = made_whole(atoms, axis)
-    atoms.pbc = ~is_open
+    atoms.pbc = ~nonperiodic
     note = (
         f"There are {widths[axis]:.1f} angstrom of vacuum along {'abc'[axis]}, so this is computed "
         "as a lone slab, with no images in that direction; --pbc TTT keeps them."
     )
-    opened = replace(structure, atoms=atoms, notes=(*structure.notes, note))
-    return opened, options.set_by("structure", pbc=tuple(atoms.pbc.tolist()))
+    slab = replace(structure, atoms=atoms, notes=(*structure.notes, note))
+    return slab, options.set_by("structure", pbc=tuple(atoms.pbc.tolist()))
 
 
 def model_of(atoms: Atoms, options: Options) -> Model:
-    """In the user's frame."""
+    """The physical model of these atoms, in the user's frame."""
     symbols = tuple(atoms.get_chemical_symbols())
     pseudos, xc = load(symbols, options.pseudo, options.xc)
     model = Model(
@@ -157,7 +157,7 @@ def model_of(atoms: Atoms, options: Options) -> Model:
 def _hubbard_shells(
     options: Options, pseudos: Mapping[str, Pseudopotential]
 ) -> dict[tuple[str, Shell], float] | None:
-    """A U that another run or the file brings may be for an element that is absent."""
+    """U in Ha by shell. A U from another run or the file may be for an absent element."""
     found = {}
     for name, u in (options.hubbard or {}).items():
         symbol, label = name.split("-")
@@ -176,7 +176,7 @@ def _hubbard_shells(
 
 
 def with_occupations(model: Model, options: Options, moments: Floats | None) -> Model:
-    """With the options' spin and smearing, and these initial moments."""
+    """The model with the options' spin and smearing, and these initial moments."""
     spin = bool(options.spin)
     return replace(
         model,
@@ -194,7 +194,7 @@ def is_radical(model: Model, periodic: bool) -> bool:
 
 
 def check_electrons(model: Model, options: Options, periodic: bool = False) -> None:
-    """In a periodic cell the bands may hold any moment, whatever the number of electrons."""
+    """Refuse an impossible charge or multiplicity. A periodic cell's bands may hold any moment."""
     electrons, multiplicity = model.electrons, options.multiplicity
     if electrons <= 0:
         raise InputError(

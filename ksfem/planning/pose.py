@@ -89,13 +89,13 @@ def pose(
             model = with_occupations(model, applied, None)
         forces = options.forces or (try_forces and not model.bare.any())
         applied = replace(applied, forces=forces)
-        planned = _planned(atoms, model, applied, backend, comm.size, template, stored, space)
+        planned = _plan(atoms, model, applied, backend, comm.size, template, stored, space)
         notes = (*structure.notes, *stated, *remarks(model.pseudos, model.spin))
         notes += tuple(planned["backend"].notes(planned["spec"].plan.order))
         plain = replace(applied, space=None, **_NO_FUNCTIONS)
         return planned | {"notes": notes, "options": plain}
 
-    found, issued = on_root(comm, lambda: _heard(parts))
+    found, issued = on_root(comm, lambda: _recording_warnings(parts))
     functions = {name: getattr(options, name) for name in PYTHON_ONLY}
     inputs = (Path(source).absolute(),) if isinstance(source, str | os.PathLike) else ()
     applied = replace(found.pop("options"), **functions)
@@ -113,7 +113,7 @@ def with_choices(problem: Problem, moments: Floats | None = None, **choices: Any
 
     def parts() -> tuple[Any, ...]:
         own = sampled(model, layout, options) if layout else model
-        return own.kpoints, *_costed(
+        return own.kpoints, *_method_and_cost(
             own, problem.spec, problem.mesh, options, problem.backend, comm.size
         )
 
@@ -134,7 +134,7 @@ def remeshed(
     template = spec if (spec.folder or spec.file or spec.from_space) and not spec.layout else None
     stored = stored if options.space is None else None
     given = atoms, model, options, problem.backend, comm.size, template, stored
-    found, issued = on_root(comm, lambda: _heard(lambda: _planned(*given)))
+    found, issued = on_root(comm, lambda: _recording_warnings(lambda: _plan(*given)))
     kept = {"inputs": problem.inputs, "refuted_gain": problem.refuted_gain}
     return _problem(found | kept, options, comm, issued)
 
@@ -142,12 +142,12 @@ def remeshed(
 def _problem(
     parts: dict[str, Any], options: Options, comm: MPI.Comm, issued: tuple[str, ...]
 ) -> Problem:
-    """A user's function may not pickle, so each rank puts in its own."""
+    """Assemble the `Problem`. A user's function may not pickle, so each rank puts in its own."""
     model = replace(parts["model"], **{name: getattr(options, name) for name in FUNCTIONS})
     return Problem(options=options, comm=comm, warnings=issued, **parts | {"model": model})
 
 
-def _heard[T](function: Callable[[], T]) -> tuple[T, tuple[str, ...]]:
+def _recording_warnings[T](function: Callable[[], T]) -> tuple[T, tuple[str, ...]]:
     """The function's result, and the text of the warnings that it issues, for the log."""
     caught: list[warnings.WarningMessage] = []
     try:
@@ -160,7 +160,7 @@ def _heard[T](function: Callable[[], T]) -> tuple[T, tuple[str, ...]]:
     return result, tuple(str(each.message) for each in caught if each.category is KsfemWarning)
 
 
-def _planned(
+def _plan(
     atoms: Atoms,
     model: Model,
     options: Options,
@@ -187,7 +187,9 @@ def _planned(
     elif stored:
         spec = stored
     else:
-        spec = (crystals.laid_out if is_periodic else meshed)(model, atoms, options, template)
+        spec = (crystals.periodic_mesh_spec if is_periodic else meshed)(
+            model, atoms, options, template
+        )
     if spec.layout:
         layout = crystals.with_given_kgrid(spec.layout, atoms, options)
         model, frame = in_cell(model, atoms, layout.reduction)
@@ -196,11 +198,11 @@ def _planned(
         frame = spec.frame
         model = replace(model, positions=frame.to_mesh(model.positions))
     mesh = spec.mesh(model.cell)
-    method, estimate = _costed(model, spec, mesh, options, backend, n_ranks)
+    method, estimate = _method_and_cost(model, spec, mesh, options, backend, n_ranks)
     _check_sizes(estimate, options)
     if not model.has_kpoints and (method.is_dense or method.is_optimized):
         check_workspace(n_ranks, estimate.n_states - guess.core_states(model))
-    bare, level = model.bare, LEVELS[options.accuracy]
+    level, atom_counts = LEVELS[options.accuracy], (sum(~model.bare), sum(model.bare))
     residual = level.residual_with_forces if options.forces else level.residual
     steps = CORE_STEPS_WITH_FORCES if options.forces else 1
     return {
@@ -211,16 +213,16 @@ def _planned(
         "mesh": mesh,
         "method": method,
         "backend": backend,
-        "criteria": Criteria(residual, level.energy_criterion(sum(~bare), sum(bare)), steps),
+        "criteria": Criteria(residual, level.energy_criterion(*atom_counts), steps),
         "estimate": estimate,
     }
 
 
-def _costed(
+def _method_and_cost(
     model: Model, spec: MeshSpec, mesh: HexMesh, options: Options, backend: Backend, n_ranks: int
 ) -> tuple[Method, cost.Estimate]:
     if spec.layout:
-        return crystals.costed(model, spec, mesh, options, n_ranks)
+        return crystals.method_and_cost(model, spec, mesh, options, n_ranks)
     if backend.couples_neighbours:  # a support function's image would leave its support's closure
         options = replace(options, basis="filtered")
     order = spec.plan.order
@@ -233,8 +235,8 @@ def _costed(
 def _check_sizes(estimate: cost.Estimate, options: Options) -> None:
     if estimate.n_dofs < 4 * max(estimate.n_states, 16):
         raise InputError(
-            f"the mesh has {estimate.n_dofs} unknowns, too few for {estimate.n_states} states. "
-            "Use smaller cells or a higher --order."
+            f"the mesh has {estimate.n_dofs} degrees of freedom, too few for {estimate.n_states} "
+            "states. Use smaller elements or a higher --order."
         )
     highest = max((int(name) for name in options.orbitals if name.isdigit()), default=-1)
     if highest >= estimate.n_states:

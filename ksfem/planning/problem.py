@@ -25,7 +25,7 @@ from ksfem.util.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The same on every rank. Nothing large has been allocated yet."""
+    """The plan of a run, the same on every rank. Nothing large has been allocated yet."""
 
     atoms: Atoms  # angstrom, in the user's frame
     options: Options
@@ -50,7 +50,7 @@ class Problem:
 
     @property
     def layout(self) -> Layout | None:
-        """Of a periodic cell."""
+        """The layout of a periodic cell; None for an isolated system."""
         return self.spec.layout
 
     @property
@@ -60,7 +60,7 @@ class Problem:
 
     @property
     def formula(self) -> str:
-        """In Hill's order."""
+        """The chemical formula, in Hill's order."""
         return str(self.atoms.get_chemical_formula("hill"))
 
     @property
@@ -76,8 +76,8 @@ class Problem:
     @property
     def target(self) -> float:
         """The error in the energy that the accuracy level allows, in Ha."""
-        bare = self.model.bare
-        return float(LEVELS[self.options.accuracy].target(sum(~bare), sum(bare)))
+        all_electron = self.model.bare
+        return float(LEVELS[self.options.accuracy].target(sum(~all_electron), sum(all_electron)))
 
     @property
     def has_given_elements(self) -> bool:
@@ -95,7 +95,7 @@ class Problem:
         return np.asarray(self.atoms.cell.array / Bohr) if self.layout else None
 
     def user_stress(self, virial: Floats) -> Floats:
-        """Ha/bohr³. As in ASE, an open axis without a vector counts as one angstrom."""
+        """The stress in Ha/bohr³. As in ASE, a missing non-periodic vector counts as 1 Å."""
         rotation = self.frame.rotation
         return rotation.T @ virial @ rotation / (self.atoms.cell.complete().volume / Bohr**3)
 
@@ -108,7 +108,7 @@ class Problem:
         return np.asarray(vectors @ self.frame.rotation)
 
     def mesh_vectors(self, vectors: Floats) -> Floats:
-        """The way back."""
+        """Vectors (..., 3) of the user's frame, in the mesh's frame."""
         return np.asarray(vectors @ self.frame.rotation.T)
 
     def user_dipole(self, dipole: Floats) -> Floats:
@@ -116,7 +116,7 @@ class Problem:
         return self.user_vectors(dipole) + self.model.charge * self.frame.origin
 
     def with_layout(self, layout: Layout) -> "Problem":
-        """The model keeps its k-points."""
+        """The problem with another layout. The model keeps its k-points."""
         return replace(self, spec=replace(self.spec, layout=layout))
 
     def placed(self, positions: Floats, cell: Floats | None = None) -> Atoms:

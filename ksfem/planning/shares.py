@@ -15,7 +15,7 @@ OUTER_LAYER = 2.0  # bohr: an atom that lies deeper feels a tenth of the boundar
 
 @dataclass(frozen=True)
 class Shares:
-    """Of the target for the energy."""
+    """The fractions of the energy's target accuracy that each source of error may use."""
 
     elements: float
     boundary: float
@@ -37,7 +37,7 @@ class Shares:
 
 
 def _exposure(model: Model) -> float:
-    """The vacuum is sized for an atom that faces six walls; this is the mean share that they do."""
+    """The mean share of a box's six faces that an atom is near. The vacuum is sized for all six."""
     x = model.positions if model.cell is None else model.positions[:, ~model.cell.periodic]
     depths = np.concatenate([x - x.min(axis=0), x.max(axis=0) - x], axis=1)
     return float(np.count_nonzero(depths < OUTER_LAYER)) / (6 * len(x))

@@ -25,9 +25,9 @@ from ksfem.mesh.grid import BoxGrid
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.nuclear import nuclear_mesh
 from ksfem.model import GAUSSIAN_RANGE
-from ksfem.planning import accuracy as promises
+from ksfem.planning import accuracy as targets
 from ksfem.planning import hardness
-from ksfem.planning.hardness import density_radius, ripple, shell_radii, wall_distance
+from ksfem.planning.hardness import boundary_distance, density_radius, ripple, shell_radii
 from ksfem.terms import rounding, spike
 from ksfem.util import cache
 from ksfem.util.arrays import Floats
@@ -35,25 +35,23 @@ from ksfem.util.arrays import Floats
 
 @dataclass(frozen=True)
 class MeshRules:
-    """What an accuracy promises, and the sizes that no pseudopotential sets."""
+    """An accuracy level's targets, and the mesh sizes that no pseudopotential sets."""
 
-    promise: promises.Accuracy
+    promise: targets.Accuracy
     force: float  # the target for forces, in Ha/bohr
-    all_electron_order: (
-        int  # bonds need at least this order with all electrons, however light the nuclei
-    )
-    spacing: float  # the most cell size over order, in bohr: bonds need it, however soft the atoms
+    all_electron_order: int  # the least that bonds need, however light the nuclei
+    spacing: float  # the most element size over order, in bohr, that bonds of soft atoms allow
     all_electron_spacing: float
     edge_density: float  # e/bohr³: an atom's density where the vacuum layers may begin
     edge_radius: float  # and the least distance of that, over its widest shell's radius
 
 
 LEVELS = {
-    "draft": MeshRules(promises.LEVELS["draft"], 5e-3, 5, 0.70, 0.7, 0.08, 0.6),
-    "normal": MeshRules(promises.LEVELS["normal"], 1e-3, 5, 0.55, 0.5, 0.04, 0.6),
-    "fine": MeshRules(promises.LEVELS["fine"], 3e-4, 7, 0.45, 0.35, 0.012, 1.0),
+    "draft": MeshRules(targets.LEVELS["draft"], 5e-3, 5, 0.70, 0.7, 0.08, 0.6),
+    "normal": MeshRules(targets.LEVELS["normal"], 1e-3, 5, 0.55, 0.5, 0.04, 0.6),
+    "fine": MeshRules(targets.LEVELS["fine"], 3e-4, 7, 0.45, 0.35, 0.012, 1.0),
 }
-# Shares of a promise. The rest is for truncation and the stop criteria.
+# Shares of the target accuracy. The rest is for truncation and the convergence thresholds.
 ELEMENT_SHARE, BOUNDARY_SHARE, FORCE_SHARE = 0.6, 0.2, 0.65
 
 # Errors over an atom's ripple, at the worst places found. Without the correction, three axes each
@@ -64,24 +62,24 @@ UNCORRECTED_FORCE, LEFT_FORCE = 7.5, 4.5
 # Without this factor, N2's forces are just at the target.
 SPIKED_FORCE = 2.0
 
-ORDER = 8  # the highest: it needs the fewest unknowns, and one vacuum layer where 6 needs two
+ORDER = 8  # the highest: the fewest degrees of freedom, and one vacuum layer where 6 needs two
 GROWTH = 2.5  # of the vacuum layers
 LEAST_VACUUM = GAUSSIAN_RANGE
-ANION_STRETCH = 1.6  # of the vacuum: an extra electron's level lies about 2.5 times higher
-FORCE_MARGIN = 0.4  # bohr more of fine cells, in which atoms can also move
-# The most cell size over order, with forces, in radii of a rounded projector. Its bend is still
+ANION_STRETCH = 1.6  # of the vacuum: an extra electron's eigenvalue lies about 2.5 times higher
+FORCE_MARGIN = 0.4  # bohr more of fine elements, in which atoms can also move
+# The most element size over order, with forces, in radii of a rounded projector. Its bend is still
 # sharp: at 0.25, the quadrature's noise alone takes most of the target of `draft`.
 ROUNDED_SPACING = 0.2
-WORTH_ROUNDING = 1.25  # cells so much larger halve the unknowns
-MARGIN_SLACK = 0.08  # this share of a cell is not worth one more; the margins yield instead
-FINEST_SPACING = 0.05  # bohr; finer cells resolve only the noise of a file's tables
+WORTH_ROUNDING = 1.25  # elements so much larger halve the degrees of freedom
+MARGIN_SLACK = 0.08  # this share of an element is not worth one more; the margins yield instead
+FINEST_SPACING = 0.05  # bohr; finer elements resolve only the noise of a file's tables
 SEARCH_STEPS, CLOSE_ENOUGH = 8, 0.85  # the search ends above this share of the allowed error
-ERROR_POWERS = (4.0, 12.0)  # errors go as a power of the cell size: low for tables with kinks
+ERROR_POWERS = (4.0, 12.0)  # errors go as a power of the element size: low for tables with kinks
 
-# The error in a nucleus's cells is Z² CUSP_ERROR (Z innermost)³ / order⁶, and in its shells
+# The error in a nucleus's elements is Z² CUSP_ERROR (Z innermost)³ / order⁶, and in its shells
 # Z² SHELL_ERROR / SHELL_GAIN^order, in Ha. Both are fitted to He, Ne and Ar at orders 5 to 7.
 CUSP_ERROR, SHELL_ERROR, SHELL_GAIN = 4.2, 0.03, 6.0
-# The cusp gets little: halving its cells adds one shell, and removes seven eighths of its error.
+# The cusp gets little: halving its elements adds one shell, and removes 7/8 of its error.
 CUSP_SHARE, SHELL_SHARE, ALL_ELECTRON_BOUNDARY_SHARE = 0.04, 0.3, 0.05
 # Neighbours bend an atom's shells, which then err by about Z² BENT_ERROR / BENT_GAIN^order.
 BENT_ERROR, BENT_GAIN, BENT_SHARE = 4.0, 10.0, 0.7
@@ -95,10 +93,10 @@ class MeshPlan:
 
     order: int
     cell_size: float
-    margins: Mapping[str, float]  # from each element's atoms to the end of the fine cells
-    vacuum: float  # from the outermost atoms to the walls
+    margins: Mapping[str, float]  # from each species' atoms to the end of the fine elements
+    vacuum: float  # from the outermost atoms to the boundary
     first_layer: float  # the most width of the first vacuum layer
-    innermost: Mapping[str, float]  # the edges at the nuclei of each all-electron element
+    innermost: Mapping[str, float]  # the edges at the nuclei of each all-electron species
     # Of a fitted mesh alone, by species: the size within the margin, whose least is `cell_size`;
     # and how near to an atom a box must come to be part of the mesh.
     sizes: Mapping[str, float] = field(default_factory=dict)
@@ -106,7 +104,7 @@ class MeshPlan:
 
     @property
     def margin(self) -> float:
-        """The least distance from any atom to the end of the fine cells."""
+        """The least distance from any atom to the end of the fine elements."""
         return min(self.margins.values())
 
 
@@ -125,23 +123,22 @@ def plan(
     """The cheapest mesh that keeps the target of `accuracy`, but for the sizes that are given.
 
     The energy's target is per atom, so with `symbols` the soft atoms make up for the hard ones.
-    Without them, the mesh suits any mixture of the elements. A `periodic` cell has no egg-box
+    Without them, the mesh suits any mixture of the species. A `periodic` cell has no egg-box
     correction.
     """
     if accuracy not in LEVELS:
         raise InputError(f"Unknown accuracy '{accuracy}'. Use {', '.join(LEVELS)}.")
     level = LEVELS[accuracy]
-    bare = {symbol: p.valence for symbol, p in pseudos.items() if p.all_electron}
-    order = order or (_bare_order(bare, symbols, level) if bare else ORDER)
+    nuclei = {symbol: p.valence for symbol, p in pseudos.items() if p.all_electron}
+    order = order or (_all_electron_order(nuclei, symbols, level) if nuclei else ORDER)
     settings = Counter(symbols), level, order, inf if periodic else charge, forces
     cell_size = cell_size or _stored_size(pseudos, *settings)
     margins = {symbol: _margin(p, level) + forces * FORCE_MARGIN for symbol, p in pseudos.items()}
-    if bare:
+    if nuclei:
         margins = dict.fromkeys(pseudos, max(margins.values()))
-    tolerance = (ALL_ELECTRON_BOUNDARY_SHARE if bare else BOUNDARY_SHARE) * _energy_promise(
-        level, bool(bare)
-    )
-    neutral = max(LEAST_VACUUM, *(wall_distance(p, tolerance) for p in pseudos.values()))
+    share = ALL_ELECTRON_BOUNDARY_SHARE if nuclei else BOUNDARY_SHARE
+    tolerance = share * _energy_target(level, bool(nuclei))
+    neutral = max(LEAST_VACUUM, *(boundary_distance(p, tolerance) for p in pseudos.values()))
     if vacuum is not None:
         _check_vacuum(vacuum, max(margins.values()))
     return MeshPlan(
@@ -150,7 +147,7 @@ def plan(
         margins=margins,
         vacuum=vacuum or neutral * (ANION_STRETCH if charge < 0 else 1),
         first_layer=neutral * (order / ORDER) ** 2,
-        innermost={symbol: _innermost(z, level, order) for symbol, z in bare.items()},
+        innermost={symbol: _innermost(z, level, order) for symbol, z in nuclei.items()},
     )
 
 
@@ -169,16 +166,16 @@ def build(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> BoxGrid 
     return BoxGrid.whole([open_planes(plan, x, margins) for x in np.transpose(positions)])
 
 
-def fine_cells(plan: MeshPlan, x: Floats, margins: Floats) -> int:
-    """Along one axis, for atoms at `x` with these margins."""
+def count_fine_elements(plan: MeshPlan, x: Floats, margins: Floats) -> int:
+    """The number of fine elements along one axis, for atoms at `x` with these margins."""
     width = (x + margins).max() - (x - margins).min()
     return max(1, ceil(width / plan.cell_size - MARGIN_SLACK))
 
 
 def open_planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
-    """Whole cells of the planned size, since smaller ones would slow the filter; then layers."""
+    """The planes along a non-periodic direction: fine elements, then vacuum layers."""
     low, high = (x - margins).min(), (x + margins).max()
-    count = fine_cells(plan, x, margins)
+    count = count_fine_elements(plan, x, margins)  # of the full size: smaller ones slow the filter
     boundary = float(x.min() - plan.vacuum), float(x.max() + plan.vacuum)
     room = min(low - boundary[0], boundary[1] - high)
     spare = min(count * plan.cell_size - (high - low), room) / 2
@@ -189,7 +186,7 @@ def open_planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
 
 def _stored_size(pseudos: Mapping[str, Pseudopotential], *settings: Any) -> float:
     """`_chosen_size`, whose search takes tenths of a second, from disk after the first time."""
-    modules = (promises, axis_error, hardness, rounding, spike, sys.modules[__name__])
+    modules = (targets, axis_error, hardness, rounding, spike, sys.modules[__name__])
     sources = (Path(str(module.__file__)).read_text("utf-8") for module in modules)
     key = " ".join([*map(digest, pseudos.values()), repr(settings), *sources])
     found = cache.remembered("cells", key, lambda: {"size": _chosen_size(pseudos, *settings)})
@@ -197,16 +194,16 @@ def _stored_size(pseudos: Mapping[str, Pseudopotential], *settings: Any) -> floa
 
 
 def _chosen_size(pseudos: Mapping[str, Pseudopotential], *settings: Any) -> float:
-    """The mesh never sees a kink, so one must not make the cells much smaller than they need be."""
-    size, forces = _cell_size(pseudos, *settings), settings[-1]
+    """The element size. The mesh never sees a table's kink, so one must not shrink it much."""
+    size, forces = _element_size(pseudos, *settings), settings[-1]
     smooth = {symbol: rounding.rounded(pseudo) for symbol, pseudo in pseudos.items()}
     if forces or all(smooth[symbol] is pseudo for symbol, pseudo in pseudos.items()):
         return size
-    larger = _cell_size(smooth, *settings)
+    larger = _element_size(smooth, *settings)
     return larger if larger > WORTH_ROUNDING * size else size
 
 
-def _cell_size(
+def _element_size(
     pseudos: Mapping[str, Pseudopotential],
     counts: Mapping[str, int],
     level: MeshRules,
@@ -214,7 +211,7 @@ def _cell_size(
     charge: float,
     forces: bool,
 ) -> float:
-    """The largest at which the errors that the egg-box correction leaves are within their share.
+    """The largest size at which what the egg-box correction leaves is within its share.
 
     An infinite `charge` stands for no correction at all.
     """
@@ -232,7 +229,7 @@ def _cell_size(
     energy_factors, force_factors = left_over(soft, ionised)
     pairs = list(zip(tables, soft, strict=True))
     force_factors *= [1.0 if new.local is old.local else SPIKED_FORCE for new, old in pairs]
-    allowed = ELEMENT_SHARE * _energy_promise(level, not corrected)
+    allowed = ELEMENT_SHARE * _energy_target(level, not corrected)
 
     def excess(size: float) -> float:
         ripples = [ripple(model, order, size) for model in models]
@@ -250,8 +247,8 @@ def _reach(pseudo: Pseudopotential) -> float:
     return float(max(pseudo.r[np.flatnonzero(p.values).max(initial=0)] for p in pseudo.projectors))
 
 
-def _energy_promise(level: MeshRules, bare: bool) -> float:
-    return level.promise.all_electron_target if bare else level.promise.pseudo_target
+def _energy_target(level: MeshRules, all_electron: bool) -> float:
+    return level.promise.all_electron_target if all_electron else level.promise.pseudo_target
 
 
 def left_over(pseudos: Sequence[Pseudopotential], ionised: float) -> tuple[Floats, Floats]:
@@ -297,13 +294,15 @@ def _margin(pseudo: Pseudopotential, level: MeshRules) -> float:
     return max(dense, level.edge_radius * max(shell_radii(pseudo)))
 
 
-def _bare_order(charges: Mapping[str, float], symbols: Sequence[str], level: MeshRules) -> int:
-    """Enough for the heaviest nucleus alone, and for the mean of all in bent shells."""
-    promise, largest = level.promise.all_electron_target, max(charges.values()) ** 2
-    needed = log(SHELL_ERROR * largest / (SHELL_SHARE * promise), SHELL_GAIN)
+def _all_electron_order(
+    charges: Mapping[str, float], symbols: Sequence[str], level: MeshRules
+) -> int:
+    """An order high enough for the heaviest nucleus alone, and for the mean in bent shells."""
+    target, largest = level.promise.all_electron_target, max(charges.values()) ** 2
+    needed = log(SHELL_ERROR * largest / (SHELL_SHARE * target), SHELL_GAIN)
     if len(symbols) != 1:
         mean = np.mean([charges.get(symbol, 0) ** 2 for symbol in symbols] or largest)
-        needed = max(needed, log(BENT_ERROR * mean / (BENT_SHARE * promise), BENT_GAIN))
+        needed = max(needed, log(BENT_ERROR * mean / (BENT_SHARE * target), BENT_GAIN))
     return min(max(ceil(needed), level.all_electron_order), ORDER)
 
 

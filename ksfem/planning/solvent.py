@@ -1,4 +1,4 @@
-"""The mesh for a solvent, whose cavity ends beyond the fine cells of the outermost atoms."""
+"""The mesh for a solvent, whose cavity ends beyond the fine elements of the outermost atoms."""
 
 from dataclasses import replace
 
@@ -12,14 +12,14 @@ from ksfem.util.arrays import Floats
 # In bohr per order. One wide layer leaves water's solvation energy 0.3 kcal/mol off, and a net
 # force of 7e-4 Ha/bohr. `draft` can afford that.
 LAYER_SPACING = 0.375
-NEAR_FACE = 2.0  # bohr: the spheres of atoms this near the outermost end outside the fine cells
+NEAR_FACE = 2.0  # bohr: the spheres of atoms this near the outermost end outside the fine elements
 EXPOSED_SHARE = 0.25  # with fewer such atoms, the energy per atom hardly feels the layer
 
 
-def resolving_cavity(
+def with_cavity_layer(
     plan: MeshPlan, positions: Floats, options: Options, gap: float = np.inf
 ) -> MeshPlan:
-    """With a thinner first vacuum layer, where the target needs it.
+    """The plan with a thinner first vacuum layer, where the target needs it.
 
     Layers also begin where the atoms' margins leave more than `gap` bohr free along an axis.
     """

@@ -22,7 +22,7 @@ from ksfem.planning.sizing import MARGIN_SLACK, MeshPlan, by_atom
 from ksfem.util.arrays import Floats
 
 DRIFT = 0.25  # of the fine elements' margin: how far atoms may move into it before a new mesh
-WALL_DRIFT = 2.0  # the boundary may come nearer by this many times the drift
+BOUNDARY_DRIFT = 2.0  # the boundary may come nearer by this many times the drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class MeshSpec:
     """A mesh and the atoms that it serves. No planning rule is needed to build it again.
 
     `elements` alone give the mesh, so a run may move or add planes and keep the rest. In a
-    periodic cell they are the planes of `basis.tensor_grid.Grid`, and frame and mesh follow the cell.
+    periodic cell they are the planes of `tensor_grid.Grid`, and frame and mesh follow the cell.
     """
 
     elements: BoxGrid | HexMesh  # in the mesh's frame
@@ -46,17 +46,17 @@ class MeshSpec:
 
     @property
     def shape(self) -> str:
-        """The one that `Options.mesh_shape` has led to."""
+        """The value of `--mesh-shape` that describes it: fitted or block."""
         return "fitted" if self.plan.sizes else "block"
 
     @property
     def planes(self) -> tuple[Floats, ...]:
-        """Of a mesh of boxes."""
+        """The planes along each axis of a mesh of boxes."""
         assert isinstance(self.elements, BoxGrid)
         return self.elements.planes
 
     def mesh(self, cell: Cell | None = None) -> HexMesh:
-        """In the mesh's frame; a periodic one fills this `cell`. Not collective."""
+        """The hexahedra in the mesh's frame; a periodic mesh fills this `cell`. Not collective."""
         if cell is not None:
             return cell_mesh(cell, self.planes)
         return self.elements.mesh() if isinstance(self.elements, BoxGrid) else self.elements
@@ -79,7 +79,7 @@ class MeshSpec:
             return False
         # A block's whole elements reach beyond its margins.
         margins, size = by_atom(plan.margins, symbols) - drift, plan.cell_size * (1 + MARGIN_SLACK)
-        reaches = np.full(len(new), plan.vacuum - WALL_DRIFT * drift)
+        reaches = np.full(len(new), plan.vacuum - BOUNDARY_DRIFT * drift)
         return self.elements.serves(new, margins, size, reaches)
 
     def covers(self, symbols: Sequence[str], points: Floats, before: Floats, drift: float) -> bool:
@@ -94,18 +94,20 @@ class MeshSpec:
             return bool(beyond.max() <= drift)
         margins = by_atom(plan.margins, symbols, plan.margin) - drift
         sizes = by_atom(plan.sizes, symbols, max(plan.sizes.values()))
-        reaches = by_atom(plan.reaches, symbols, min(plan.reaches.values())) - WALL_DRIFT * drift
+        reaches = (
+            by_atom(plan.reaches, symbols, min(plan.reaches.values())) - BOUNDARY_DRIFT * drift
+        )
         return self.elements.serves(points, margins, sizes * (1 + ROUNDING), reaches)
 
     @cached_property
     def record(self) -> dict[str, Any]:
-        """In JSON's types, to every digit. Arrays that grow with the system are packed."""
+        """The spec in JSON's types, to every digit. Arrays that grow with the system are packed."""
         if isinstance(self.elements, BoxGrid):
             planes = [each.tolist() for each in self.planes]
             elements = {"planes": planes, "kept": _packed(self.elements.kept, "?")}
         else:
-            points, cells = self.elements.points, self.elements.cells
-            elements = {"points": _packed(points, "<f8"), "corners": _packed(cells, "<i4")}
+            points, corners = self.elements.points, self.elements.cells
+            elements = {"points": _packed(points, "<f8"), "corners": _packed(corners, "<i4")}
         return elements | {
             "rotation": self.frame.rotation.tolist(),
             "origin": self.frame.origin.tolist(),
@@ -128,8 +130,8 @@ class MeshSpec:
             kept = _unpacked(record["kept"], "?").reshape(len(x) - 1, len(y) - 1, len(z) - 1)
             elements = BoxGrid((x, y, z), kept)
         else:
-            cells = _unpacked(record["corners"], "<i4").reshape(-1, 8).astype(np.int64)
-            elements = HexMesh(_unpacked(record["points"], "<f8").reshape(-1, 3), cells)
+            corners = _unpacked(record["corners"], "<i4").reshape(-1, 8).astype(np.int64)
+            elements = HexMesh(_unpacked(record["points"], "<f8").reshape(-1, 3), corners)
         return MeshSpec(
             elements,
             Frame(np.array(record["rotation"]), np.array(record["origin"])),

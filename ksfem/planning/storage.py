@@ -1,4 +1,4 @@
-"""How many values of orbitals each cell will hold, from the atoms and the mesh alone."""
+"""How many orbital values each element will hold, from the atoms and the mesh alone."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,11 +23,11 @@ from ksfem.util.arrays import Floats, Integers
 NONMETALS = frozenset([1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86])
 SEMIMETALS = frozenset([5, 14, 32, 33, 51, 52])  # without hydrogen, dangling bonds close their gap
 BOND_SLACK = 1.2  # times the largest covalent diameter
-# A filtered function reaches log(1/δ) decay lengths from its atom, in bohr.
+# A localized orbital reaches log(1/δ) decay lengths from its atom, in bohr.
 DECAY_WITH_GAP = 1.05
 DECAY_IN_METAL = 4.0
 TAIL_POWER = 1.6  # fitted to silicon; above one, since long tails also make the run tighten δ
-MOST_GROUPS = 1000  # of more, every few stand for their neighbours
+MOST_GROUPS = 1000  # beyond this, a sample of the groups stands for all
 WIDE = 11.0  # bohr: functions that reach farther overlap so much that fewer can stand for them
 MOST_SORTED = 8000  # atoms; more are put in order only as far as clumps
 
@@ -39,20 +39,20 @@ def metal_share(model: Model, nonmetals: frozenset[int] = NONMETALS) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Storage:
-    """Arrays hold the values per unknown in each cell."""
+    """Predicts the orbital values per degree of freedom, as arrays over the elements."""
 
     model: Model
     mesh: HexMesh
 
     @cached_property
     def expects_metal(self) -> bool:
-        """What a plan must assume before there are any levels; the start then measures it."""
+        """Whether to plan for a metal. The initial guess later measures the gap."""
         is_saturated = "H" in self.model.pseudos or _is_fourfold(self.model)
         return metal_share(self.model, NONMETALS if is_saturated else NONMETALS - SEMIMETALS) > 0.5
 
     @cached_property
     def bands(self) -> list[guess.SpectralSlice]:
-        """The cores, and last the valence."""
+        """The spectral slices: the cores, and last the valence."""
         return guess.bands(self.model)
 
     @cached_property
@@ -63,24 +63,24 @@ class Storage:
 
     @cached_property
     def dense_states(self) -> int:
-        """Those that `chfsi` holds."""
+        """The number of states that `chfsi` holds."""
         if self.expects_metal:
             return states_without_gap(self.occupied)
         return group_count(round(self.occupied) + SPARE_STATES) * WIDTH
 
     @property
-    def filtered_states(self) -> int:
-        """Those that the paper's method holds."""
+    def localized_states(self) -> int:
+        """The number of localized orbitals that the paper's method holds."""
         return self.dense_states if self.expects_metal else max(round(self.occupied), 1)
 
     @cached_property
     def local_basis(self) -> LocalBasis:
-        """What optimised functions start from."""
+        """The atomic orbitals from which support functions start."""
         return LocalBasis.of(self.model, self.bands[-1])
 
     def filtered(self, truncation: float) -> Floats:
-        """Of the paper's localized functions."""
-        count = self.filtered_states
+        """The values of the paper's localized orbitals."""
+        count = self.localized_states
         if not truncation:
             return np.full(len(self.mesh.cells), group_count(count) * WIDTH, dtype=float)
         with_gap = DECAY_WITH_GAP * self.local_basis.tails**TAIL_POWER
@@ -88,21 +88,21 @@ class Storage:
         return self._within(self.model.valences, count, decay * np.log(1 / min(truncation, 0.1)))
 
     def optimized(self, reach: float) -> Floats:
-        """Of optimised functions, before their supports grow."""
+        """The values of support functions, before their supports grow."""
         sizes = self.local_basis.sizes
         return self._within(sizes, int(sizes.sum()), reach * self.local_basis.length, HALF_ELEMENT)
 
     def atomic(self, band: guess.SpectralSlice) -> Floats:
-        """Of the band's atomic orbitals. A group reaches as far as the widest of them."""
+        """The values of a slice's atomic orbitals. A group reaches as far as its widest."""
         radius = max(band.extent(pseudo, orbital) for pseudo, _, orbital in band.shells(self.model))
         return self._within(band.sizes(self.model), band.count(self.model), radius)
 
     def cores(self) -> Floats:
-        """Of all core bands."""
+        """The values of all core slices."""
         return sum(map(self.atomic, self.bands[:-1]), np.zeros(len(self.mesh.cells)))
 
     def valence(self, method: Method) -> Floats:
-        """Of the valence solver."""
+        """The values that the valence solver holds."""
         if method.is_dense:
             return np.full(len(self.mesh.cells), float(self.dense_states))
         if method.optimized and method.is_optimized:
@@ -112,7 +112,7 @@ class Storage:
     @cached_property
     def _boxes(self) -> Floats:
         corners = self.mesh.points[self.mesh.cells]
-        if self.model.cell is not None:  # its cells may be skewed
+        if self.model.cell is not None:  # its elements may be skewed
             return corners
         return np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
 
@@ -124,7 +124,7 @@ class Storage:
     def _within(
         self, shares: Floats | Integers, count: int, radius: float, half_element: float = 0.0
     ) -> Floats:
-        """Of `count` functions that are shared so among the atoms, and reach so far."""
+        """The values of `count` functions of this radius, with these `shares` by atom."""
         places = np.cumsum(shares[self._order]) / shares.sum() * count
         stride = 1 + group_count(count) // MOST_GROUPS * int(max(radius / WIDE, 1) ** 3)
         functions = np.arange(count)
@@ -132,8 +132,8 @@ class Storage:
             np.searchsorted(places, functions[functions // WIDTH % stride == 0] + 0.5)
         ]
         centres = self.model.positions[atoms]
-        cells = elements_within(self._boxes, centres, radius, half_element, self.model.cell)
-        return WIDTH * stride * np.diff(cells.indptr).astype(float)
+        elements = elements_within(self._boxes, centres, radius, half_element, self.model.cell)
+        return WIDTH * stride * np.diff(elements.indptr).astype(float)
 
 
 def _is_fourfold(model: Model) -> bool:

@@ -1,6 +1,6 @@
-"""What walls of any shape will cost, from the tails of the free atoms.
+"""The error from a Dirichlet boundary of any shape, estimated from the free atoms' tails.
 
-A wall that cuts a tail exp(-κr) mirrors it, which costs 2κ² times the charge beyond the wall.
+A boundary that cuts a tail exp(-κr) mirrors it, which costs 2κ² times the charge beyond it.
 """
 
 import numpy as np
@@ -16,10 +16,10 @@ from ksfem.structures.bonds import bonds
 from ksfem.util.arrays import Floats
 
 POINTS, DEPTH = 512, 4.0  # in each atom's tail, out to so many bohr beyond the vacuum
-MOST_ATOMS = 1000  # of more atoms of an element, every few stand for their neighbours
+MOST_ATOMS = 1000  # of one species; beyond this, a sample stands for all
 FORCE_PER_ENERGY = 1.5  # 2κ, per bohr
-# Single bonds hold their electrons deeper than the atoms did. Walls cost H2, CH4 and SiH4 0.11 to
-# 0.14 of what their atoms' tails would; with lone pairs or π bonds, 0.4 to 1.
+# Single bonds hold their electrons deeper than the atoms did. The boundary costs H2, CH4 and SiH4
+# 0.11 to 0.14 of what their atoms' tails would; with lone pairs or π bonds, 0.4 to 1.
 SATURATED = 0.25
 
 
@@ -41,7 +41,7 @@ class Tails:
             self._species.append((len(atoms) / len(weights), weights[chosen], boxes, energies))
 
     def cut_by(self, grid: BoxGrid) -> tuple[float, float]:
-        """The energy per atom that its walls cost, and the largest of their forces."""
+        """The errors from the grid's boundary: in the energy per atom, and the largest force."""
         is_cut, energy, largest = np.append(~grid.kept, True), 0.0, 0.0
         for share, weights, boxes, energies in self._species:
             costs = weights * (is_cut[boxes] @ energies)
@@ -50,7 +50,7 @@ class Tails:
 
 
 def _weights(model: Model) -> Floats:
-    """An atom is saturated if it and its neighbours have all their electrons in single bonds."""
+    """Each atom's weight: `SATURATED` if it and its neighbours have only single bonds, else 1."""
     atoms = Atoms(model.symbols, model.positions * Bohr)
     first, second = bonds(atoms)[:2]
     is_full = np.bincount(first, minlength=len(atoms)) == model.valences

@@ -1,7 +1,7 @@
-"""A lone atom, a rod or a sheet of soft atoms may fit into one fine cell across.
+"""A lone atom, a rod or a sheet of soft atoms may fit into one fine element across.
 
 The wide vacuum layer then begins inside the valence shell, and the egg-box correction, which
-counts only the cells near an atom, errs by about its own size.
+counts only the elements near an atom, errs by about its own size.
 """
 
 from dataclasses import replace
@@ -17,18 +17,18 @@ from ksfem.planning.accuracy import LEVELS
 from ksfem.planning.hardness import shell_radii
 from ksfem.terms.rounding import rounded
 
-WIDER = 0.5 + sizing.MARGIN_SLACK  # of a cell: such margins on both sides make two cells
-DIFFUSE = 1.0  # in half cells: a shell with a smaller radius lies within its cell
+WIDER = 0.5 + sizing.MARGIN_SLACK  # of an element: such margins on both sides make two
+DIFFUSE = 1.0  # in half elements: a shell with a smaller radius lies within its element
 
 
 def with_two_elements_across(
     model: Model, plan: sizing.MeshPlan, options: Options
 ) -> sizing.MeshPlan:
-    """With two cells across, if one would take the cells' share of the target."""
+    """The plan with two elements across, if one would use up the elements' share of the target."""
     if options.cell_size or model.bare.any() or not model.egg_box:
         return plan
     margins, error = np.array([plan.margins[symbol] for symbol in model.symbols]), 0.0
-    thin = [x for x in model.positions.T if sizing.fine_cells(plan, x, margins) == 1]
+    thin = [x for x in model.positions.T if sizing.count_fine_elements(plan, x, margins) == 1]
     for pseudo, atoms in model.species() if thin else ():
         if max(shell_radii(pseudo)) > DIFFUSE * plan.cell_size / 2:
             along = AxisError(rounded(pseudo), free_atom_functional(pseudo, model.functional))

@@ -23,7 +23,7 @@ class UserSpace:
 
     @staticmethod
     def of(space: fem.FunctionSpace, comm: MPI.Comm) -> "UserSpace":
-        """Whole on every rank, and the same for any number of ranks. Collective."""
+        """The space's whole mesh on every rank, the same for any number of ranks. Collective."""
         if fault := _fault(space):
             raise InputError(
                 f"space {fault}. Build it with ksfem.forms.spectral_space(mesh, order), on "
@@ -31,8 +31,8 @@ class UserSpace:
             )
         if MPI.Comm.Compare(space.mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError("space lives on other ranks than the run. Give comm=space.mesh.comm.")
-        geometry, (cells, ids) = space.mesh.geometry, sorted_elements(space.mesh)
-        nodes = geometry.dofmaps[0][cells]
+        geometry, (elements, ids) = space.mesh.geometry, sorted_elements(space.mesh)
+        nodes = geometry.dofmaps[0][elements]
         mine = ids, np.asarray(geometry.input_global_indices)[nodes], geometry.x[nodes]
         ids, numbers, corners = map(np.concatenate, zip(*comm.allgather(mine), strict=True))
         _, first, vertices = np.unique(numbers, return_index=True, return_inverse=True)
@@ -42,8 +42,8 @@ class UserSpace:
 
 def _fault(space: fem.FunctionSpace) -> str | None:
     mesh, element = space.mesh, space.ufl_element()
-    if (cell := mesh.topology.cell_type.name) != "hexahedron":
-        return f"is on a mesh whose element is the {cell}"
+    if (shape := mesh.topology.cell_type.name) != "hexahedron":
+        return f"is on a mesh whose element is the {shape}"
     if mesh.geometry.dofmaps[0].shape[1] != 8:
         return "is on a curved mesh"
     if mesh.geometry.x.dtype != np.float64:

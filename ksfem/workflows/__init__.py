@@ -1,1 +1,1 @@
-"""The loops around the self-consistent one: a job, a walk through geometries, a relaxation."""
+"""The drivers around the SCF cycle: ground state, relaxation, dynamics, vibrations and bands."""

@@ -12,11 +12,11 @@ RECENT = 5  # iterations over which progress is judged
 STILL_FALLING = 0.5  # the best recent residual over the best before
 ROUNDING_RESIDUAL = 2e-5  # single precision leaves noise not far below
 NO_ENTROPY = 1e-8  # Ha: a smaller TS means that there is a gap
-WARM = 3000.0  # K: kT is then about the spacing of a small cluster's levels
+WARM = 3000.0  # K: kT is then about the spacing of a small cluster's eigenvalues
 
 
 def on_convergence(problem: Problem, last: Iteration, history: Sequence[Mapping[str, Any]]) -> str:
-    """From the way in which the residual went."""
+    """Advice for an unconverged SCF cycle, from the history of its residual."""
     residuals = [entry["density_residual"] for entry in history]
     opening = (
         f"The density residual is {residuals[-1]:.1e} after {len(history)} iterations; "
@@ -28,7 +28,7 @@ def on_convergence(problem: Problem, last: Iteration, history: Sequence[Mapping[
     if is_falling(history):
         return f"{opening} Continue with --restart, or raise --max-iterations."
     anion = " An anion's last electron may be unbound." if problem.model.charge < 0 else ""
-    return f"{opening} It has stalled. {_cure(problem, history)}{anion}"
+    return f"{opening} It has stalled. {_remedy(problem, history)}{anion}"
 
 
 def is_falling(history: Sequence[Mapping[str, Any]]) -> bool:
@@ -38,8 +38,8 @@ def is_falling(history: Sequence[Mapping[str, Any]]) -> bool:
     return bool(min(residuals[-RECENT:]) < STILL_FALLING * earlier)
 
 
-def _cure(problem: Problem, history: Sequence[Mapping[str, Any]]) -> str:
-    """For a stall: the one change that removes its likeliest cause."""
+def _remedy(problem: Problem, history: Sequence[Mapping[str, Any]]) -> str:
+    """The one change that removes the likeliest cause of a stall."""
     last = history[-1]
     if problem.method.single_precision and last["density_residual"] < ROUNDING_RESIDUAL:
         return "Rounding is the likely cause: give --precision double."
@@ -47,7 +47,7 @@ def _cure(problem: Problem, history: Sequence[Mapping[str, Any]]) -> str:
         return "Truncation is the likely cause: give --solver chfsi, or a smaller --truncation."
     warmer = max(WARM, 2 * problem.options.kelvin)
     return (
-        f"Levels that cross at the Fermi level are the likely cause. Check the geometry, or give "
+        f"States that cross at the Fermi level are the likely cause. Check the geometry, or give "
         f"--temperature {warmer:g}, which smooths them and changes the energy a little."
     )
 

@@ -1,4 +1,4 @@
-"""`ksfem bands`: a ground state, and then its levels along a path of k-points."""
+"""`ksfem bands`: a ground state, and then its eigenvalues along a path of k-points."""
 
 import json
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from ksfem.output.bands import bands_plot
 from ksfem.planning.physics import Source
 from ksfem.util.arrays import Floats
 from ksfem.util.parallel import on_root
-from ksfem.workflows.ground import dry_run, prepared, solved
+from ksfem.workflows.ground import dry_run, prepare, solve
 from ksfem.workflows.job import Job
 
 
@@ -28,7 +28,7 @@ def bands(
     check_point_count(n_points or 0)
     job = Job(options, comm, ("bands", "bands_plot"), "bands")
     with job.running():
-        problem, file = prepared(job, structure)
+        problem, file = prepare(job, structure)
         route, lines = on_root(comm, lambda: _route(problem.atoms, path, n_points))
         job.introduce(problem)
         for line in lines:
@@ -36,11 +36,11 @@ def bands(
         if options.dry_run:
             dry_run(job, problem)
             return True
-        result, texts = solved(job, problem, file), {}
+        result, texts = solve(job, problem, file), {}
         if result.converged:
             with job.stopwatch("bands"):
-                levels = result.bands_at(route.kpts)
-            texts = on_root(comm, lambda: _files(route, levels, result.fermi_levels))
+                eigenvalues = result.bands_at(route.kpts)
+            texts = on_root(comm, lambda: _files(route, eigenvalues, result.fermi_levels))
         job.conclude(result, texts=texts)
     return result.converged
 
@@ -65,7 +65,7 @@ def _route(atoms: Atoms, path: str | None, n_points: int | None) -> tuple[Sample
 
 
 def _files(
-    route: SampledPath, levels: Floats, fermi_levels: Sequence[float]
+    route: SampledPath, eigenvalues: Floats, fermi_levels: Sequence[float]
 ) -> dict[str, str | bytes]:
     distances, marks, labels = route.get_linear_kpoint_axis()
     content = {
@@ -77,7 +77,9 @@ def _files(
         "special_points": {name: k.tolist() for name, k in route.special_points.items()},
         "fermi_level_ha": max(fermi_levels),
         "fermi_levels_ha": list(fermi_levels),
-        "bands_ha": levels.tolist(),
+        "bands_ha": eigenvalues.tolist(),
     }
-    plot = bands_plot(distances, levels * Hartree, marks, labels, np.array(fermi_levels) * Hartree)
+    plot = bands_plot(
+        distances, eigenvalues * Hartree, marks, labels, np.array(fermi_levels) * Hartree
+    )
     return {"bands": json.dumps(content, indent=1) + "\n", "bands_plot": plot}

@@ -28,14 +28,14 @@ SPARE = 1.3  # a grid that grows aims this far below the allowed error, so that 
 
 
 class EdgeSearch:
-    """Searches the zone, and along a path of geometries follows what it has found. Collective."""
+    """Finds the band edges in the zone, and follows them from geometry to geometry. Collective."""
 
     def __init__(self) -> None:
         self._searched: Problem | None = None
         self._places: list[Floats] = []
 
     def applied(self, result: Result, stopwatch: Stopwatch) -> Result:
-        """With the edges of the whole zone in place of the grid's."""
+        """The result with the band edges of the whole zone in place of the grid's."""
         problem = result.problem
         if not (problem.model.has_kpoints and result.converged) or result.gap is None:
             return result
@@ -66,11 +66,11 @@ class EdgeSearch:
 def with_enough_kpoints(
     job: Cycles, result: Result, grid: Discretisation, edges: EdgeSearch, stopwatch: Stopwatch
 ) -> Result:
-    """A default grid grows until its error is within its share of the target. Collective."""
+    """Refine a default k-point grid until its error is within its share. Collective."""
     while (layout := result.problem.layout) and not layout.kgrid_settled and result.converged:
         problem = result.problem
         allowed = Shares.of(problem.model, problem.options).kpoints * problem.target
-        counts, error = problem.comm.bcast(_verdict(result, allowed))
+        counts, error = problem.comm.bcast(_needed_counts(result, allowed))
         is_gamma_alone = problem.options.solver != "auto" and not problem.method.is_dense
         if counts == layout.mesh_kgrid or is_gamma_alone:
             settled = problem.with_layout(replace(layout, kgrid_settled=True))
@@ -93,7 +93,7 @@ def with_enough_kpoints(
 
 
 def unsettled(result: Result, first: Problem) -> Result:
-    """For a state with other bands: a grid that was open at `first` is to be measured again."""
+    """The result with its grid's error to be measured again, if `first` had not fixed the grid."""
     problem = result.problem
     if not (problem.layout and first.layout) or first.layout.kgrid_settled:
         return result
@@ -101,7 +101,7 @@ def unsettled(result: Result, first: Problem) -> Result:
     return replace(result, problem=problem.with_layout(layout))
 
 
-def _verdict(result: Result, allowed: float) -> tuple[tuple[int, ...], float | None]:
+def _needed_counts(result: Result, allowed: float) -> tuple[tuple[int, ...], float | None]:
     """The counts that are needed, and the error of the present ones."""
     problem, layout = result.problem, result.problem.layout
     assert layout is not None
@@ -117,4 +117,4 @@ def _verdict(result: Result, allowed: float) -> tuple[tuple[int, ...], float | N
         factor = (SPARE * error / allowed) ** (1 / kpoint_error.least_power(len(model.cell.axes)))
         grown = np.ceil(counts * np.clip(factor, LEAST_GROWTH, MOST_GROWTH))
         needed = np.maximum(needed, np.where(counts > 1, grown, 1))
-    return kgrid.whole(layout.periodic, needed), error
+    return kgrid.rounded_counts(layout.periodic, needed), error

@@ -30,12 +30,12 @@ class Schedule:
         self._seconds = 0.0
 
     def is_due(self, share: float = CHECKPOINT_SHARE) -> bool:
-        """By rank 0's clock."""
+        """Whether a checkpoint would take less than this share of the time, by rank 0's clock."""
         since = None if self._saved_at is None else time.monotonic() - self._saved_at
         return bool(self._comm.bcast(since is None or self._seconds < share * since))
 
     def save(self, problem: Problem, state: State, extra: Mapping[str, Any]) -> None:
-        """The checkpoint of converged results is spared."""
+        """Write a checkpoint. That of earlier converged results is kept."""
         started = time.monotonic()
         if self._saved_at is None:
             on_root(self._comm, self._folder.spare)

@@ -1,7 +1,7 @@
-"""What a run does and says when a gap that its start saw has closed.
+"""What a run does and says when the gap of its initial guess has closed.
 
-A protein in vacuum may lose its gap, when its charged groups shift each other's levels. The
-electrons then slosh between distant groups, and the state, if it is found, is an artefact.
+A protein in vacuum may lose its gap, when its charged groups shift each other's eigenvalues.
+The electrons then slosh between distant groups, and the state, if it is found, is an artefact.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,13 +22,13 @@ from ksfem.util.memory import available_mb
 from ksfem.workflows.advice import RECENT, is_falling
 
 CAUSE = (
-    "the protein's gap has closed: in vacuum, its charged groups shift each other's levels until "
-    "they cross. A solvent is the remedy: give --solvent water."
+    "the protein's gap has closed: in vacuum, its charged groups shift each other's eigenvalues "
+    "until they cross. A solvent is the remedy: give --solvent water."
 )
 INSIST = f"To go on in vacuum, give --max-iterations above {DEFAULT_ITERATIONS}."
 KEPT_WHOLE = (
-    "the gap has closed, or nearly, among a few levels. Their occupations were kept whole: the "
-    "energy is within its target, but the gap and those levels' charges are rough. For fractional "
+    "the gap has closed, or nearly, among a few states. They keep integer occupations: the "
+    "energy is within its target, but the gap and those states' charges are rough. For fractional "
     "occupations, give --solver chfsi. In vacuum, a solvent may open the gap: give --solvent water."
 )
 WIDENING = 2.0  # the least by which empty states multiply the memory: their tails are longer
@@ -40,7 +40,7 @@ OUTGROWN = (
 
 
 def has_closed(problem: Problem, state: State, last: Iteration) -> bool:
-    """Whether this is a protein in vacuum whose occupations have no edge."""
+    """Whether this is a protein in vacuum with fractional occupations."""
     model = problem.model
     is_screened = problem.layout or model.solvent or model.permittivity
     if is_screened or (model.electrons % 2 and not model.spin):
@@ -49,11 +49,11 @@ def has_closed(problem: Problem, state: State, last: Iteration) -> bool:
 
 
 def _shared(channel: Channel, fermi: Fermi) -> float:
-    """Σ f (1 - f). A filled subspace knows of one empty level, and only after a survey."""
-    levels = channel.valence.levels
-    if levels.filled:
-        return 0.0 if levels.empty is None else float(fermi(np.array(levels.empty)))
-    return levels.trace(fermi.slope) * fermi.smearing
+    """Σ f (1 - f). A filled subspace knows one empty eigenvalue, and only after a LUMO search."""
+    spectrum = channel.valence.levels
+    if spectrum.filled:
+        return 0.0 if spectrum.empty is None else float(fermi(np.array(spectrum.empty)))
+    return spectrum.trace(fermi.slope) * fermi.smearing
 
 
 def _is_widening(state: State, last: Iteration) -> bool:
@@ -65,9 +65,9 @@ def _is_widening(state: State, last: Iteration) -> bool:
 def ends_run(
     problem: Problem, state: State, last: Iteration, history: Sequence[Mapping[str, Any]]
 ) -> bool:
-    """The first iterations may close a gap that opens again, so only a stalled run is given up.
+    """Whether to give up a run that has stalled, or whose new empty states cannot fit in memory.
 
-    So is one whose new empty states cannot fit. Collective.
+    The first iterations may close a gap that opens again, so that alone is no reason. Collective.
     """
     if _is_widening(state, last):
         available = problem.options.max_memory or available_mb(problem.comm)
@@ -92,7 +92,7 @@ def findings(problem: Problem, state: State, last: Iteration) -> tuple[str, ...]
 
 
 def advice(problem: Problem, state: State, last: Iteration, iterations: int) -> str | None:
-    """For a run that has not converged, if this is why."""
+    """Advice for an unconverged run, if a closed gap is the cause."""
     is_early = iterations < problem.options.iteration_limit
     if is_early and _is_widening(state, last):
         return OUTGROWN.format(WIDENING * problem.estimate.memory_mb)

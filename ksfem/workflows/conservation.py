@@ -1,4 +1,4 @@
-"""Whether a trajectory still follows Newton's equations. In ASE's units."""
+"""Checks that a trajectory conserves its energy. In ASE's units."""
 
 import numpy as np
 from ase.units import Hartree, fs

@@ -1,4 +1,4 @@
-"""The self-consistent loop from its start to a `Result`."""
+"""The SCF cycle, from the initial guess to a `Result`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ from ksfem.scf.system import System
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import closed_gap, measure
 
-CATCH_UP_STEPS = 2  # orbitals that lag behind the atoms would spoil a good starting density
+CATCH_UP_STEPS = 2  # orbitals that lag behind the atoms would spoil a good initial density
 
 type Resume = Callable[[System], Resumption]
 
@@ -26,9 +26,9 @@ def start(
     resume: Resume | None = None,
     catch_up: int = 0,
 ) -> tuple[System, State]:
-    """From the atoms, or from what `resume` gives. Collective.
+    """The system and its initial guess, from the atoms or from `resume`. Collective.
 
-    The orbitals then take `catch_up` steps in the potential of the starting density.
+    The orbitals then take `catch_up` steps in the potential of the initial density.
     """
     with stopwatch("system"):
         system = System.of(problem.model, grid.space, grid.poisson, problem.backend.is_assembled)
@@ -50,7 +50,7 @@ def converge(
     progress: Progress,
     keep: Callable[[bool], None],
 ) -> Result:
-    """Iterate until convergence or the limit. `keep` hears after each pass if it was the last."""
+    """Iterate until convergence or the limit. After each iteration, call `keep(finished)`."""
     setup, before = stopwatch.total, dict(stopwatch.seconds)
     history: list[dict[str, Any]] = []
     for last in iterate(system, state, problem.criteria, stopwatch):
@@ -67,4 +67,4 @@ def converge(
             return measure.result(problem, grid, system, state, last, *record)
         before = dict(stopwatch.seconds)
         del last  # its fields would otherwise live through the next iteration's peak
-    raise AssertionError("the loop ends only after it has converged")
+    raise AssertionError("the SCF cycle ends only after it has converged")

@@ -1,4 +1,4 @@
-"""What the run's own choices need of a job: further SCF cycles on the same mesh."""
+"""The part of a job that the choices of spin and k-points use: more SCF cycles on one mesh."""
 
 from dataclasses import replace
 from typing import Protocol
@@ -14,7 +14,7 @@ from ksfem.workflows.transfer import FIRST_RESIDUAL
 
 
 class Cycles(Protocol):
-    """Every method is collective."""
+    """Runs SCF cycles for a job. Every method is collective."""
 
     progress: Progress
 
@@ -29,7 +29,7 @@ class Cycles(Protocol):
 
 
 def from_densities(densities: Densities, saved: Saved | None = None) -> Resume:
-    """Without `saved` solvers, the orbitals start from the atoms'."""
+    """An initial guess from these densities, and from `saved` solvers or else atomic orbitals."""
     return lambda _: Resumption(densities.rho, saved, FIRST_RESIDUAL, onsite=densities.onsite)
 
 

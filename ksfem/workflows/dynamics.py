@@ -1,4 +1,4 @@
-"""`ksfem md`: ASE's integrators on a walk of ground states. In ASE's units."""
+"""`ksfem md`: Born-Oppenheimer molecular dynamics with ASE's integrators. In ASE's units."""
 
 from dataclasses import asdict, dataclass, replace
 from operator import itemgetter
@@ -42,7 +42,7 @@ COLUMNS = (
 
 @dataclass(frozen=True)
 class Protocol:
-    """What a restart must repeat. Times are in fs; the names are those of the flags."""
+    """The dynamics' settings, which a restart must repeat. Named as the flags; times in fs."""
 
     timestep: float
     ensemble: str
@@ -56,7 +56,7 @@ class Protocol:
         return ROOM_TEMPERATURE if self.ion_temperature is None else self.ion_temperature
 
     def generator(self, step: int) -> np.random.Generator:
-        """Each step has its own, so that a restart draws the same numbers."""
+        """The random numbers of one step, so that a restart draws the same ones."""
         return np.random.default_rng([self.seed, step])
 
 
@@ -67,7 +67,7 @@ class _PhasePoint:
     positions: Floats
     momenta: Floats
     forces: Floats  # under the constraints
-    anchor: Floats  # tells the mesh
+    anchor: Floats  # the positions that the mesh was built for, which identify it
     potential: float  # the free energy, with that of any restraints
     freedom: int
     resting: int  # so many of the `rigid_motions` are kept at rest
@@ -75,13 +75,13 @@ class _PhasePoint:
     offset: float = 0.0  # the jumps of the energy from mesh to mesh, so far
 
     @property
-    def ledger(self) -> float:
-        """Plus the kinetic energy, this is conserved."""
+    def conserved_potential(self) -> float:
+        """The conserved energy, less the kinetic energy."""
         return self.potential - self.heat - self.offset
 
 
 class _Surface(Calculator):
-    """The walk, as ASE's integrators call it. Collective."""
+    """The Born-Oppenheimer surface, as a calculator for ASE's integrators. Collective."""
 
     implemented_properties: ClassVar = ["energy", "free_energy", "forces"]
 
@@ -90,7 +90,7 @@ class _Surface(Calculator):
         self.walk, self.resting = walk, 0
 
     def calculate(self, atoms: Atoms, *_: Any) -> None:
-        """Ranks may round differently, so rank 0 says where the atoms are."""
+        """Solve at rank 0's positions, since ranks may round differently."""
         result = self.walk.solve(self.walk.job.comm.bcast(atoms.get_positions()))
         if not result.converged:
             raise ConvergenceError(result.advice)
@@ -222,7 +222,7 @@ def _restore(
 
 
 def _begin(atoms: Atoms, protocol: Protocol) -> _PhasePoint:
-    """With the file's momenta, or with random ones at exactly the temperature."""
+    """The first point, with the file's momenta or random ones at exactly the temperature."""
     surface, masses = atoms.calc, atoms.get_masses()
     surface.calculate(atoms)
     is_free = surface.walk.result.system.is_free and not atoms.constraints
@@ -292,7 +292,10 @@ def _record(
     frame.set_momenta(point.momenta, apply_constraint=False)
     frame.calc = SinglePointCalculator(frame, **atoms.calc.results | {"forces": point.forces})
     kinetic = frame.get_kinetic_energy()
-    conserved, temperature = (point.ledger + kinetic) / Hartree, 2 * kinetic / kB / point.freedom
+    conserved, temperature = (
+        (point.conserved_potential + kinetic) / Hartree,
+        2 * kinetic / kB / point.freedom,
+    )
     rows.append(
         [
             time,

@@ -59,11 +59,11 @@ class Earlier:
         settings, left_out = self.report["settings"], {*_OF_THE_COMMAND, *MESH_SIZES, *PYTHON_ONLY}
         names = OPTIONS.keys() & settings.keys() - left_out
         found = {name: settings[name] for name in names if settings[name] != []}
-        # A given truncation has no budget; the usual one is tightened to meet its budget.
+        # A given truncation has no error tolerance; the default one is tightened to meet its own.
         return found | ({} if settings["truncation_budget_ha"] is None else {"truncation": None})
 
     def checkpoint(self) -> ElementFile:
-        """The one that belongs to the report."""
+        """The checkpoint that belongs to the report."""
         if "checkpoint" not in self.report["files"]:
             raise InputError(f"{self.folder} has no checkpoint. Repeat its run with one.")
 
@@ -85,7 +85,7 @@ class Earlier:
     def problem(
         self, file: ElementFile | None, via: tuple[Path, ...] = (), **changes: Any
     ) -> Problem:
-        """On its stored mesh. `changes` are keywords; `mesh` explains the rest."""
+        """The run's problem, on its stored mesh. `changes` are options; `mesh` explains `via`."""
         structure, options = Structure(self._atoms(file)), self._options(changes)
         with warnings.catch_warnings(action="ignore", category=KsfemWarning):  # said then
             try:
@@ -96,7 +96,7 @@ class Earlier:
     def mesh(
         self, file: ElementFile | None, via: tuple[Path, ...] = (), **changes: Any
     ) -> MeshSpec:
-        """The checkpoint's, or else the report's. `via` have led here through `like`."""
+        """The checkpoint's mesh, or else the report's. `via` lists the `like` folders so far."""
         options, header = self._options(changes), file.header if file else None
         like = partial(template_for, options, MPI.COMM_SELF, (*via, self.folder.resolve()))
         given = self.folder, header, self.report, self._atoms(file), options, like
@@ -152,7 +152,7 @@ def template_for(options: Options, comm: MPI.Comm, via: tuple[Path, ...] = ()) -
 
 
 def restart_mesh(options: Options) -> MeshSpec | None:
-    """That of the newest checkpoint whose mesh the options leave as it is. Not collective."""
+    """The mesh of the newest checkpoint that the options leave as it is. Not collective."""
     assert options.output is not None
     for path in checkpoints(Path(options.output)):
         with suppress(InputError):  # the restart itself reports a damaged one
@@ -203,7 +203,7 @@ def on_stored_mesh(
 
 
 def _keeps_mesh(file: ElementFile, spec: MeshSpec, options: Options) -> bool:
-    """A mesh file that is still there is read again, since it may have been edited."""
+    """Whether the stored mesh is reused. A mesh file is read again, as it may have been edited."""
     is_readable = options.mesh is not None and os.path.isfile(options.mesh)
     return not is_readable and _changed_sizing(file, spec, options).keys() <= {*_KPOINTS}
 
@@ -223,7 +223,7 @@ def _changed_sizing(file: ElementFile, spec: MeshSpec, options: Options) -> dict
 
 
 def as_chosen(file: ElementFile, problem: Problem) -> Problem:
-    """With what the checkpoint's run has chosen by itself, where the options still leave that."""
+    """The problem with the choices of the checkpoint's run, where the options leave them open."""
     header, options = file.header, problem.options
     if len(header["positions"]) != len(problem.atoms):
         return problem
@@ -239,7 +239,7 @@ def as_chosen(file: ElementFile, problem: Problem) -> Problem:
 
 
 def with_tolerance_of(file: ElementFile, problem: Problem) -> Problem:
-    """A metal's support functions keep the share of the target accuracy that they had."""
+    """The problem with the checkpoint's tolerance for a metal's support functions."""
     method, share = problem.method, file.header["metal share"]
     if method.optimized is None or share is None:
         return problem

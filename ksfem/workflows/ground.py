@@ -12,19 +12,19 @@ from ksfem.workflows.job import Job
 
 
 def run(structure: Source, options: Options, comm: MPI.Comm) -> Result | Forecast:
-    """`ksfem run`."""
+    """Compute one ground state and write its folder, or make a dry run. Collective."""
     job = Job(options, comm)
     with job.running():
-        problem, file = prepared(job, structure)
+        problem, file = prepare(job, structure)
         job.introduce(problem)
         if options.dry_run:
             return dry_run(job, problem)
-        result = solved(job, problem, file)
+        result = solve(job, problem, file)
         job.conclude(result)
     return result
 
 
-def prepared(job: Job, structure: Source) -> tuple[Problem, ElementFile | None]:
+def prepare(job: Job, structure: Source) -> tuple[Problem, ElementFile | None]:
     """The problem, and the checkpoint that a restart goes on from."""
     problem = job.pose(structure)
     if not job.options.restart:
@@ -36,8 +36,8 @@ def prepared(job: Job, structure: Source) -> tuple[Problem, ElementFile | None]:
     return found, file
 
 
-def solved(job: Job, problem: Problem, file: ElementFile | None) -> Result:
-    """The ground state of what `prepared` gave."""
+def solve(job: Job, problem: Problem, file: ElementFile | None) -> Result:
+    """The ground state of what `prepare` gave."""
     grid = job.discretise(problem)
     return job.solve(problem, grid, (lambda _: checkpoint.load(file, grid.space)) if file else None)
 

@@ -1,9 +1,9 @@
-"""The last few ground states of a path, and the start that they give the next one.
+"""The last few ground states of a path, and the initial guess extrapolated from them.
 
 The new geometry is fitted as a combination of the remembered ones, and the same weights combine
-their bonding densities and the projectors on their subspaces. The error of such a start lags the
-atoms. Equal steps in time may take Kolafa's weights instead (J. Comput. Chem. 25, 335), whose error
-is the same forwards and backwards, so that what the SCF leaves of it is no friction.
+their bonding densities and the projectors on their subspaces. The error of such a guess lags the
+atoms. Equal steps in time may take ASPC weights instead (Kolafa, J. Comput. Chem. 25, 335), whose
+error is time-reversible, so that what the SCF leaves of it is no friction.
 """
 
 from collections import deque
@@ -33,13 +33,13 @@ class _Visit:
     spans: list[Span | None] | None = None  # of each spin's solvers in turn
 
     def serves(self, solvers: list[SolverState]) -> bool:
-        """Whether it has orbitals, and at the k-points of these."""
+        """Whether it has orbitals, at the same k-points as these solvers."""
         pairs = zip(self.spans or (), solvers, strict=False)
         return bool(self.spans) and all(span.fits(solver) for span, solver in pairs if span)
 
 
 class History:
-    """On one mesh. Every method is collective."""
+    """Earlier geometries on one mesh, with their densities and orbitals. Collective."""
 
     def __init__(self) -> None:
         self._visits: deque[_Visit] = deque(maxlen=REMEMBERED)
@@ -53,7 +53,7 @@ class History:
         return sum(bool(visit.spans) for visit in self._visits) == REMEMBERED
 
     def remember(self, system: System, state: State, room_mb: float) -> None:
-        """A converged state, with copies of as many sets of orbitals as have room."""
+        """Store a converged state, and copy as many sets of orbitals as there is room for."""
         model, solvers = system.model, [s for channel in state.channels for s in channel.solvers]
         self.add(model, state.density - self._free_atoms(system))
         self.onsite = state.densities.onsite
@@ -71,19 +71,21 @@ class History:
             visit.spans = None
 
     def add(self, model: Model, bonding: Floats, moves: Floats | None = None) -> None:
-        """A bonding density, of atoms that are these `moves` short of the model's."""
-        geometry = self._beside(model)
+        """Store a bonding density, of atoms that are these `moves` short of the model's."""
+        geometry = self._unwrapped(model)
         if moves is not None:
             geometry[: len(moves)] -= moves
         self._visits.append(_Visit(geometry, bonding * _volume(model)))
 
     def last_bonding(self, model: Model) -> Floats:
-        """In the cell of this model."""
+        """The last bonding density, scaled to the cell of this model."""
         return self._visits[-1].bonding / _volume(model)
 
     def longest_move(self, model: Model) -> float:
-        """Of an atom since the last visit, in bohr."""
-        return float(np.linalg.norm(self._beside(model) - self._visits[-1].positions, axis=1).max())
+        """The largest displacement of an atom since the last geometry, in bohr."""
+        return float(
+            np.linalg.norm(self._unwrapped(model) - self._visits[-1].positions, axis=1).max()
+        )
 
     def density(self, system: System) -> Floats:
         """Free atoms at their new places, and the bonding density linear in the positions."""
@@ -110,11 +112,11 @@ class History:
         return all(moved) and misfit < FORESEEN
 
     def _fit(self, model: Model, earlier: list[_Visit]) -> tuple[Floats, float]:
-        """Weights for the ways from the last visit to earlier ones, and the share that is left."""
+        """Weights for the steps from the last geometry to earlier ones, and the fit's misfit."""
         if self.reversible:
             return kolafa_weights(len(earlier) + 1)[:0:-1], 0.0
         last = self._visits[-1].positions
-        step = (self._beside(model) - last).ravel()
+        step = (self._unwrapped(model) - last).ravel()
         if not (earlier and step.any()):
             return np.zeros(len(earlier)), 0.0
         past = np.array([(visit.positions - last).ravel() for visit in earlier])
@@ -123,12 +125,12 @@ class History:
         return weights, float(np.linalg.norm(step - weights @ past) / np.linalg.norm(step))
 
     def _free_atoms(self, system: System) -> Floats:
-        """Their density, which a geometry needs before its ground state and after."""
+        """The free atoms' density, cached because each geometry needs it twice."""
         if self._atoms is None or self._atoms[0] is not system.model:
             self._atoms = system.model, free_atoms(system.model, system.integrator).mean(axis=0)
         return self._atoms[1]
 
-    def _beside(self, model: Model) -> Floats:
+    def _unwrapped(self, model: Model) -> Floats:
         """The geometry, with the images nearest to the last visit: a caller may wrap the atoms."""
         positions, cell = model.positions, model.cell
         if cell is None:
@@ -138,7 +140,7 @@ class History:
 
 
 def kolafa_weights(count: int) -> Floats:
-    """Of so many equal steps back, the newest first: every odd term up to 2 count - 3 cancels."""
+    """ASPC weights of `count` steps, newest first: every odd term up to 2 count - 3 cancels."""
     terms = [-((-1) ** back) * back * comb(2 * count, count - back) for back in range(1, count + 1)]
     return np.array(terms) / comb(2 * count - 2, count - 1)
 

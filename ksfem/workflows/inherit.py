@@ -50,7 +50,7 @@ def options_of(
 
 
 def _filled(given: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
-    """With each stored setting that is not given, unless those that are given rule it out."""
+    """The given settings, with each stored one that they neither give nor rule out."""
     merged = dict(given)
     if "multiplicity" in given:
         stored = {name: value for name, value in stored.items() if name != "spin"}
@@ -68,7 +68,7 @@ def _filled(given: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, An
 def _of_checkpoint(
     options: Options, given: Mapping[str, Any], source: Source | None
 ) -> dict[str, Any]:
-    """Those of the newest checkpoint that agrees with the given ones, or else of the newest.
+    """The options of the newest checkpoint that agrees with the given ones, or of the newest.
 
     A missing or damaged checkpoint gives none; the restart itself reports that.
     """

@@ -1,4 +1,4 @@
-"""Fields and orbitals of one space, at the unknowns of another. Every method is collective.
+"""Fields and orbitals of one space, interpolated to the nodes of another. All collective.
 
 A point goes to the ranks that may hold it, and its values come back. So the cost follows the
 functions' supports, and no rank sees another's whole mesh.
@@ -18,34 +18,34 @@ from ksfem.output.sampling import Locator
 from ksfem.util.arrays import Floats, Integers
 from ksfem.util.parallel import all_to_all
 
-type _Values = tuple[Integers, Floats]  # ascending unknowns of the new space, and a row for each
+type _Values = tuple[Integers, Floats]  # ascending dofs of the new space, and a row for each
 
 
 @dataclass(frozen=True, eq=False)
-class _Guests:
-    """One rank's points that lie in this rank's old cells, sorted by cell."""
+class _Points:
+    """One rank's points that lie in this rank's old elements, sorted by element."""
 
-    unknowns: Integers
-    reference: Floats  # (n, 3): where each lies in its cell
-    pointers: Integers  # (n_elements + 1,): each cell's first
+    dofs: Integers
+    reference: Floats  # (n, 3): where each lies in its element
+    pointers: Integers  # (n_elements + 1,): each element's first point
 
     @staticmethod
-    def of(old: SpectralSpace, locator: Locator, unknowns: Integers, points: Floats) -> "_Guests":
+    def of(old: SpectralSpace, locator: Locator, dofs: Integers, points: Floats) -> "_Points":
         found, elements, reference = map(np.concatenate, zip(*locator(points), strict=True))
         places = np.full(len(locator.elements.corners), old.n_elements)  # a ghost's comes last
         places[old.dolfinx_cells] = np.arange(old.n_elements)
         order = np.argsort(places[elements], kind="stable")
         pointers = np.searchsorted(places[elements][order], np.arange(old.n_elements + 1))
-        return _Guests(unknowns[found[order]], reference[order], pointers)
+        return _Points(dofs[found[order]], reference[order], pointers)
 
 
 class Interpolation:
-    """What lies outside the old mesh is zero."""
+    """Interpolates from an old space to a new one. What lies outside the old mesh is zero."""
 
     def __init__(
         self, old: SpectralSpace, new: SpectralSpace, points: Floats, tile: Cell | None = None
     ) -> None:
-        """`points` (new.size, 3) are the new unknowns' places in the old user's frame."""
+        """`points` (new.size, 3) are the places of the new nodes, in the old user's frame."""
         self._old, self._new = old, new
         locator = Locator(old.function_space, tile)
         points, asked = locator.wrapped(points), {}
@@ -53,32 +53,32 @@ class Interpolation:
             if len(near := np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))):
                 asked[rank] = near, points[near]
         came = all_to_all(old.comm, asked)
-        self._extra_states = {rank: _Guests.of(old, locator, *each) for rank, each in came.items()}
+        self._points = {rank: _Points.of(old, locator, *each) for rank, each in came.items()}
 
     def field(self, values: Floats) -> Floats:
         """Nodal values (n, old.size), as (n, new.size)."""
         old = self._old
         table = np.column_stack([old.with_ghosts(row) for row in values])
-        unknowns, rows = self._evaluated(np.arange(old.n_elements), old.nodes, table)
+        dofs, rows = self._evaluate(np.arange(old.n_elements), old.nodes, table)
         found = np.zeros((len(values), self._new.size))
-        found[:, unknowns] = rows.T
+        found[:, dofs] = rows.T
         return found
 
     def orbitals(self, orbitals: Orbitals, tolerance: float = 0.0) -> Orbitals:
-        """Dense ones stay so. Others keep the blocks on which a norm is above `tolerance`."""
+        """The orbitals on the new space. Truncated ones keep blocks of norm over `tolerance`."""
         new, pattern = self._new, None
         groups: Iterable[tuple[int, _Values]] = self._groups(orbitals)
         if orbitals.truncated_groups().any():
             groups = [(group, self._trimmed(*values, tolerance)) for group, values in groups]
-            elements = [np.unique(new.block_of[unknowns]) for _, (unknowns, _) in groups]
+            elements = [np.unique(new.block_of[dofs]) for _, (dofs, _) in groups]
             columns = np.repeat([group for group, _ in groups], [len(each) for each in elements])
             pattern = make_pattern(
                 np.concatenate(elements), columns, (new.n_elements, orbitals.n_groups)
             )
         found = Orbitals.zeros(new, orbitals.count, pattern, orbitals.data.dtype)
-        for group, (unknowns, values) in groups:
-            rows, dofs = found.rows_of(group)
-            found.data[rows[np.searchsorted(dofs, unknowns)]] = values
+        for group, (dofs, values) in groups:
+            rows, held = found.rows_of(group)
+            found.data[rows[np.searchsorted(held, dofs)]] = values
         return found
 
     def _groups(self, orbitals: Orbitals) -> Iterator[tuple[int, _Values]]:
@@ -86,38 +86,38 @@ class Interpolation:
         workspace, roots = Workspace(orbitals.data.dtype), np.sqrt(self._new.mass)
         for patch in Patches(self._old, orbitals.pattern(), collective=True):
             table = patch.load(orbitals, workspace.zeros(patch, 1)[0], self._old.lowdin)
-            unknowns, values = self._evaluated(patch.items[:, 0], patch.rows, table)
-            values *= roots[unknowns, None]
-            yield int(patch.groups[0]), (unknowns, values)
+            dofs, values = self._evaluate(patch.items[:, 0], patch.rows, table)
+            values *= roots[dofs, None]
+            yield int(patch.groups[0]), (dofs, values)
 
-    def _trimmed(self, unknowns: Integers, values: Floats, tolerance: float) -> _Values:
+    def _trimmed(self, dofs: Integers, values: Floats, tolerance: float) -> _Values:
         _, firsts, which = np.unique(
-            self._new.block_of[unknowns], return_index=True, return_inverse=True
+            self._new.block_of[dofs], return_index=True, return_inverse=True
         )
         squares = np.add.reduceat(values**2, firsts).reshape(-1, WIDTH)
         keep = (squares.max(axis=1) > tolerance**2)[which]
-        return unknowns[keep], values[keep]
+        return dofs[keep], values[keep]
 
-    def _evaluated(self, elements: Integers, rows: Integers, table: Floats) -> _Values:
-        """The functions whose values at the nodes of these old `cells` are `table[rows]`."""
+    def _evaluate(self, elements: Integers, rows: Integers, table: Floats) -> _Values:
+        """The functions whose values at the nodes of these old `elements` are `table[rows]`."""
         nothing = np.zeros(0, dtype=np.int64), table[:0]
         line, answers = self._old.line, {}
-        for rank, guests in self._extra_states.items():
+        for rank, points in self._points.items():
             parts = []
-            for cell, own in zip(elements, rows, strict=True):
-                within = slice(*guests.pointers[cell : cell + 2])
+            for element, own in zip(elements, rows, strict=True):
+                within = slice(*points.pointers[element : element + 2])
                 if within.stop > within.start:
-                    bases = line.tabulate(guests.reference[within].ravel()).astype(table.dtype)
-                    parts.append((guests.unknowns[within], _contracted(bases, table[own])))
+                    bases = line.tabulate(points.reference[within].ravel()).astype(table.dtype)
+                    parts.append((points.dofs[within], _contract(bases, table[own])))
             if parts:
                 answers[rank] = _joined(parts)
-        unknowns, values = _joined([nothing, *all_to_all(self._old.comm, answers).values()])
-        unknowns, first = np.unique(unknowns, return_index=True)  # ranks that share a point agree
-        return unknowns, values[first]
+        dofs, values = _joined([nothing, *all_to_all(self._old.comm, answers).values()])
+        dofs, first = np.unique(dofs, return_index=True)  # ranks that share a point agree
+        return dofs, values[first]
 
 
-def _contracted(bases: Floats, values: Floats) -> Floats:
-    """(m, k), from `bases` (3 m, n) and a cell's `values` (n³, k), one axis at a time."""
+def _contract(bases: Floats, values: Floats) -> Floats:
+    """(m, k), from `bases` (3 m, n) and an element's `values` (n³, k), one axis at a time."""
     count, n = len(bases) // 3, bases.shape[1]
     bases = bases.reshape(count, 3, n)
     values = bases[:, 0] @ values.reshape(n, -1)
@@ -127,5 +127,5 @@ def _contracted(bases: Floats, values: Floats) -> Floats:
 
 
 def _joined(parts: list[_Values]) -> _Values:
-    unknowns, values = zip(*parts, strict=True)
-    return np.concatenate(unknowns), np.concatenate(values)
+    dofs, values = zip(*parts, strict=True)
+    return np.concatenate(dofs), np.concatenate(values)

@@ -19,7 +19,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 class Signals:
-    """Hears the signals. A lone rank that has nothing to save stops at once."""
+    """Records SIGTERM and SIGINT. A lone rank that has nothing to save stops at once."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.saving = False  # whether there is work that a checkpoint would keep
@@ -28,7 +28,7 @@ class Signals:
 
     @contextmanager
     def deferred(self, active: bool) -> Iterator[None]:
-        """Unless `active`, signals do what they did before."""
+        """Record signals in place of acting on them, if `active`."""
         take_signals_back()
         self._heard.clear()
         previous = {}
@@ -46,7 +46,7 @@ class Signals:
         return bool(self._comm.allreduce(bool(self._heard), MPI.LOR))
 
     def stop_if_heard(self) -> None:
-        """Collective."""
+        """Raise `Interrupted` if any rank has been told to stop. Collective."""
         if self.heard():
             raise Interrupted("stopped by a signal.")
 

@@ -1,4 +1,4 @@
-"""What surrounds the self-consistent loop: the log, the folder, and when to stop."""
+"""What surrounds the SCF cycle: the log, the folder, and when to stop."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -47,7 +47,7 @@ from ksfem.workflows.earlier import (
     with_tolerance_of,
 )
 from ksfem.workflows.interrupts import Interrupted, Signals
-from ksfem.workflows.measure import judged
+from ksfem.workflows.measure import with_mesh_warning
 from ksfem.workflows.transfer import Origin
 
 # The commands that must stay on one energy surface, and so keep their first geometry's choices.
@@ -190,24 +190,30 @@ class Job:
         is_cut_short = not result.converged and (
             self.options.max_iterations or result.iterations < self.options.iteration_limit
         )
-        result = self._sampled(result, grid)  # first, since a coarse grid may feign a magnet
+        result = self._with_edges_and_kpoints(
+            result, grid
+        )  # first, since a coarse grid may feign a magnet
         if self._may_choose and not is_cut_short:
             chosen = spin.with_spin(self, result, grid)
             if chosen.problem.model.spin != result.problem.model.spin:
-                chosen = self._sampled(unsettled(chosen, problem), grid)
+                chosen = self._with_edges_and_kpoints(unsettled(chosen, problem), grid)
             chosen = self._with_any_symmetry(chosen, problem, grid)
             result = spin.with_integer_occupations(self, chosen, grid)
         self._may_choose = self.command not in ON_ONE_SURFACE
-        return judged(result)
+        return with_mesh_warning(result)
 
     def _with_any_symmetry(self, result: Result, first: Problem, grid: Discretisation) -> Result:
         if self._symmetry_stands or result.state.broken_symmetry is None or not result.converged:
             return result
         lower = spin.with_broken_symmetry(self, result, grid)
         self._symmetry_stands = lower.problem.options.symmetry
-        return lower if self._symmetry_stands else self._sampled(unsettled(lower, first), grid)
+        return (
+            lower
+            if self._symmetry_stands
+            else self._with_edges_and_kpoints(unsettled(lower, first), grid)
+        )
 
-    def _sampled(self, result: Result, grid: Discretisation) -> Result:
+    def _with_edges_and_kpoints(self, result: Result, grid: Discretisation) -> Result:
         if self.is_passing and not self._may_choose:
             return result
         result = self._edges.applied(result, self.stopwatch)
@@ -243,7 +249,7 @@ class Job:
         keys: Mapping[str, Any] | None = None,
         texts: Mapping[str, str | bytes] | None = None,
     ) -> None:
-        """Say what was found, and write the folder; `files.publish` explains the additions."""
+        """Say what was found, and write the folder; `writer.publish` explains the additions."""
         findings = result.warnings[len(result.problem.warnings) :]
         for line in report.closing_lines(result):
             self.progress.say(line)
@@ -268,7 +274,7 @@ class Job:
         return self.options.max_memory or available_mb(self.comm)
 
     def warn(self, message: str) -> None:
-        """Once, however many ranks there are."""
+        """Issue a warning once, however many ranks there are."""
         on_root(self.comm, lambda: warnings.warn(message, KsfemWarning, stacklevel=1))
 
     def _admit(self, plan: Callable[[], Problem]) -> Problem:

@@ -1,4 +1,4 @@
-"""k-points as ASE's calculators take them, and levels as they give them. In eV."""
+"""k-points as ASE's calculators take them, and eigenvalues as they give them. In eV."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ def is_path(kpts: Any) -> bool:
 
 
 def path_of(kpts: Any, atoms: Atoms) -> BandPath:
-    """For `kpts` that `is_path`."""
+    """The band path of `kpts` for which `is_path` holds."""
     if not atoms.pbc.any():
         raise InputError("a path of k-points needs a periodic cell. Leave kpts out, or give one.")
     if isinstance(kpts, BandPath):
@@ -38,7 +38,7 @@ def path_of(kpts: Any, atoms: Atoms) -> BandPath:
 
 
 def _path_keywords(kpts: Mapping[str, Any]) -> dict[str, Any]:
-    """For `band_path`, and checked as far as they can be without atoms."""
+    """The keywords of `band_path`, checked as far as they can be without atoms."""
     _check_keys(kpts, _PATH_KEYS)
     given = {name: value for name, value in kpts.items() if value is not None}
     if {"npoints", "density"} <= given.keys():
@@ -62,7 +62,7 @@ def counts_of(kpts: Any, atoms: Atoms | None) -> Any:
     if not isinstance(kpts, Mapping):
         if isinstance(kpts, tuple | list) and any(np.iterable(each) for each in kpts):
             raise InputError(
-                "kpts cannot be a list of points. Give three counts, or a BandPath for levels."
+                "kpts cannot be a list of points. Give three counts, or a BandPath for bands."
             )
         return kpts
     _check_keys(kpts, _GRID_KEYS)
@@ -88,19 +88,19 @@ def _check_keys(kpts: Mapping[str, Any], known: set[str]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The lists go by spin, and hold (n_points, n_bands); they are None without eigenvalues."""
+    """Eigenvalues and occupations: for each spin (n_points, n_bands), or None without any."""
 
     fermi_level: float
     n_spins: int
     points: Floats
     weights: Floats
-    levels: list[Floats] | None
+    eigenvalues: list[Floats] | None
     occupations: list[Floats] | None  # electrons in each state, without the point's weight
     grid: tuple[Floats, Integers] | None  # as `KPoints.whole_grid` gives it; None along a path
 
     @staticmethod
     def of(result: Result, path: BandPath | None = None) -> "Spectrum":
-        """At the run's own k-points; or along a path, which is collective."""
+        """The spectrum at the run's own k-points; or along a path, which is collective."""
         model, bands = result.problem.model, result.bands
         points: Floats = np.zeros((1, 3))
         weights: Floats = np.ones(1)
@@ -111,15 +111,16 @@ class Spectrum:
         elif model.kpoints:
             points, weights = model.kpoints.points, model.kpoints.weights
             grid = model.kpoints.whole_grid()
-        levels = filled = None
+        eigenvalues = filled = None
         if bands is not None:
-            levels, pairs = list(bands * Hartree), zip(result.last.fermis, bands, strict=True)
+            eigenvalues = list(bands * Hartree)
+            pairs = zip(result.last.fermis, bands, strict=True)
             filled = [model.degeneracy * fermi(spin) for fermi, spin in pairs]
         if path is None and not model.has_kpoints and result.eigenvalues and result.occupations:
-            levels = [np.array([spin]) * Hartree for spin in result.eigenvalues]
+            eigenvalues = [np.array([spin]) * Hartree for spin in result.eigenvalues]
             filled = [np.array([spin]) for spin in result.occupations]
         fermi_level = result.fermi_level * Hartree
-        return Spectrum(fermi_level, model.n_spins, points, weights, levels, filled, grid)
+        return Spectrum(fermi_level, model.n_spins, points, weights, eigenvalues, filled, grid)
 
     def whole_grid(self) -> tuple[Floats, Integers]:
         """The points before symmetry, and for each the index of its equivalent in `points`."""

@@ -37,7 +37,7 @@ ARRAYS |= {"edge_kpoints": "edge_kpoints"}
 
 
 def load(folder: str | os.PathLike[str], comm: MPI.Comm, **changes: Any) -> Result:
-    """The numbers are the report's. One filter step on the checkpoint gives back the fields."""
+    """The result with the report's numbers, and fields from one filter step on the checkpoint."""
     earlier = Earlier.at(folder, comm)
     file, report = earlier.checkpoint(), earlier.report
     problem = earlier.problem(file, **changes)

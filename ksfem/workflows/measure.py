@@ -30,7 +30,7 @@ DOUBTFUL_MESH, USELESS_MESH = 3.0, 20.0
 def history_entry(
     system: System, state: State, last: Iteration, steps: Mapping[str, float]
 ) -> dict[str, Any]:
-    """Of two spins it gives the larger figure, but the sum of their truncation errors."""
+    """One iteration's record: the larger figure of two spins, but the sum of truncation errors."""
     spins = [channel.valence.diagnostics() for channel in state.channels]
     figures = {name: max(spin.get(name, 0.0) for spin in spins) for name in spins[0]}
     slices = [[solver.diagnostics() for solver in channel.solvers] for channel in state.channels]
@@ -50,8 +50,8 @@ def history_entry(
     }
 
 
-def judged(result: Result) -> Result:
-    """A mesh that the user has set is held to the target accuracy by its own estimate."""
+def with_mesh_warning(result: Result) -> Result:
+    """The result with a warning, or as unconverged, if the user's mesh misses the target."""
     problem, error = result.problem, result.mesh_error
     if not (problem.has_own_mesh and result.converged and error):
         return result
@@ -72,18 +72,18 @@ def judged(result: Result) -> Result:
 def stress_of(
     problem: Problem, system: System, state: State, last: Iteration, forces: Floats
 ) -> Floats:
-    """The `forces` and the stress are in the user's frame."""
+    """The stress in the user's frame, from `forces` in that frame."""
     return problem.user_stress(virial(system, state, last, problem.mesh_vectors(forces)))
 
 
 def _rectangular(bands: list[list[list[float]]]) -> Floats:
-    """One spin may hold more empty bands than the other."""
+    """The bands as one array, cut to the number that both spins hold."""
     count = min(len(spin[0]) for spin in bands)
     return np.array([np.array(spin)[:, :count] for spin in bands])
 
 
 def _work_functions(problem: Problem, vacuum: Floats, last: Iteration) -> Floats:
-    """The upper face is the one that the user's open vector, or else axis, points out of."""
+    """Those of a slab's lower and upper face, along the user's non-periodic vector or axis."""
     axis = int(np.flatnonzero(~problem.atoms.pbc)[0])
     vector = problem.atoms.cell.array[axis]
     upwards = problem.box_axes[axis] @ (vector if vector.any() else np.eye(3)[axis]) >= 0

@@ -19,7 +19,7 @@ KM_PER_MOL = units._Nav * units._e**2 / (12 * units._eps0 * units._c**2 * units.
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """In ascending order."""
+    """Normal modes, in ascending order of frequency."""
 
     frequencies: Floats  # 1/cm; negative for imaginary
     intensities: Floats  # km/mol
@@ -27,12 +27,12 @@ class Modes:
 
     @property
     def zero_point_energy(self) -> float:
-        """Of the real modes."""
+        """The zero-point energy of the real modes, in eV."""
         return float(self.frequencies.clip(0).sum() * units.invcm / 2)
 
 
 def check_masses(atoms: Atoms) -> None:
-    """A file may give them."""
+    """Refuse masses that are not positive numbers; a file may give them."""
     masses = atoms.get_masses()
     if masses.ndim != 1 or not (np.isfinite(masses) & (masses > 0)).all():
         raise InputError("each atom's mass must be one number above 0. Correct the column masses.")
@@ -68,10 +68,10 @@ def without(motions: Floats, masses: Floats, vectors: Floats) -> Floats:
 def normal_modes(
     atoms: Atoms, moving: NDArray[np.bool_], stiffness: Floats, charges: Floats, is_free: bool
 ) -> Modes:
-    """From -dF/dx (n_moving, 3 n_atoms) and dμ/dx (n_moving, 3) of the `moving` (3 n_atoms,).
+    """The modes from -dF/dx (n_moving, 3 n_atoms) and dμ/dx (n_moving, 3).
 
-    If the system `is_free`, moving one atom makes no net force. What the mesh makes of one acts
-    on the moved atom itself, so it is taken off there, and not spread over all atoms.
+    `moving` is (3 n_atoms,). If the system `is_free`, the acoustic sum rule is imposed on the
+    moved atom alone, since that is where the mesh's net force acts.
     """
     rows = stiffness.reshape(len(stiffness), -1, 3).copy()
     rigid: Floats = np.zeros((len(moving), 0))

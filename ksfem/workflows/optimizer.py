@@ -52,7 +52,7 @@ class IonicStep:
 
     @staticmethod
     def of(result: Result) -> "IonicStep":
-        """Without what the mesh alone makes: a net force, and a break of the symmetry."""
+        """The step of a result, less the net force and the symmetry breaking due to the mesh."""
         assert result.forces is not None
         problem, atoms = result.problem, result.problem.atoms
         forces, stress = result.forces, result.stress
@@ -77,7 +77,7 @@ class IonicStep:
 
     @staticmethod
     def from_record(record: dict[str, Any]) -> "IonicStep":
-        """From its fields in JSON's types."""
+        """The step whose fields these are, in JSON's types."""
         names = [n for n in ("positions", "forces", "cell", "stress") if record.get(n) is not None]
         arrays: dict[str, Any] = {name: np.array(record[name]) for name in names}
         stated = record.get("statement")
@@ -97,16 +97,16 @@ class IonicStep:
         return atoms
 
     def largest_force(self, atoms: Atoms) -> float:
-        """Under the atoms' constraints."""
+        """The largest force under the atoms' constraints."""
         return float(np.linalg.norm(self.on(atoms.copy()).get_forces(), axis=1).max())
 
     def largest_stress(self, atoms: Atoms) -> float:
-        """In GPa, of the part that the periodic vectors can relieve."""
+        """The largest stress that the periodic vectors can relieve, in GPa."""
         return float(np.abs(_periodic_part(self.on(atoms.copy()))).max() / GPa)
 
 
 class Descent:
-    """Proposes geometries. It writes no files, and is kept from ASE's own idea of the ranks."""
+    """ASE's BFGS or L-BFGS, one step at a time, without its files or its use of MPI."""
 
     def __init__(self, atoms: Atoms, strains: bool) -> None:
         self._atoms, self._strains = atoms.copy(), strains
@@ -150,7 +150,7 @@ def without_rigid_motion(atoms: Atoms, forces: Floats) -> Floats:
 
 
 def _periodic_part(atoms: Atoms) -> Floats:
-    """Of the stress, under the constraints."""
+    """The stress under the constraints, projected on the periodic directions."""
     vectors = atoms.cell.array[atoms.pbc]
     projector = np.linalg.pinv(vectors) @ vectors
     return np.asarray(projector @ atoms.get_stress(voigt=False) @ projector)

@@ -1,4 +1,4 @@
-"""`ksfem relax`: an ASE optimiser on a walk of ground states. In eV and angstrom, as ASE is."""
+"""`ksfem relax`: geometry optimisation with an ASE optimiser. In eV and angstrom, as ASE is."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -33,7 +33,7 @@ MOST_REFITS = 2  # the minima of two layouts may each lie where the other would 
 
 @dataclass(frozen=True)
 class _Goal:
-    """When the atoms, under their constraints, are relaxed."""
+    """The convergence thresholds of a relaxation, under the atoms' constraints."""
 
     atoms: Atoms
     fmax: float
@@ -46,24 +46,24 @@ class _Goal:
 
     @property
     def residual(self) -> float:
-        """That which the last ground state needs."""
+        """The density residual that the last ground state needs."""
         for_forces = RESIDUAL_PER_FORCE * self.fmax
         return for_forces if self.smax is None else min(for_forces, RESIDUAL_PER_STRESS * self.smax)
 
     def excess(self, step: IonicStep) -> float:
-        """Below 1 at the goal."""
+        """The largest force or stress over its threshold; below 1 when relaxed."""
         stress = 0.0 if self.smax is None else step.largest_stress(self.atoms) / self.smax
         return max(step.largest_force(self.atoms) / self.fmax, stress)
 
     def figures(self, step: IonicStep) -> dict[str, float]:
-        """For result.json."""
+        """The largest force and stress, for result.json."""
         found = {"largest_force_ev_per_angstrom": step.largest_force(self.atoms)}
         if self.smax is not None:
             found["largest_stress_gpa"] = step.largest_stress(self.atoms)
         return found
 
     def words(self, step: IonicStep, verb: str = "") -> str:
-        """The same for the log."""
+        """The largest force and stress, for the log."""
         text = f"largest force {verb}{step.largest_force(self.atoms):.4f} eV/angstrom"
         if self.smax is not None:
             text += f", largest stress {step.largest_stress(self.atoms):.3f} GPa"

@@ -23,14 +23,14 @@ from ksfem.util.arrays import Complexes, Floats
 
 
 class Span(Protocol):
-    """That of one solver."""
+    """The subspace that one solver's orbitals span."""
 
     @property
     def nbytes(self) -> int:
-        """On this rank."""
+        """Its memory on this rank."""
 
     def copy(self) -> Span:
-        """One that the solver's next steps leave as it is."""
+        """A copy that the solver's next steps leave as it is."""
 
     def fits(self, solver: SolverState) -> bool:
         """Whether it can project these orbitals."""
@@ -43,7 +43,7 @@ class Span(Protocol):
 
 
 def span_of(solver: Solver[Any]) -> Span | None:
-    """On the solver's own orbitals. Support functions are not extrapolated."""
+    """The span of a solver's orbitals, not copied; None for support functions."""
     saved = solver.save()
     if saved.kind == "bloch":
         return _BlochSpan(
@@ -71,7 +71,7 @@ class _RealSpan:
         return solver.kind != "bloch"
 
     def coefficients(self, functions: Orbitals) -> Matrix:
-        """Of their projections."""
+        """The coefficients of the functions' projections on this span."""
         overlaps = gram(replace(self.orbitals, space=functions.space), functions, exact=False)
         return self.inverse @ overlaps
 
@@ -93,7 +93,7 @@ class _RealSpan:
 
 @dataclass(frozen=True, eq=False)
 class _BlochSpan:
-    """The same at each of this pool's k-points that has vectors."""
+    """A projector at each of this pool's k-points that has vectors."""
 
     points: Floats
     coarse_points: list[int]

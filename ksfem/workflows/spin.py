@@ -23,7 +23,7 @@ from ksfem.util.arrays import Floats
 from ksfem.workflows.cycles import Cycles, after, from_densities
 from ksfem.workflows.transfer import FIRST_RESIDUAL, free_atoms
 
-COLD = 10.0  # K, at which the level shift keeps occupations whole
+COLD = 10.0  # K, at which the level shift keeps integer occupations
 RESOLVED = 0.1  # of the target accuracy: a smaller gain does not tell two states apart
 MAGNETIC_ATOM = 0.3  # of the largest share of the magnetization
 COUPLING_RANGE, COUPLING_DECAY = 12.0, 1.0  # bohr, of the exchange between two moments
@@ -44,8 +44,8 @@ def with_spin(job: Cycles, restricted: Result, grid: Discretisation) -> Result:
     found = polarisation.estimate(*parts, is_metal)
     if found is None:
         return restricted
-    levels, fermi = restricted.state.channels[0].valence.levels, restricted.last.fermis[0]
-    is_odd = model.electrons % 2 == 1 and not is_metal and not is_metallic([levels], fermi)
+    spectrum, fermi = restricted.state.channels[0].valence.levels, restricted.last.fermis[0]
+    is_odd = model.electrons % 2 == 1 and not is_metal and not is_metallic([spectrum], fermi)
     gain = found.gain
     if restricted.gap is None and (is_odd or polarisation.has_local_moments(model)):
         gain = max(gain, 2 * problem.target)
@@ -61,7 +61,7 @@ def with_spin(job: Cycles, restricted: Result, grid: Discretisation) -> Result:
     if not (is_odd or not best.converged or is_lower(best, restricted)):
         best = restricted
     if best is restricted or len(model.symbols) <= findings.SMALL_SYSTEM:
-        moments = _opposed(restricted.system, found.magnetization)
+        moments = _antiparallel_moments(restricted.system, found.magnetization)
         if moments is not None:
             last = _trial(job, restricted, grid, moments, "Opposed moments may be lower")
             best = last if last.converged and is_lower(last, best) else best
@@ -76,14 +76,14 @@ def with_spin(job: Cycles, restricted: Result, grid: Discretisation) -> Result:
 
 
 def _least_gain(problem: Problem) -> float:
-    """A few magnetic atoms in a large system gain no more than they would in a small one."""
+    """The energy gain that matters: a few magnetic atoms gain no more in a large system."""
     return problem.target * min(1.0, findings.SMALL_SYSTEM / len(problem.atoms))
 
 
 def _trial(
     job: Cycles, restricted: Result, grid: Discretisation, moments: Floats | None, reason: str
 ) -> Result:
-    """From the restricted density, and the atoms' moments: Hund's, unless they are given."""
+    """An SCF cycle with spin, from the restricted density and these moments, or else Hund's."""
     problem = with_choices(restricted.problem, moments, spin=True)
     if shortage := job.shortage(problem):
         raise InputError(
@@ -103,7 +103,7 @@ def _trial(
     return job.cycle(problem, grid, resume)
 
 
-def _opposed(system: System, magnetization: Floats) -> Floats | None:
+def _antiparallel_moments(system: System, magnetization: Floats) -> Floats | None:
     """Moments that oppose those of their nearest magnetic neighbours, as far as they all can."""
     model = system.model
     shares = hirshfeld.populations(system.model, system.integrator, magnetization[None])[0]
@@ -121,7 +121,7 @@ def _opposed(system: System, magnetization: Floats) -> Floats | None:
 
 
 def with_broken_symmetry(job: Cycles, symmetric: Result, grid: Discretisation) -> Result:
-    """If the way down from a saddle point makes equivalent atoms differ, it needs all k-points."""
+    """Follow an instability that breaks the symmetry, on all k-points; return the lower state."""
     densities = symmetric.state.broken_symmetry
     assert densities is not None
     problem = with_choices(symmetric.problem, symmetry=False)
@@ -143,7 +143,7 @@ def with_broken_symmetry(job: Cycles, symmetric: Result, grid: Discretisation) -
 
 
 def with_integer_occupations(job: Cycles, warm: Result, grid: Discretisation) -> Result:
-    """A small open shell, whose smearing mixes several states, goes on to one of them."""
+    """Go on to integer occupations if smearing mixes the states of a small open shell."""
     problem = warm.problem
     options, solver = problem.options, problem.options.solver
     is_free = options.temperature is None and options.spin is not False

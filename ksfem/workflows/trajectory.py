@@ -26,12 +26,12 @@ class Mark(NamedTuple):
     checksum: int = 0
 
     def after(self, text: str) -> "Mark":
-        """With this text appended."""
+        """The mark once this text is appended."""
         return Mark(self.size + len(text.encode()), zlib.crc32(text.encode(), self.checksum))
 
 
 def extxyz(frames: Sequence[Atoms]) -> str:
-    """With their constraints. Each frame has its `info` from a `Statement`."""
+    """The frames as text, with their constraints. Each has its `info` from a `Statement`."""
     for frame in frames:
         frame.info |= recorded(frame)
     text = io.StringIO()
@@ -40,7 +40,7 @@ def extxyz(frames: Sequence[Atoms]) -> str:
 
 
 def append(path: Path, text: str) -> None:
-    """Not collective."""
+    """Append the text to a file. Not collective."""
     with path.open("ab") as file:
         file.write(text.encode())
 

@@ -1,4 +1,4 @@
-"""Start from what another run found: its bonding density, and its orbitals if they fit.
+"""An initial guess from another run: its bonding density, and its orbitals if they fit.
 
 The bonding density is the density minus that of the free atoms. It changes little with the
 geometry, and it is smooth, so that it passes well from one mesh to another.
@@ -29,7 +29,7 @@ from ksfem.util.arrays import Floats
 from ksfem.workflows.earlier import Earlier
 from ksfem.workflows.interpolation import Interpolation
 
-FIRST_RESIDUAL = 0.05  # about that of a start from another run; it sets the first tolerances
+FIRST_RESIDUAL = 0.05  # about that of a guess from another run; it sets the first tolerances
 NEARBY = 1.0  # bohr: an atom that has moved farther has left its bonds behind
 SIMILAR = 0.15  # the same for a strain
 # A difference in these leaves the number and the layout of the orbitals as they are.
@@ -40,13 +40,13 @@ _KEEP_ORBITALS = {
 
 
 def free_atoms(model: Model, integrator: Integrator) -> Floats:
-    """(n_spins, size): the density that a run starts from."""
+    """(n_spins, size): the superposition of atomic densities that a run starts from."""
     bands = guess.bands(model)
     parts = [guess.band_density(model, integrator, band) for band in bands]
     return guess.atomic_density(model, integrator, parts, bands[-1])
 
 
-def loosened(saved: Saved) -> Saved:
+def with_free_supports(saved: Saved) -> Saved:
     """The solvers' states, with the supports free to change."""
 
     def thawed(solver: SolverState) -> SolverState:
@@ -70,7 +70,7 @@ class Deformation:
 
     @staticmethod
     def between(old: Problem, new: Problem) -> "Deformation":
-        """With the strain of a periodic cell, and no drift."""
+        """The deformation with the strain of a periodic cell, and no drift."""
         back: Floats = np.eye(3)
         if old.cell is not None and new.cell is not None:
             theirs, ours = old.cell[new.atoms.pbc], new.cell[new.atoms.pbc]
@@ -81,23 +81,23 @@ class Deformation:
         return Deformation(old, new, back, moves, np.zeros(3))
 
     def drifting(self) -> "Deformation":
-        """With the atoms' mean move taken for a drift of the whole."""
+        """The same, with the atoms' mean move taken as a drift of the whole system."""
         mean = self.moves.mean(axis=0)
         return replace(self, moves=self.moves - mean, drift=self.drift + mean)
 
     @property
     def strain(self) -> float:
-        """Or the turn, of the cell."""
+        """The norm of the cell's strain, rotation included."""
         return float(np.linalg.norm(self.back - np.eye(3), 2))
 
     @property
     def longest_move(self) -> float:
-        """In bohr."""
+        """The largest displacement of an atom, in bohr."""
         return float(np.linalg.norm(self.moves, axis=1).max())
 
     @property
     def is_slight(self) -> bool:
-        """Whether the old state is a better start than the atoms are."""
+        """Whether the old state is a better initial guess than the atoms are."""
         return self.strain <= SIMILAR and self.longest_move <= NEARBY
 
 
@@ -111,7 +111,7 @@ class Carrier:
         self._interpolation = Interpolation(old, grid.space, points, box.tile if box else None)
 
     def density(self, values: Floats) -> Floats:
-        """(n, size) values, each row with the integral that it had."""
+        """Interpolate (n, size) values, keeping the integral of each row."""
         found = np.linalg.det(self._change.back) * self._interpolation.field(values)
         for before, row in zip(values, found, strict=True):
             lost, size = self._old.integrate(before) - self._new.integrate(row), np.abs(row)
@@ -119,7 +119,7 @@ class Carrier:
         return found
 
     def solvers(self, saved: Saved) -> Saved:
-        """From loosened ones; empty if the new problem's solvers cannot go on from them."""
+        """Interpolate states `with_free_supports`; empty if the new solvers cannot use them."""
         old, new = self._change.old, self._change.new
         if new.layout or new.model.bare.any() or old.method.solver != new.method.solver:
             return []
@@ -142,7 +142,7 @@ class Origin:
 
     @staticmethod
     def at(folder: str, new: Problem) -> "Origin":
-        """Refuse a run whose density would be no start for the `new` problem."""
+        """Read the run in `folder`, or refuse it if it is no guess for the `new` problem."""
         earlier = Earlier.at(folder, new.comm)
         remedy = "Give a run of the same atoms in the same order, or leave out --start-from."
         if earlier.report["symbols"] != list(new.model.symbols):
@@ -190,13 +190,13 @@ class Origin:
         return with_choices(new, moments, **({} if new.options.spin else {"spin": True}))
 
     def resumption(self, new: Problem, grid: Discretisation, system: System) -> Resumption:
-        """For the `new` problem, whose space and atoms are those of `grid` and `system`."""
+        """The initial guess for the `new` problem, on the space and atoms of `grid`, `system`."""
         differences = set(checkpoint.differences(self.file, new))
         if differences <= _KEEP_ORBITALS and not new.model.bare.any():
             found = checkpoint.load(self.file, grid.space)
             assert found.saved is not None
             residual = FIRST_RESIDUAL if differences else found.residual
-            return replace(found, saved=loosened(found.saved), residual=residual)
+            return replace(found, saved=with_free_supports(found.saved), residual=residual)
         old = Discretisation.of(self.problem).space
         atoms = free_atoms(self.problem.model, Integrator(old))
         bonding = checkpoint.load_density(self.file, old) - atoms.mean(axis=0)

@@ -103,7 +103,7 @@ def _moving(problem: Problem, displacement: float) -> NDArray[np.bool_]:
     shifts = displacement * np.vstack([np.eye(3), -np.eye(3)])
     if not all(problem.holds(atoms.positions + shift) for shift in shifts):
         raise InputError(
-            f"--displacement {displacement:g} takes atoms out of the mesh's fine cells. Lower it."
+            f"--displacement {displacement:g} takes atoms out of the fine elements. Lower it."
         )
     return np.asarray(moving.ravel() != 0)
 

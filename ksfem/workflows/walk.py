@@ -18,12 +18,12 @@ from ksfem.result import Result
 from ksfem.scf.start import Resumption
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
-from ksfem.workflows.aspc import Stride
+from ksfem.workflows.aspc import AspcStep
 from ksfem.workflows.converge import CATCH_UP_STEPS
 from ksfem.workflows.history import History
 from ksfem.workflows.job import Job
 from ksfem.workflows.measure import stress_of
-from ksfem.workflows.transfer import FIRST_RESIDUAL, Carrier, Deformation, loosened
+from ksfem.workflows.transfer import FIRST_RESIDUAL, Carrier, Deformation, with_free_supports
 
 LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
 RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest move of an atom
@@ -33,17 +33,17 @@ SLIGHT_STRAIN = 0.01  # within the slack that a layout is made with
 
 
 class Walk:
-    """Keeps the mesh and the Poisson solver while the atoms stay in the fine cells. Collective."""
+    """Successive ground states, on one mesh while atoms stay in its fine elements. Collective."""
 
     def __init__(self, job: Job, problem: Problem, residual: float = np.inf) -> None:
-        """A `residual` below that of the accuracy level takes its place, except in a stride."""
+        """A `residual` below that of the accuracy level takes its place, except in ASPC steps."""
         self.problem, self._residual = problem, max(residual, LEAST_RESIDUAL)
         self.result: Result | None = None
         self.job, self._criteria = job, problem.criteria
         self._grid: Discretisation | None = None
         self._file: ElementFile | None = None
         self._outgrown = False
-        self._stride: Stride | None = None
+        self._aspc: AspcStep | None = None
         self._history = History()
 
     def restore(self, file: ElementFile, positions: Floats, cell: Floats | None = None) -> None:
@@ -51,7 +51,7 @@ class Walk:
         self.problem = self.job.continued(self.problem, file, positions, cell)
         self._file = file
 
-    def take_up(self, file: ElementFile, first: Any, task: str, first_element: Any = None) -> None:
+    def take_up(self, file: ElementFile, first: Any, task: str, first_cell: Any = None) -> None:
         """Go to the geometry of a checkpoint, whose `task` began at the positions `first`.
 
         The cell was the checkpoint's all along, unless there is a `first_cell`.
@@ -59,7 +59,7 @@ class Walk:
         atoms, cell = self.problem.atoms, file.header["cell"]
         pairs = [(first, atoms.positions)]
         if cell is not None:
-            pairs.append((cell if first_element is None else first_element, atoms.cell.array))
+            pairs.append((cell if first_cell is None else first_cell, atoms.cell.array))
         if not all(np.shape(a) == b.shape and np.allclose(a, b, 0, 1e-6) for a, b in pairs):
             raise InputError(
                 f"{file.path}: the checkpoint does not match this run, because its {task} began "
@@ -102,10 +102,11 @@ class Walk:
 
         A density residual above the usual one may be `allowed`, where rough forces will do.
         """
-        stride = Stride.after(self.result, self._stride) if self.job.is_passing else None
+        aspc = AspcStep.after(self.result, self._aspc) if self.job.is_passing else None
         job, resumption = self.job, self._hand_over()
         if not self._outgrown and self.problem.holds(positions, cell):
-            before, self.problem = self.problem, self._carried(self.problem.moved(positions, cell))
+            before = self.problem
+            self.problem = self._with_notes(before.moved(positions, cell))
             if not np.array_equal(before.atoms.cell.array, self.problem.atoms.cell.array):
                 self._grid = None  # the strained mesh has the same numbers, so the fields still fit
         else:
@@ -115,9 +116,9 @@ class Walk:
         criteria = replace(
             self._criteria, residual=residual, energy=self._criteria.energy * slack**2
         )
-        stride = self._stride = stride if self._history.is_full else None
-        self._history.reversible, more = bool(stride), stride.solver_state if stride else {}
-        criteria = stride.criteria(self._criteria) if stride else criteria
+        aspc = self._aspc = aspc if self._history.is_full else None
+        self._history.reversible, more = bool(aspc), aspc.solver_state if aspc else {}
+        criteria = aspc.criteria(self._criteria) if aspc else criteria
         self.problem = replace(self.problem, criteria=criteria)
         grid = self._grid = self._grid or job.discretise(self.problem)
         file, self._file = self._file, None
@@ -136,7 +137,7 @@ class Walk:
             saved, move = resumption.pop(), self._history.longest_move(system.model)
             least = criteria.residual if saved else FIRST_RESIDUAL
             residual = max(RESIDUAL_PER_BOHR * move, least)
-            lender = stride.lender if stride else None
+            lender = aspc.lender if aspc else None
             density, onsite = self._history.density(system), self._history.onsite
             return Resumption(density, saved or None, residual, lender, onsite)
 
@@ -155,8 +156,8 @@ class Walk:
         self._grid, self._outgrown = None, False
         history, self._history = self._history, History()
         history.forget_orbitals()
-        new = self.problem = self._carried(job.remesh(old, positions, cell))
-        job.progress.say(f"The atoms need a new mesh: {new.estimate.n_dofs:,} unknowns")
+        new = self.problem = self._with_notes(job.remesh(old, positions, cell))
+        job.progress.say(f"The atoms need a new mesh: {new.estimate.n_dofs:,} degrees of freedom")
         change = Deformation.between(old, new).drifting()
         if not (resumption and space and change.is_slight):
             resumption.clear()
@@ -170,13 +171,13 @@ class Walk:
             bonding = carrier.density(history.last_bonding(old.model))
         self._history.add(new.model, bonding, new.mesh_vectors(change.moves))
 
-    def _carried(self, problem: Problem) -> Problem:
-        """What was said about the input holds for every geometry."""
+    def _with_notes(self, problem: Problem) -> Problem:
+        """The problem with the notes and warnings on the input, which hold for every geometry."""
         warnings = tuple(dict.fromkeys(self.problem.warnings + problem.warnings))
         return replace(problem, notes=self.problem.notes, warnings=warnings)
 
     def _hand_over(self) -> list[Any]:
-        """The last result's solvers, if it converged, in a list that their one user empties."""
+        """The last result's solvers, if it converged, in a list that the caller empties to free."""
         result, self.result = self.result, None
         if result is None:
             return []
@@ -185,16 +186,16 @@ class Walk:
             return []
         room = self.job.available_mb() - result.problem.estimate.memory_mb
         state = result.state
-        if self._stride:  # its input would be unstable
+        if self._aspc:  # its input would be unstable
             state = replace(state, densities=result.last.predicted)
         self._history.remember(result.system, state, HISTORY_MEMORY * room)
-        saved = loosened(result.state.saved())
+        saved = with_free_supports(result.state.saved())
         result.state.channels.clear()  # the next run changes these orbitals in place
         return [saved]
 
 
 def _on_space(solver: SolverState, space: SpectralSpace, more: dict[str, Any]) -> SolverState:
-    """For a strained copy of its mesh, and with `more` in its data."""
+    """The solver's state on a strained copy of its mesh, with `more` in its data."""
     orbitals = solver.orbitals if solver.kind == "bloch" else replace(solver.orbitals, space=space)
     return SolverState(solver.kind, orbitals, solver.data | more)
 
@@ -209,6 +210,6 @@ def record_of(file: ElementFile, key: str, command: str) -> dict[str, Any]:
 
 
 def sizes_of(spec: MeshSpec) -> list[int]:
-    """The numbers with which a periodic cell's energy jumps."""
+    """The order and the numbers of planes and k-points; the energy jumps when they change."""
     assert spec.layout is not None
     return [spec.plan.order, *(len(planes) for planes in spec.planes), *spec.layout.kgrid]
