@@ -3,9 +3,9 @@
     mpirun -n 2 python demos/alkane_chain.py                 C33H68
     mpirun -n 2 python demos/alkane_chain.py --carbons 100
 
-An insulator has one localized function for each bond, and each is stored on the cells near it
-alone. So `functions/cell` in the log levels off as the chain grows. The solver is `subspace`;
-with `--solver chfsi`, every cell holds every state.
+An insulator has one localized orbital for each bond, and each is stored on the elements near it
+alone. So `functions/element` in the log levels off as the chain grows. The solver is `subspace`;
+with `--solver chfsi`, every element holds every state.
 """
 
 import ksfem  # first: it prepares MPI and DOLFINx
@@ -20,7 +20,7 @@ PAPER = {"C33H68": -61.4417, "C100H202": -62.0415, "C300H602": -62.2403, "C900H1
 
 
 def main(args):
-    # A zigzag along x. The mesh follows it, so the unknowns grow as the length does.
+    # A zigzag along x. The mesh follows it, so the degrees of freedom grow linearly.
     atoms = alkane_chain(args.carbons)
 
     folder = f"results/{atoms.get_chemical_formula()}"

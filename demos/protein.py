@@ -26,7 +26,7 @@ def main(args):
     options = common.run_options(
         args,
         xc="pbe",
-        # Water screens the charged side chains, whose levels would otherwise cross.
+        # Water screens the charged side chains, whose eigenvalues would otherwise cross.
         solvent=None if args.no_solvent else "water",
         cluster=True,
         output=f"results/{Path(args.file).stem}",

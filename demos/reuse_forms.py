@@ -1,4 +1,4 @@
-"""A different problem from ksfem's forms: the levels of a harmonic quantum dot, by SLEPc.
+"""A different problem from ksfem's forms: the eigenvalues of a harmonic quantum dot, by SLEPc.
 
     mpirun -n 2 python demos/reuse_forms.py
 
@@ -29,13 +29,13 @@ from ksfem.output.folder import prepare
 from ksfem.util.parallel import on_root
 
 MESHES = Path(__file__).parents[1] / "meshes"
-# Ha. They are unequal because a Krylov method may miss one of several equal levels.
+# Ha. They are unequal because a Krylov method may miss one of several equal eigenvalues.
 FREQUENCIES = (0.40, 0.47, 0.58)
 STATES = 6
 
 
 def read_recipe(name, comm):
-    """Rank 0 meshes the recipe, and DOLFINx deals the cells to all ranks."""
+    """Rank 0 meshes the recipe, and DOLFINx deals the elements to all ranks."""
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     if comm.rank == 0:
@@ -53,7 +53,7 @@ def assembled(form):
 
 
 def lowest_states(space, potential):
-    """Solve H ψ = ε M ψ. The potential confines the states, so the walls need no condition."""
+    """Solve H ψ = ε M ψ. The potential confines the states, so the boundary needs no condition."""
     solver = SLEPc.EPS().create(space.mesh.comm)
     solver.setOperators(
         assembled(forms.hamiltonian(space, potential)), assembled(forms.mass(space))
@@ -74,7 +74,7 @@ def lowest_states(space, potential):
 
 
 def write(path, states, order):
-    """DOLFINx's writer expects its own numbering of a cell's nodes, so interpolate first."""
+    """DOLFINx's writer expects its own numbering of an element's nodes, so interpolate first."""
     mesh = states[0].function_space.mesh
     space = fem.functionspace(mesh, ("Lagrange", order))
     fields = [fem.Function(space, name=f"state_{k}") for k in range(len(states))]
@@ -92,11 +92,11 @@ def main(args):
     space = forms.spectral_space(mesh, args.order)
     x = ufl.SpatialCoordinate(mesh)
     potential = sum(0.5 * (omega * x[axis]) ** 2 for axis, omega in enumerate(FREQUENCIES))
-    levels, states = lowest_states(space, potential)
+    eigenvalues, states = lowest_states(space, potential)
 
     exact = sorted(np.add(n, 0.5) @ FREQUENCIES for n in np.ndindex(STATES, STATES, STATES))
-    for k, level in enumerate(levels):
-        common.say(f"level {k}: {level:.6f} Ha, exact {exact[k]:.6f} Ha")
+    for k, eigenvalue in enumerate(eigenvalues):
+        common.say(f"eigenvalue {k}: {eigenvalue:.6f} Ha, exact {exact[k]:.6f} Ha")
     write(folder / "states.pvd", states, args.order)
     common.say(f"Open {folder / 'states.pvd'} in ParaView")
     return exits.CONVERGED

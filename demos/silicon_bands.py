@@ -30,7 +30,7 @@ def main(args):
     if options.get("dry_run") or not result.converged:
         return exits.CONVERGED if options.get("dry_run") else exits.NOT_CONVERGED
 
-    # The ground state's potential gives the levels anywhere. The ranks share out the points.
+    # The ground state's potential gives the bands anywhere. The ranks share out the points.
     path = band_path(atoms, "LGXWKG", npoints=args.points)
     bands = result.bands_at(path.kpts) * Hartree
 

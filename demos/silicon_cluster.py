@@ -4,8 +4,8 @@
     mpirun -n 2 python demos/silicon_cluster.py --atoms 31 --dry-run
     mpirun -n 2 python demos/silicon_cluster.py --pseudo tm      valence alone: far quicker
 
-Each nucleus sits on a vertex, inside shells of ever smaller cells. The core states are bands of
-their own, stored only near their nuclei. The solver is `subspace`.
+Each nucleus sits on a vertex, inside shells of ever smaller elements. The core states are
+spectral slices of their own, stored only near their nuclei. The solver is `subspace`.
 """
 
 import ksfem  # first: it prepares MPI and DOLFINx
@@ -30,7 +30,7 @@ PAPER = {
 def main(args):
     atoms = silicon_cluster(CELLS[args.atoms])
 
-    # The surface's dangling bonds leave many levels near the Fermi level, hence the smearing.
+    # The surface's dangling bonds leave many states near the Fermi level, hence the smearing.
     paper = {"pseudo": "none", "spin": False, "temperature": 1500, "solver": "subspace"}
     options = common.run_options(args, **paper, output=f"results/Si{len(atoms)}")
 

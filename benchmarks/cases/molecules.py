@@ -24,10 +24,10 @@ class Case:
     forces: list | None = None
     options: dict = field(default_factory=dict)
     uncertainty: float = REFERENCE_ENERGY_ERROR  # per atom
-    valence: list | None = None  # the highest occupied levels
+    valence: list | None = None  # the highest occupied eigenvalues
 
 
-def bare(atoms, energy, valence=None, **options):
+def all_electron(atoms, energy, valence=None, **options):
     return Case(atoms, "none", energy, options=options, uncertainty=0.0, valence=valence)
 
 
@@ -80,13 +80,13 @@ CASES = {
         Atoms("CuH", [(0, 0, 0), (0, 0, 2.76 * Bohr)]), "gth", -48.529546, uncertainty=BASIS_ERROR
     ),
     # PySCF 2.15 with the uncontracted pc-4 basis, PZ81, non-relativistic.
-    "water_ae": bare(WATER, -75.908883, [-0.92174, -0.48216, -0.34629, -0.271]),
-    "silane_ae": bare(systems.build("silane"), -290.684325, [-0.49666, *[-0.31317] * 3]),
+    "water_ae": all_electron(WATER, -75.908883, [-0.92174, -0.48216, -0.34629, -0.271]),
+    "silane_ae": all_electron(systems.build("silane"), -290.684325, [-0.49666, *[-0.31317] * 3]),
     # The same with PBE, on a (150, 974) grid.
-    "water_ae_pbe": bare(WATER, -76.388261, xc="pbe"),
+    "water_ae_pbe": all_electron(WATER, -76.388261, xc="pbe"),
     # NIST: Kotochigova et al., Phys. Rev. A 55, 191 (1997).
-    "He": bare(Atoms("He"), -2.834836, xc="vwn"),
-    "Be": bare(Atoms("Be"), -14.447209, xc="vwn"),
-    "Ne": bare(Atoms("Ne"), -128.233481, xc="vwn"),
-    "Ar": bare(Atoms("Ar"), -525.946195, xc="vwn"),
+    "He": all_electron(Atoms("He"), -2.834836, xc="vwn"),
+    "Be": all_electron(Atoms("Be"), -14.447209, xc="vwn"),
+    "Ne": all_electron(Atoms("Ne"), -128.233481, xc="vwn"),
+    "Ar": all_electron(Atoms("Ar"), -525.946195, xc="vwn"),
 }

@@ -96,7 +96,7 @@ def droplet(count, norm=2):
 def water_box(count):
     """That periodic liquid; or a cube cut from it, of the same density.
 
-    Molecules that then meet through the walls are pushed apart, so it is not in equilibrium.
+    Molecules that then meet through the cell's faces are pushed apart, so it is not in equilibrium.
     """
     liquid = _water512()
     if not 8 <= count <= len(liquid) / 3:

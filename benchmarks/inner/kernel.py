@@ -69,7 +69,7 @@ def filter_step(hamiltonian, dtype):
 
 
 def assembled_step():
-    """The faster of one vector at a time and a block; on few cells, as it takes 1.4 MB for each."""
+    """The faster of one vector at a time and a block; on few elements, as each takes 1.4 MB."""
     space = space_on([np.linspace(0, 10, 5)] * 3).function_space
     matrix = assemble_matrix(fem.form(forms.hamiltonian(space, 1.0)))
     matrix.assemble()
@@ -81,8 +81,8 @@ def assembled_step():
     return min(single, best_seconds(lambda: matrix.matMult(block, image), 3) / WIDTH) / x.size
 
 
-def dense_cell_step(space, vectors=64):
-    """One GEMM for each cell, by one shared matrix, with gather and scatter left out."""
+def dense_element_step(space, vectors=64):
+    """One GEMM for each element, by one shared matrix, with gather and scatter left out."""
     nodes = space.nodes.shape[1]
     matrix, x, y = np.ones((nodes, nodes)), np.ones((nodes, vectors)), np.empty((nodes, vectors))
     seconds = best_seconds(lambda: np.matmul(matrix, x, out=y), 100)

@@ -1,4 +1,4 @@
-"""How a metal's optimised functions would be dealt to many ranks, from the mesh and the atoms.
+"""How a metal's support functions would be dealt to many ranks, from the mesh and the atoms.
 
 `sizes` is a task for `Store.run`.
 """
@@ -28,14 +28,14 @@ def _problem(system, options):
     return pose(systems.build(system), Options.of(**options), MPI.COMM_WORLD)
 
 
-def _incidence(things, cells, shape):
-    return scipy.sparse.csr_array((np.ones(len(cells)), (things, cells)), shape=shape)
+def _incidence(things, elements, shape):
+    return scipy.sparse.csr_array((np.ones(len(elements)), (things, elements)), shape=shape)
 
 
 def _entities(mesh, order):
-    """(n_entities, n_cells): who touches each vertex, edge and face; and the unknowns of each.
+    """(n_entities, n_elements): who touches each vertex, edge and face; and the dofs of each.
 
-    The walls, which have none, are taken to be the mesh's bounding box.
+    The Dirichlet boundary, which has none, is taken to be the mesh's bounding box.
     """
     # An entity is named by the sum of random numbers at its vertices.
     names = np.random.default_rng(0).integers(2**60, size=len(mesh.points))
@@ -43,7 +43,7 @@ def _entities(mesh, order):
         mesh.cells.reshape(-1, 2, 2, 2),
         np.stack([mesh.points.min(0), mesh.points.max(0)]),
     )
-    keys, unknowns = [], []
+    keys, dofs = [], []
     for place in product([[0], [1], [0, 1]], repeat=3):
         if (dimension := sum(map(len, place)) - 3) < 3:
             vertices = grid[:, *np.ix_(*place)].reshape(len(grid), -1)
@@ -51,14 +51,14 @@ def _entities(mesh, order):
                 axis=(1, 2)
             )
             keys.append(names[vertices].sum(axis=1))
-            unknowns.append(~on_face * (order - 1) ** dimension)
+            dofs.append(~on_face * (order - 1) ** dimension)
     _, first, numbers = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
-    cells = np.tile(np.arange(len(grid)), len(keys))
-    return _incidence(numbers, cells, (len(first), len(grid))), np.concatenate(unknowns)[first]
+    elements = np.tile(np.arange(len(grid)), len(keys))
+    return _incidence(numbers, elements, (len(first), len(grid))), np.concatenate(dofs)[first]
 
 
 def _projectors(model, corners):
-    """(n_shells, n_cells): the cells within each shell of projectors' range; and its 2l + 1."""
+    """(n_shells, n_elements): the elements in range of each shell of projectors, and its 2l + 1."""
     middles, halves = corners.mean(axis=1), np.ptp(corners, axis=1) / 2
     tree, longest = KDTree(middles), np.linalg.norm(halves, axis=1).max()
     reached, counts = [], []
@@ -70,7 +70,7 @@ def _projectors(model, corners):
                 gaps = np.maximum(np.abs(middles[near] - centre) - halves[near], 0)
                 reached.append(near[np.linalg.norm(gaps, axis=1) < radius])
                 counts.append(2 * shell.angular + 1)
-    shells = np.repeat(np.arange(len(reached)), [len(cells) for cells in reached])
+    shells = np.repeat(np.arange(len(reached)), [len(elements) for elements in reached])
     shape = len(counts), len(corners)
     return _incidence(shells, np.concatenate(reached), shape), np.array(counts)
 
@@ -94,8 +94,8 @@ class Layout:
         corners, self.problem = mesh.points[mesh.cells], problem
         self.centres, basis = corners.mean(axis=1), Storage(model, mesh).local_basis
         self.sweep, self.work = sweep_order(self.centres), cost.cell_work(model, mesh, method)
-        touches, unknowns = _entities(mesh, problem.plan.order)
-        self.touches, self.unknowns = touches[unknowns > 0], unknowns[unknowns > 0]
+        touches, dofs = _entities(mesh, problem.plan.order)
+        self.touches, self.dofs = touches[dofs > 0], dofs[dofs > 0]
         places = np.argsort(self.sweep)[self.touches.indices]
         self.owners = self.sweep[np.minimum.reduceat(places, self.touches.indptr[:-1])]
         owned = _incidence(range(len(self.owners)), self.owners, self.touches.shape)
@@ -113,9 +113,9 @@ class Layout:
         ranks, sweep = np.empty(len(self.sweep), dtype=int), self.sweep
         ranks[sweep] = partition(self.centres[sweep], self.work[sweep], count)
         dealt = _incidence(np.arange(len(ranks)), ranks, (len(ranks), count))
-        cells = (dealt.T @ self.supports).toarray()
+        elements = (dealt.T @ self.supports).toarray()
         present = _present(dealt.T @ self.blocks @ self.closure).toarray()
-        loads = (cells + present) / (dealt.sum(axis=0)[:, None] + 1)
+        loads = (elements + present) / (dealt.sum(axis=0)[:, None] + 1)
         held = _present(self.touches @ dealt)
         projectors = _shared(_present(self.projectors @ dealt), self.shell_sizes)
         row_bytes = WIDTH * np.dtype(self.problem.method.dtype).itemsize
@@ -126,17 +126,17 @@ class Layout:
             for batch in batches(loads * (groups % parts == part), share):
                 slots = (self.closure @ np.isin(groups, batch))[self.owners]
                 rows = {
-                    "ghost": _shared(held, self.unknowns * slots),
+                    "ghost": _shared(held, self.dofs * slots),
                     "projector": projectors * (present[:, batch] @ present[:, batch].T),
                 }
-                figures = {"cells": cells[:, batch].sum(axis=1)}
+                figures = {"cells": elements[:, batch].sum(axis=1)}
                 for kind, pairs in rows.items():
                     figures[f"{kind}_bytes"] = row_bytes * pairs.sum(axis=1)
                     figures[f"{kind}_messages"] = np.count_nonzero(pairs, axis=1)
                 found.append(figures)
         return {
             "batches": {key: [each[key].tolist() for each in found] for key in found[0]},
-            "groups": _present(cells).sum(axis=1).tolist(),
+            "groups": _present(elements).sum(axis=1).tolist(),
             "grid": grid_shape(count, self.problem.estimate.n_states),
         }
 

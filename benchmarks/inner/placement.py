@@ -1,4 +1,4 @@
-"""Atoms at any place and angle among the cells, as they would lie within a larger system.
+"""Atoms at any place and angle among the elements, as they would lie within a larger system.
 
 Moving a whole structure shows nothing, because ksfem turns and centres its mesh to follow.
 """
@@ -18,13 +18,13 @@ from ksfem.util.parallel import on_root
 
 
 def ground_state(atoms, shift, **options):
-    """A run with the planned cells, along the atoms' own axes, and `shift` (3,) cells off centre.
+    """A run on the planned mesh, along the atoms' own axes and `shift` (3,) elements off centre.
 
     The fine block grows on the far side, so the near side keeps the least margin.
     """
     plan, symbols = planned(atoms, **options).plan, atoms.get_chemical_symbols()
     positions = atoms.positions / Bohr
-    if not plan.innermost:  # bare nuclei must stay on their vertices
+    if not plan.innermost:  # all-electron atoms must stay on their vertices
         shifted = positions + 2 * plan.cell_size * np.asarray(shift)
         symbols, positions = 2 * symbols, np.vstack([positions, shifted])
     with tempfile.TemporaryDirectory() as folder:

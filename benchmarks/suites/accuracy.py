@@ -1,4 +1,4 @@
-"""Errors against other codes, beside what `--accuracy` promises.
+"""Errors against other codes, beside the target accuracy.
 
     python -m benchmarks accuracy [CASE...] [--forces] [--accuracy LEVEL...]
 
@@ -19,13 +19,13 @@ from benchmarks.harness.units import MEV
 from benchmarks.inner import placement
 from benchmarks.inner.planning import target
 
-TURN, SHIFT = Rotation.from_rotvec([0.4, -0.9, 0.7]), [0.31, 0.07, 0.18]  # SHIFT is in cells
+TURN, SHIFT = Rotation.from_rotvec([0.4, -0.9, 0.7]), [0.31, 0.07, 0.18]  # SHIFT is in elements
 WATER = CASES["water_lda"].atoms
-FINE_LEVEL_ERROR = 1e-3  # Ha, of all-electron valence levels
+FINE_EIGENVALUE_ERROR = 1e-3  # Ha, of all-electron valence eigenvalues
 
 
 def errors(case, pseudo, accuracy, forces, moved):
-    """The run's unknowns, its error in Ha per atom, and those of its worst force and level."""
+    """Degrees of freedom, error in Ha per atom, and errors of the worst force and eigenvalue."""
     atoms, turn = case.atoms.copy(), TURN if moved else Rotation.identity()
     atoms.positions = turn.apply(atoms.positions)
     forces = forces and case.forces is not None
@@ -38,11 +38,11 @@ def errors(case, pseudo, accuracy, forces, moved):
         result = ksfem.ground_state(atoms, quiet=True, **options)
     force = np.abs(result.forces - turn.apply(case.forces)).max() if forces else None
     energy = (result.energy - case.energy) / len(atoms) if result.converged else np.nan
-    level = None
+    eigenvalue = None
     if case.valence:
         occupied = result.eigenvalues[0][: round(result.problem.model.electrons / 2)]
-        level = np.abs(np.subtract(occupied[-len(case.valence) :], case.valence)).max()
-    return result.n_dofs, energy, force, level
+        eigenvalue = np.abs(np.subtract(occupied[-len(case.valence) :], case.valence)).max()
+    return result.n_dofs, energy, force, eigenvalue
 
 
 def row(name, accuracy, forces):
@@ -57,15 +57,15 @@ def row(name, accuracy, forces):
     runs = [errors(case, pseudo, accuracy, forces, moved=False)]
     fixed = is_bare and len(case.atoms) == 1  # a lone nucleus has only one mesh
     runs.append(runs[0] if fixed else errors(case, pseudo, accuracy, forces, moved=True))
-    sizes, energies, pulls, levels = zip(*runs, strict=True)
+    sizes, energies, pulls, eigenvalues = zip(*runs, strict=True)
     kept = bool(np.all(np.abs(energies) <= allowed + case.uncertainty))
     if pulls[0] is not None:
         kept &= max(pulls) <= aim.force + REFERENCE_FORCE_ERROR
-    if levels[0] is not None:
-        kept &= accuracy != "fine" or max(levels) <= FINE_LEVEL_ERROR
+    if eigenvalues[0] is not None:
+        kept &= accuracy != "fine" or max(eigenvalues) <= FINE_EIGENVALUE_ERROR
     found = [name, accuracy, sizes[0], *(cell(scale * energy, "+.2f") for energy in energies)]
     found += [scale * allowed, f"{unit}/atom", *(cell(x, ".1e") for x in (*pulls, aim.force))]
-    found += [cell(level and 1e3 * level, ".2f") for level in levels]
+    found += [cell(error and 1e3 * error, ".2f") for error in eigenvalues]
     return [*found, "" if kept else "BROKEN"], kept
 
 

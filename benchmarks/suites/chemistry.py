@@ -22,8 +22,8 @@ from benchmarks.harness.store import label
 from benchmarks.harness.units import KCAL_PER_MOL
 
 ALL_ELECTRON = published.G2_ATOMISATION
-COLD = 10.0  # K; an open shell then has whole occupations, as the references have
-SHARED_OUT = 1e-5  # Ha; at COLD, an electron shared between two levels has a TS of 4e-5
+COLD = 10.0  # K; an open shell then has integer occupations, as the references have
+SHARED_OUT = 1e-5  # Ha; at COLD, an electron shared between two states has a TS of 4e-5
 FORCE_LIMIT = 0.05  # eV/angstrom; leaves under 0.05 kcal/mol
 MOST_STEPS = 30
 

@@ -28,7 +28,7 @@ from benchmarks.harness.launch import RANKS, RunFailed
 from benchmarks.harness.results import cell, table
 from benchmarks.harness.store import Store, label
 
-SAME_ENERGY = 1e-4  # Ha per atom: a thirtieth of the all-electron promise
+SAME_ENERGY = 1e-4  # Ha per atom: a thirtieth of the all-electron target accuracy
 REPEATS = 3  # of a start; the quickest counts
 DEPENDENCIES = ["dolfinx.fem", "petsc4py.PETSc", "gmsh", "scipy.interpolate", "ase.io"]
 
@@ -70,8 +70,8 @@ def pbe(bench):
     gga = bench.run(xc="pbe", solver=lda["solver"])
     return {
         "Solver": lda["solver"],
-        "LDA unknowns": lda["n_dofs"],
-        "PBE unknowns": gga["n_dofs"],
+        "LDA degrees of freedom": lda["n_dofs"],
+        "PBE degrees of freedom": gga["n_dofs"],
         "LDA iteration (s)": per_iteration(lda),
         "PBE iteration (s)": per_iteration(gga),
         "PBE over LDA (×)": per_iteration(gga) / per_iteration(lda),
@@ -107,7 +107,7 @@ def poisson(bench):
     solves = np.array([entry["steps_s"]["poisson"] for entry in record["history"][1:]])
     return {
         "Poisson solver": record["poisson"],
-        "Unknowns": record["n_dofs"],
+        "Degrees of freedom": record["n_dofs"],
         "Application (ms)": 1e3 * record["application_s"],
         "Mean solve (ms)": 1e3 * solves.mean(),
         "Mean solve (applications)": solves.mean() / record["application_s"],

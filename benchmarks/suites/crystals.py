@@ -1,4 +1,4 @@
-"""Crystals, a sheet and a chain against pw.x, beside what `--accuracy` promises.
+"""Crystals, a sheet and a chain against pw.x, beside the target accuracy.
 
     ./run python -m benchmarks crystals [CASE...] [--accuracy LEVEL...]
 
@@ -17,7 +17,7 @@ from benchmarks.harness.units import GPA, MEV
 from benchmarks.inner.planning import target
 
 STRESS = {"draft": np.inf, "normal": 0.3, "fine": 0.1}  # GPa
-LEVEL_ERROR, MOMENT_ERROR = 0.02, 0.03  # eV, and Bohr magnetons
+EIGENVALUE_ERROR, MOMENT_ERROR = 0.02, 0.03  # eV, and Bohr magnetons
 
 
 def row(name, level):
@@ -32,17 +32,19 @@ def row(name, level):
     voigt = (result.stress * GPA)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]
     stress = case.stress and np.abs(voigt - case.stress).max()
     found = (result.bands[0, 0] - result.bands[0, 0, 0]) * Hartree
-    levels = case.levels and np.abs(found[: len(case.levels)] - case.levels).max()
+    eigenvalue_error = (
+        case.eigenvalues and np.abs(found[: len(case.eigenvalues)] - case.eigenvalues).max()
+    )
     moment = case.moment and abs(result.magnetization - case.moment)
     kept = (
         abs(energy) <= rules.pseudo + REFERENCE_ENERGY_ERROR
         and force <= rules.force + REFERENCE_FORCE_ERROR
         and (stress or 0) <= STRESS[level]
-        and (level == "draft" or (levels or 0) <= LEVEL_ERROR)
+        and (level == "draft" or (eigenvalue_error or 0) <= EIGENVALUE_ERROR)
         and (moment or 0) <= MOMENT_ERROR
     )
     line = [name, level, result.n_dofs, result.iterations, cell(energy * MEV, "+.2f")]
-    line += [cell(force, ".1e"), *(cell(x, ".3f") for x in (stress, levels, moment))]
+    line += [cell(force, ".1e"), *(cell(x, ".3f") for x in (stress, eigenvalue_error, moment))]
     return [*line, "" if kept else "MISSED"], kept
 
 

@@ -1,10 +1,10 @@
-"""The promise for forces or energies, for every pseudopotential in a folder and its subfolders.
+"""Checks the target accuracy of forces or energies for each pseudopotential under a folder.
 
     python -m benchmarks elements FOLDER_OR_FILE... [--accuracy LEVEL] [--energy] [--record FILE]
 
-Each element's dimer lies at seeded random places and angles among the cells. Its forces must be
+Each file's dimer lies at seeded random places and angles in the mesh. Its forces must be
 along the bond, and as large as at the next level; with --energy, its free energy must be that
-of the next level, on the cells of a run without forces. Runs in the record are not repeated.
+of the next level, on the mesh of a run without forces. Runs in the record are not repeated.
 """
 
 from pathlib import Path
@@ -24,7 +24,7 @@ from benchmarks.inner.planning import planned, target
 from benchmarks.inner.potentials import potentials
 
 BOND_SHARE, SHORTEST_BOND = 0.95, 0.75  # of the covalent diameter, and in angstrom
-TEMPERATURE = 3000  # K: open shells are shared evenly, wherever the mesh splits their levels
+TEMPERATURE = 3000  # K: open shells are shared evenly, wherever the mesh splits their eigenvalues
 FINER = {"draft": "normal", "normal": "fine"}
 
 
@@ -62,9 +62,9 @@ def main(parser):
     parser.add_argument("--record", type=Path, default=Path("elements.json"))
     chosen = parser.parse_args()
     record, level = Record(chosen.record, MPI.COMM_WORLD), chosen.accuracy
-    promise, unit = target(level).force, "Ha/bohr"
+    allowed, unit = target(level).force, "Ha/bohr"
     if chosen.energy:
-        promise, unit = target(level).pseudo * MEV, "meV/atom"
+        allowed, unit = target(level).pseudo * MEV, "meV/atom"
 
     def row(symbol, file):
         name = f"{file.parent.name}/{file.name}"
@@ -78,8 +78,8 @@ def main(parser):
             for seed in range(chosen.places)
         ]
         worst = np.max(errors)
-        verdict = "" if worst <= promise else "BROKEN"
-        return [name, plan.cell_size, cell(worst, ".2g"), cell(promise, ".2g"), verdict]
+        verdict = "" if worst <= allowed else "BROKEN"
+        return [name, plan.cell_size, cell(worst, ".2g"), cell(allowed, ".2g"), verdict]
 
     header = ["File", "Element size (bohr)", f"Error ({unit})", "Target", ""]
     rows = table(f"Dimers at {level}", header, (row(*each) for each in potentials(chosen.paths)))

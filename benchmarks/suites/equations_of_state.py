@@ -7,7 +7,7 @@ the settings: PBE without spin, 710.5 K, and a Birch-Murnaghan fit from 94 to 10
 Their k-spacing is 0.06 per angstrom; the default here is that of `--accuracy`.
 
 A curve spans only 3 to 30 meV/atom, and the mesh's error of up to 1 meV varies along it. So each
-energy gets what smaller cells change, measured on a few k-points.
+energy gets what smaller elements change, measured on a few k-points.
 """
 
 import json
@@ -25,7 +25,7 @@ from benchmarks.harness.store import label
 CRYSTALS = ["Si diamond", "C diamond", "Os sc", "Al sc", "B sc", "P sc", "S sc", "Cl sc"]
 ATOMS_IN_CUBE = {"sc": 1, "bcc": 2, "fcc": 4, "diamond": 8}
 TEMPERATURE = 710.5
-SMALLER = 0.8  # of the cells, at most
+SMALLER = 0.8  # of the elements, at most
 FEW_POINTS = (4, 4, 4)
 VOLUME_ERROR, MODULUS_ERROR = 0.1, 2.0  # per cent
 

@@ -3,7 +3,7 @@
     ./run python -m benchmarks kernel
 
 The step is the whole of it: kinetic energy, potential, projectors, recurrence and ghost update,
-on one group of orbitals of the 14-atom aluminium cluster at order 6. The sweep by cells is the
+on one group of orbitals of the 14-atom aluminium cluster at order 6. The sweep by elements is the
 kernel of other meshes. The other baselines apply only the local Hamiltonian. Run it on one rank of
 an idle machine.
 """
@@ -21,7 +21,7 @@ def main(parser):
     steps = {dtype: kernel.filter_step(hamiltonian, dtype) for dtype in ("float32", "float64")}
     baselines = {
         "assembled PETSc matrix": kernel.assembled_step(),
-        "dense element matrices": kernel.dense_cell_step(hamiltonian.space),
+        "dense element matrices": kernel.dense_element_step(hamiltonian.space),
     }
     for dtype, seconds in steps.items():
         rate, bandwidth, flops, traffic = kernel.roofline(hamiltonian, dtype)

@@ -2,8 +2,8 @@
 
     python -m benchmarks mesh_error [NAME...] [--accuracy LEVEL...] [--record FILE]
 
-The reference is `fine`, with smaller cells and more vacuum. References that are in the record are
-not computed again.
+The reference is `fine`, with smaller elements and more vacuum. References that are in the record
+are not computed again.
 """
 
 from pathlib import Path
@@ -29,7 +29,7 @@ SYSTEMS = {
     "HCl": {},
     "Be": {"pseudo": "none"},
 }
-FINER, WIDER = 0.85, 1.3  # the reference's cells and vacuum, over those of `fine`
+FINER, WIDER = 0.85, 1.3  # the reference's elements and vacuum, over those of `fine`
 
 
 def run(name, **options):

@@ -7,9 +7,10 @@
 pw.x and ksfem read the same UPF files: those in KSFEM_TEST_DATA, or else ksfem's own
 Troullier-Martins ones. Water needs the former. Neither code writes orbitals or densities.
 `--scan` finds each code's cheapest setting within 5 meV/atom: pw.x by cut-off and box, ksfem by
-level and cell size. The errors of pw.x's cut-off and box may cancel there. Without it, ksfem keeps
-its own mesh, and pw.x gets a cut-off and a box that are each good enough. PySCF gets the smallest
-of `--bases` within 3 mHa/atom, with density fitting. Both peers take ksfem's stop criterion.
+level and element size. The errors of pw.x's cut-off and box may cancel there. Without it, ksfem
+keeps its own mesh, and pw.x gets a cut-off and a box that are each good enough. PySCF gets the
+smallest of `--bases` within 3 mHa/atom, with density fitting. Both peers take ksfem's
+convergence threshold.
 """
 
 import os
@@ -44,7 +45,7 @@ BASES = ["pc-1", "cc-pvdz", "unc-pc-1", "cc-pvtz", "def2-tzvp", "unc-pc-2", "def
 # Where no converged energy is listed, ksfem at `fine` gives it, up to this many atoms. A longer
 # chain keeps the settings, and so the errors per atom, of a shorter one.
 YARDSTICK_ATOMS = 310
-SCAN_CELLS = [1.3, 1.2, 1.1]  # over the cell size of the level
+SCAN_SIZES = [1.3, 1.2, 1.1]  # over the element size of the level
 SCAN_CUTOFFS = [0.63, 0.75, 0.88, 1, 1.15]  # over that of the guide
 SCAN_ROOMS = [-3, -2, -1, 0, 1, 3]  # bohr added to the guide's box
 
@@ -129,8 +130,8 @@ def run_ksfem(store, system, key, **options):
         return quickest(lambda: store.run(name, tasks.ground_state, system=system, options=options))
 
     record = store.keep(name, measure)
-    cells = f", {options['cell_size']:g} bohr cells" if options.get("cell_size") else ""
-    setting = record and f"{options['accuracy']}, {record['solver']}{cells}"
+    size = f", {options['cell_size']:g} bohr elements" if options.get("cell_size") else ""
+    setting = record and f"{options['accuracy']}, {record['solver']}{size}"
     return record and Outcome("ksfem", setting, record, key)
 
 
@@ -187,7 +188,7 @@ def scan_ksfem(ksfem_at, accuracy):
     yield ksfem_at("draft")
     if usual := ksfem_at(accuracy):
         size = usual.record["settings"]["cell_size"]
-        for factor in SCAN_CELLS:
+        for factor in SCAN_SIZES:
             yield ksfem_at(accuracy, cell_size=round(factor * size, 1))
         yield usual
 
@@ -273,11 +274,13 @@ def main(parser):
     arguments, store = parser.parse_with_store()
     if unknown := {family_of(case) for case in arguments.cases} - {*GUIDES, *ALL_ELECTRON}:
         parser.error(f"there is no case {min(unknown)}. Use one like {', '.join(CASES)}")
-    pseudo, bare = {}, {}
+    pseudo, all_electron = {}, {}
     for system in arguments.cases:
         converged = CONVERGED.get(systems.build(system).get_chemical_formula())
-        found, beside = (pseudo, beside_pw) if family_of(system) in GUIDES else (bare, beside_pyscf)
+        found, beside = (
+            (pseudo, beside_pw) if family_of(system) in GUIDES else (all_electron, beside_pyscf)
+        )
         found[system] = beside(store, system, converged, arguments)
     print_table("With pseudopotentials", pseudo, "meV", MEV, PSEUDO_TOLERANCE)
-    print_table("With all electrons", bare, "mHa", 1e3, ALL_ELECTRON_TOLERANCE)
+    print_table("With all electrons", all_electron, "mHa", 1e3, ALL_ELECTRON_TOLERANCE)
     plot_chains(arguments.plot or arguments.store / "peers.png", pseudo)

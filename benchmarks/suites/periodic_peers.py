@@ -2,7 +2,7 @@
 
     ./run python -m benchmarks periodic_peers Si Al diamond-64 fcc-108 liquid-64
 
-Both codes have ksfem's own Troullier-Martins files, the same k-points and the same stop criterion.
+Both codes have ksfem's Troullier-Martins files, and the same k-points and convergence threshold.
 Errors are measured on the family's smallest cell, against pw.x at a high cut-off. pw.x gets the
 lowest cut-off that is within 5 meV/atom there, and ksfem has its own mesh at `normal`.
 A primitive cell has the grid that ksfem starts with, which is not refined here.

@@ -3,11 +3,11 @@
     ./run python -m benchmarks prediction
     ./run python -m benchmarks prediction --check-messages
 
-The model is of one iteration of a metal's optimised functions, in which they take a step and the
-N×N problem is solved once. Cells, supports and batches are dealt as in a real run.
+The model is of one iteration of a metal's support functions, in which they take a step and the
+N×N problem is solved once. Elements, supports and batches are dealt as in a real run.
 Nothing overlaps.
 
-    Cells      the stored values of each batch's fullest rank, at the rate of a run on two ranks
+    Elements   the stored values of each batch's fullest rank, at the rate of a run on two ranks
     Ghosts     the messages and bytes of each batch's busiest rank, for every step of the operator
     Blocks     the rows of sparse matrices that the rank with most groups fetches and sums
     Products   ScaLAPACK's operations, shared evenly by its grid
@@ -41,12 +41,12 @@ COLUMN_STEPS = 8  # of the tridiagonalisation: four collectives along each side 
 
 @dataclass(frozen=True)
 class Iteration:
-    """The degrees are those of Al63 at `normal`; they depend on the cells, not on their number."""
+    """The degrees are those of Al63 at `normal`; they depend on the elements' size, not number."""
 
     sweep_degree: int = 11  # of the preconditioner, on the mesh
     filter_degree: int = 2  # of the N×N filter
     solves: int = 1  # two while the residual is large
-    kernels: int = 4  # sums over the levels: for the density and the mixing, and two for the step
+    kernels: int = 4  # sums over the states: for the density and the mixing, and two for the step
 
 
 def sweeps(split, degree, over):
@@ -87,7 +87,7 @@ def dense_work(sizes, grid, iteration):
     }
     work = {name: iteration.solves * np.array(pair) for name, pair in solve.items()}
     work["potrf"] += (n**3 / 3, both * n**2 / 2)
-    # The mixing's sum takes only the levels near the Fermi level.
+    # The mixing's sum takes only the states near the Fermi level.
     work["syrk"] += (iteration.kernels - 1) * np.array([n**2 * m, both * n * m])
     work["tran"] += (0.0, iteration.kernels * mirror)
     return work
@@ -101,7 +101,7 @@ def seconds(sizes, ranks, machine):
     operations, panels = np.sum([*dense_work(sizes, split["grid"], Iteration()).values()], 0)
     message = (machine.latency + machine.overhead) * 1e-6
     return {
-        "Cells": VALUE_SECONDS * WIDTH * values,
+        "Elements": VALUE_SECONDS * WIDTH * values,
         "Ghosts": (sent["ghost_messages"] + sent["projector_messages"]) * message
         + (sent["ghost_bytes"] + sent["projector_bytes"]) / bandwidth,
         "Blocks": block_bytes(split).max() / bandwidth,
@@ -132,8 +132,9 @@ def print_prediction(sizes, machine):
         ["Mean memory of a rank, MB", *(sizes["memory_mb"][str(n)] / n for n in totals)],
     ]
     title = (
-        f"PREDICTION, not measured: {sizes['formula']}, with {sizes['n_dofs']:,} unknowns, "
-        f"{sizes['n_states']:,} functions, {sizes['n_levels']:,} levels and a mesh of "
+        f"PREDICTION, not measured: {sizes['formula']}, with {sizes['n_dofs']:,} "
+        "degrees of freedom, "
+        f"{sizes['n_states']:,} functions, {sizes['n_levels']:,} eigenvalues and a mesh of "
         f"{sizes['mesh_mb']:.1f} MB. A rank has {machine.gflops:g} Gflop/s, "
         f"{machine.bandwidth:g} GB/s and a latency of {machine.latency:g} µs."
     )
@@ -149,7 +150,7 @@ def print_silicon(store, arguments):
         s = task(store, "layout.sizes", system=f"silicon-{size}", options=options, rank_counts=[])
         memories = s["memory_mb"]["1"], s["memory_mb"]["2"] - s["memory_mb"]["1"]
         rows.append([s["formula"], s["solver"], s["n_dofs"], s["n_states"], *memories])
-    header = ["System", "Solver", "Unknowns", "States", "Memory on one rank (MB)"]
+    header = ["System", "Solver", "Degrees of freedom", "States", "Memory on one rank (MB)"]
     title = "PREDICTION, not measured: all-electron silicon"
     table(title, [*header, "For each further rank (MB)"], rows)
 

@@ -4,7 +4,7 @@
     ./run python -m benchmarks proteins chignolin --against-chfsi
     ./run python -m benchmarks proteins [NAME...] --in-vacuum
 
-`--against-chfsi` runs both solvers with forces, but on the cells of a run without them: on the
+`--against-chfsi` runs both solvers with forces, but on the elements of a run without them: on the
 smaller ones, `chfsi` would need over 20 GB for chignolin. Finished runs are stored.
 """
 
@@ -36,7 +36,7 @@ def electrostatics(record):
 
 COLUMNS = {
     "Atoms": lambda r: r["n_atoms"],
-    "Unknowns": lambda r: r["n_dofs"],
+    "Degrees of freedom": lambda r: r["n_dofs"],
     "Solver": lambda r: r["solver"],
     "Iterations": iterations,
     "Gap (eV)": lambda r: r["gap_ha"] and r["gap_ha"] * Hartree,

@@ -64,7 +64,7 @@ QUANTITIES = {
     "Iteration (s)": per_iteration,
     "Set-up (s)": lambda record: record["timings_s"]["setup"],
     "Whole run (s)": whole_run,
-    "Functions per cell": lambda record: record["functions_per_cell"],
+    "Functions per element": lambda record: record["functions_per_cell"],
     "S⁻¹ nonzeros per row": partial(final, "inverse_nonzeros_per_row"),
     "H^φ nonzeros per row": partial(final, "hamiltonian_nonzeros_per_row"),
     "Peak memory (MB)": lambda record: record["peak_memory_mb"],
@@ -74,7 +74,7 @@ PANELS = {
     "time per iteration (s)": ["Iteration (s)"],
     "whole run (s)": ["Whole run (s)", "Set-up (s)"],
     "memory (MB)": ["Peak memory (MB)", "Estimated memory (MB)"],
-    "fill": ["Functions per cell", "S⁻¹ nonzeros per row", "H^φ nonzeros per row"],
+    "fill": ["Functions per element", "S⁻¹ nonzeros per row", "H^φ nonzeros per row"],
 }
 
 
@@ -116,8 +116,8 @@ def off_line(record, records):
 
 
 def print_energies(solver, records, family):
-    bare = family == "silicon"
-    large, small, factor = ("Ha", "mHa", 1e3) if bare else ("eV", "meV", MEV)
+    all_electron = family == "silicon"
+    large, small, factor = ("Ha", "mHa", 1e3) if all_electron else ("eV", "meV", MEV)
 
     def above(values):
         return lambda r: per_atom(r) - values[r["formula"]] if r["formula"] in values else None
@@ -125,12 +125,19 @@ def print_energies(solver, records, family):
     errors = {"Truncation estimate": lambda r: (r["truncation_error_ha"] or 0) / r["n_atoms"]}
     if family in ("alkane", "aluminum", "silicon"):
         errors["Minus the paper's ChFSI"] = above(published.PAPER)
-        errors[f"Minus its {'pc-4' if bare else 'converged'} value"] = above(
+        errors[f"Minus its {'pc-4' if all_electron else 'converged'} value"] = above(
             published.PAPER_CONVERGED
         )
     if family == "alkane":
         errors["Minus the line"] = partial(off_line, records=records)
-    header = ["System", "Unknowns", "States", "Iterations", "cond(S)", f"Energy ({large}/atom)"]
+    header = [
+        "System",
+        "Degrees of freedom",
+        "States",
+        "Iterations",
+        "cond(S)",
+        f"Energy ({large}/atom)",
+    ]
     rows = []
     for r in records:
         count = f"{iterations(r)} (resumed)" if r["settings"]["restart"] else iterations(r)

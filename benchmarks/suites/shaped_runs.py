@@ -27,7 +27,7 @@ def solved(store, name, atoms, **options):
 
 
 def costs(record):
-    """Unknowns, seconds and MB."""
+    """Degrees of freedom, seconds and MB."""
     return record["n_dofs"], record["timings_s"]["total"], record["peak_memory_mb"]
 
 
@@ -39,8 +39,8 @@ def alkanes(store, **options):
         pairs = zip(costs(record), costs(records[0]), strict=True)
         ratios = (cell(share * own / straight, ".2f") for own, straight in pairs)
         rows.append([name, record["iterations"], *costs(record), *ratios])
-    header = ["Alkane", "Iterations", "Unknowns", "s", "MB"]
-    header += ["Unknowns (×)", "Time (×)", "Memory (×)"]
+    header = ["Alkane", "Iterations", "Degrees of freedom", "s", "MB"]
+    header += ["Degrees of freedom (×)", "Time (×)", "Memory (×)"]
     table("Costs, and their ratio to the straight chain's for each atom", header, rows)
 
 
@@ -51,7 +51,7 @@ def waters(store, **options):
         pairs = zip(costs(record)[:2], costs(alone), strict=False)
         difference = mev_apart(record, alone)
         rows.append([count, *(cell(own / one / count, ".2f") for own, one in pairs), difference])
-    header = ["Waters", "Unknowns (×)", "Time (×)", "Energy (meV/atom)"]
+    header = ["Waters", "Degrees of freedom (×)", "Time (×)", "Energy (meV/atom)"]
     table("Against as many runs of one molecule", header, rows)
 
 
@@ -72,7 +72,7 @@ def adsorption(store, **options):
         task = {"folder": str(store.folder / key), "options": options | {"mesh_shape": shape}}
         if record := store.task(key, binding, **task):
             rows.append([shape, *costs(record), cell(record["binding_ev"], ".4f")])
-    table("CO on Al79", ["Mesh", "Unknowns", "s", "MB", "Binding energy (eV)"], rows)
+    table("CO on Al79", ["Mesh", "Degrees of freedom", "s", "MB", "Binding energy (eV)"], rows)
 
 
 STUDIES = {study.__name__: study for study in (alkanes, waters, adsorption)}

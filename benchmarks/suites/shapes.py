@@ -48,5 +48,12 @@ def main(parser):
     if args.picture:
         draw(args.picture)
         return
-    header = ["System", "Atoms", "Block, unknowns", "MB", "Default, unknowns", "MB"]
+    header = [
+        "System",
+        "Atoms",
+        "Block, degrees of freedom",
+        "MB",
+        "Default, degrees of freedom",
+        "MB",
+    ]
     table("Sizes of the meshes", header, map(row, args.names))

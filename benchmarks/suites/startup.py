@@ -39,5 +39,13 @@ def main(parser):
     parser.add_ranks()
     parser.add_count("--repeats", 3)
     arguments = parser.parse_args()
-    header = ["System", "Commit", "Seconds", "Ratio", "Set-up, s", "Iterations", "Unknowns"]
+    header = [
+        "System",
+        "Commit",
+        "Seconds",
+        "Ratio",
+        "Set-up, s",
+        "Iterations",
+        "Degrees of freedom",
+    ]
     table(f"Launch to exit, on {arguments.ranks} ranks", [*header, "Energy, Ha"], rows(arguments))

@@ -74,7 +74,7 @@ class Dispersion:
 
 
 def _lattice(cell: Floats, periodic: np.ndarray, positions: Floats) -> Floats:
-    """The shortest vectors. `dftd3` repeats along all three, so open axes end beyond its reach."""
+    """The shortest vectors. `dftd3` repeats all three, so non-periodic ones exceed its cutoff."""
     from ase.geometry import minkowski_reduce
 
     vectors = np.asarray(minkowski_reduce(cell, periodic)[0])[periodic]

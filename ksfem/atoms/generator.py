@@ -74,7 +74,7 @@ WITH_CORES = {
 _RADIUS_RANGE = (0.3, 5.0)  # bohr; no mesh resolves less, and more swallows the neighbours
 _FIRST_POINT = np.exp(-7.0)  # times 1/Z bohr; a smooth potential needs no points farther in
 _CORE_EDGE = 1e-11  # e/bohr³; where the core is thinner, the ion is a point charge to 1e-8 Ha
-_GHOST_MARGIN = 0.02  # Ha; sound potentials have their two lowest levels within a tenth of this
+_GHOST_MARGIN = 0.02  # Ha; sound potentials have their two lowest eigenvalues within a tenth of it
 
 
 def troullier_martins(
@@ -184,7 +184,7 @@ def _matching_index(grid: RadialGrid, radius: float) -> int:
 
 
 def _reference_orbital(atom: Atom, angular: int, radius: float) -> Orbital:
-    """The valence shell; for an unbound channel, the wave at the highest occupied level."""
+    """The valence shell; for an unbound channel, the wave at the highest occupied eigenvalue."""
     if bound := atom.shells.get(Shell(max(atom.shells).principal, angular)):
         return bound
     energy = max(orbital.energy for orbital in atom.orbitals if orbital.occupation > 0)
@@ -224,13 +224,13 @@ def _projector(grid: RadialGrid, orbital: Orbital, difference: Floats) -> Projec
 
 
 def _refuse_ghosts(pseudo: Pseudopotential, screening: Floats, atom: Atom) -> None:
-    """A ghost pushes one of a channel's two lowest levels below its all-electron twin."""
+    """A ghost pushes one of a channel's two lowest eigenvalues below the all-electron one."""
     ion = ion_of(pseudo)
     resampled = np.interp(ion.grid.r, pseudo.r, screening)
     for angular in (projector.angular for projector in pseudo.projectors):
-        levels = ion.levels(resampled, angular, 2)[0]
+        eigenvalues = ion.levels(resampled, angular, 2)[0]
         true = atom.ion.levels(atom.screening, angular, _core_shells(atom, angular) + 2)[0][-2:]
-        if len(ghosts := levels[levels < true - _GHOST_MARGIN]):
+        if len(ghosts := eigenvalues[eigenvalues < true - _GHOST_MARGIN]):
             raise InputError(
                 f"These settings give {pseudo.symbol} a ghost state in the {LETTERS[angular]} "
                 f"channel, at {ghosts[0]:.3f} Ha. Choose another local channel or other radii."

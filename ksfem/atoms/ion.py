@@ -3,7 +3,7 @@
     -∇·(1/2M)∇ψ + (local + screening) ψ + Σ |β⟩ strength ⟨β|ψ⟩ = ε ψ
 
 M = 1, or 1 + (ε - V)/2c² in the scalar-relativistic equation of Koelling and Harmon.
-A Galerkin basis gives every level in order, so no state is missed, a ghost least of all.
+A Galerkin basis gives every eigenvalue in order, so no state is missed, a ghost least of all.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from ksfem.atoms.radial_grid import RadialGrid, Splines
 from ksfem.util.arrays import Floats
 
 LIGHT_SPEED = 137.035999  # atomic units
-_SCREENING_DEPTH = 10.0  # Ha; exchange and correlation lower no level by more than this
+_SCREENING_DEPTH = 10.0  # Ha; exchange and correlation lower no eigenvalue by more than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Ion:
     ) -> tuple[Floats, Floats]:
         """The lowest energies (count,) and their normalised R(r) (count, points).
 
-        The relativistic mass is linearised about `near`, so only a level at that energy is exact.
+        The relativistic mass is linearised about `near`, so only an eigenvalue there is exact.
         """
         hamiltonian, overlap = self._pencil(screening, angular, near)
         size = len(overlap)
@@ -104,7 +104,7 @@ class Ion:
 
     @cached_property
     def _floor(self) -> float:
-        """An energy below every level: a well no deeper than q/r binds by less than q²."""
+        """An energy below every eigenvalue: a well no deeper than q/r binds by less than q²."""
         deepest_charge = np.max(-self.grid.r * self.local)
         attraction = sum(
             min(projector.strength, 0.0) * float(self.grid.weights @ projector.values**2)

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from ksfem.atoms.ion import Ion
 from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
 from ksfem.atoms.radial import solve_atom
-from ksfem.atoms.radial_grid import STEP, WALL, RadialGrid, Splines
+from ksfem.atoms.radial_grid import OUTER_RADIUS, STEP, RadialGrid, Splines
 from ksfem.atoms.shells import Configuration, Shell, low_empty_shells, valence_configuration
 from ksfem.atoms.spherical import Atom, self_consistent
 from ksfem.atoms.store import digest, stored
@@ -81,9 +81,9 @@ def _resampled(r: Floats, values: Floats, onto: Floats) -> Floats:
 
 
 def _extended(pseudo: Pseudopotential) -> Pseudopotential:
-    """Continue the grid to the wall in growing steps, with no jump in the spacing."""
+    """Continue the grid to the boundary in growing steps, with no jump in the spacing."""
     end, step = pseudo.r[-1], pseudo.r[-1] - pseudo.r[-2]
-    count = int(np.log1p(max(WALL - end, 0.0) * STEP / step) / STEP)
+    count = int(np.log1p(max(OUTER_RADIUS - end, 0.0) * STEP / step) / STEP)
     added = end + step * np.cumsum(np.exp(STEP * np.arange(1, count + 1)))
     core = pseudo.core_density
     return replace(

@@ -31,7 +31,7 @@ class Orbital:
 
 @dataclass(frozen=True, eq=False)
 class Pseudopotential:
-    """A norm-conserving pseudopotential, or a bare nucleus when `all_electron` is set."""
+    """A norm-conserving pseudopotential, or the potential -Z/r when `all_electron` is set."""
 
     symbol: str
     valence: float  # the ion's charge

@@ -61,7 +61,7 @@ def bare_nucleus(symbol: str, xc: str = "lda") -> Pseudopotential:
 
 
 def _without_gaps(configuration: Configuration) -> Configuration:
-    """Add, empty, any missing shell below a given one, so that n counts the levels."""
+    """Add, empty, any missing shell below a given one, so that n counts the eigenvalues."""
     below = {
         Shell(principal, shell.angular): 0.0
         for shell in configuration

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array
 from ksfem.util.arrays import Floats
 
 STEP = 0.0125  # in ln r. The customary step of generators, whose matching radii lie on the grid
-WALL = 50.0  # bohr; the most diffuse neutral atoms have decayed well before it
+OUTER_RADIUS = 50.0  # bohr; the most diffuse neutral atoms have decayed well before it
 DEGREE = 7  # of the splines: about 70 of them give total energies to 1e-7 Ha
 
 
@@ -22,8 +22,8 @@ class RadialGrid:
 
     @classmethod
     def starting_at(cls, first: float) -> "RadialGrid":
-        """The grid from `first` bohr to the wall."""
-        return cls(first * np.exp(np.arange(0.0, np.log(WALL / first), STEP)))
+        """The grid from `first` bohr to the boundary."""
+        return cls(first * np.exp(np.arange(0.0, np.log(OUTER_RADIUS / first), STEP)))
 
     @cached_property
     def weights(self) -> Floats:
@@ -52,7 +52,7 @@ class RadialGrid:
 
 
 class Splines:
-    """B-splines b_i(r) that vanish at the wall, with knots at `core`·(exp(k·`growth`) - 1)."""
+    """B-splines b_i(r) that vanish at the boundary, with knots at `core`·(exp(k·`growth`) - 1)."""
 
     def __init__(self, grid: RadialGrid, core: float, growth: float) -> None:
         span = np.log1p(grid.r[-1] / core)

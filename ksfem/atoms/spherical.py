@@ -75,7 +75,7 @@ def self_consistent(
 ) -> Atom:
     """Iterate from the potential `screening`.
 
-    In each channel the lowest shell of `configuration` is the ion's lowest level.
+    In each channel the lowest shell of `configuration` is the ion's lowest eigenstate.
     """
     shells: dict[Shell, Orbital] = {}
 

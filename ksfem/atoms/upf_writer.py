@@ -30,7 +30,7 @@ _RANGE_MARGIN = 4  # zeros kept after a projector ends, since Simpson's rule may
 def write_upf(pseudo: Pseudopotential, path: str | os.PathLike[str]) -> None:
     """Write a file that Quantum ESPRESSO and ksfem both read."""
     if pseudo.all_electron:
-        raise InputError(f"{path}: a bare nucleus has no UPF form. Write a pseudopotential.")
+        raise InputError(f"{path}: an all-electron atom has no UPF form. Write a pseudopotential.")
     root = _document(pseudo)
     ElementTree.indent(root)
     text = ElementTree.tostring(root, encoding="unicode").replace('" />', '"/>')

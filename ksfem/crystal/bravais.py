@@ -22,16 +22,16 @@ EPS = 2e-4  # ASE's relative tolerance of a metric
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """With the labels and the standard path of ASE, which are Setyawan and Curtarolo's."""
+    """A Bravais lattice, with ASE's labels and standard path (Setyawan and Curtarolo)."""
 
     name: str
     path: str
-    points: dict[str, Floats]  # in the reduced coordinates of the given cell; 0 along open axes
-    n_elements: int  # of this lattice, in the given cell
+    points: dict[str, Floats]  # in the given cell's reduced coordinates; 0 where not periodic
+    n_elements: int  # the number of this lattice's unit cells in the given cell
 
     @staticmethod
     def of(atoms: Atoms, primitive: bool = True, eps: float = EPS) -> Lattice:
-        """That of the primitive cell, or else that of the given vectors."""
+        """The lattice of the primitive cell, or without `primitive` of the given vectors."""
         vectors = atoms.cell.array[atoms.pbc]
         rank = len(vectors)
         is_finite = np.isfinite(vectors).all() and np.isfinite(atoms.positions).all()
@@ -57,7 +57,7 @@ def _supercell_matrix(atoms: Atoms) -> Integers:
     if len(atoms) < 2:
         return identity
     cell, rotation = upright(atoms.cell.array, atoms.pbc)
-    # So long a period along open axes that the shortest translations are the periodic ones.
+    # Non-periodic directions get so long a period that the shortest translations are real ones.
     period = 2 * (np.linalg.norm(np.ptp(atoms.positions, axis=0)) + cell.lengths.max())
     box = np.where(atoms.pbc, 1.0, period)[:, None] * cell.vectors @ rotation
     moments = atoms.get_initial_magnetic_moments().round(4) + 0.0

@@ -1,4 +1,4 @@
-"""A cell whose axes are each periodic or open, and the images of points in it."""
+"""A unit cell that is periodic along some or all axes, and the images of points in it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +17,7 @@ WORTH_REDUCING = 1.01  # the given vectors are kept unless others have a smaller
 class Cell:
     """A point is x = s @ vectors. Along a periodic axis s has the period 1.
 
-    An open axis has a unit vector at right angles to the others, so its s is in bohr.
+    A non-periodic direction has a unit vector at right angles to the others, so its s is in bohr.
     """
 
     vectors: Floats  # (3, 3), right-handed, in the frame of the mesh
@@ -30,7 +30,7 @@ class Cell:
 
     @property
     def axes(self) -> list[int]:
-        """The periodic ones."""
+        """The indices of the periodic axes."""
         return [axis for axis in range(3) if self.periodic[axis]]
 
     @property
@@ -40,11 +40,11 @@ class Cell:
 
     @property
     def lengths(self) -> Floats:
-        """Of the vectors."""
+        """The lengths of the vectors."""
         return np.linalg.norm(self.vectors, axis=1)
 
     def fractions(self, points: Floats) -> Floats:
-        """s of points (..., 3)."""
+        """The fractional coordinates s of points (..., 3)."""
         return points @ self.inverse
 
     def wrapped(self, points: Floats) -> Floats:
@@ -52,11 +52,11 @@ class Cell:
         return points - (np.floor(self.fractions(points)) * self.periodic) @ self.vectors
 
     def nearest(self, apart: Floats) -> Floats:
-        """The image of each difference (..., 3) whose s is within half a period."""
+        """The minimum image of each difference (..., 3): its s is within half a period."""
         return apart - (np.rint(self.fractions(apart)) * self.periodic) @ self.vectors
 
     def images(self, points: Floats, reach: float) -> tuple[Floats, Integers, Integers]:
-        """All that may lie within `reach` of the cell: their places, originals and translations."""
+        """Images that may lie within `reach` of the cell: positions, originals, translations."""
         s, margins = self.fractions(points), reach * np.linalg.norm(self.inverse, axis=0)
         low = np.where(self.periodic, np.ceil(-margins - s), 0).astype(np.int64)
         counts = np.where(self.periodic, np.floor(1 + margins - s), 0).astype(np.int64) - low + 1
@@ -84,7 +84,7 @@ def pairs(points: Floats, reach: float, cell: Cell | None) -> tuple[Integers, In
 
 
 def reduction(given: Floats, periodic: Mask) -> Integers:
-    """The whole numbers M for which M @ given are the shortest vectors, and right-handed."""
+    """Minkowski reduction: the integer M for which M @ given are shortest and right-handed."""
     given = given * periodic[:, None]
     shortest, matrix = minkowski_reduce(given, periodic)
     old, new = (np.linalg.norm(v[periodic], axis=1).prod() for v in (given, np.array(shortest)))
@@ -97,12 +97,12 @@ def reduction(given: Floats, periodic: Mask) -> Integers:
 def upright(lattice: Floats, periodic: Mask) -> tuple[Cell, Floats]:
     """The cell, turned so that right-angled vectors lie along the axes; and the rotation.
 
-    The rows of `lattice` that belong to open axes are not read.
+    The rows of `lattice` that belong to non-periodic directions are not read.
     """
     order = np.argsort(~periodic, kind="stable")
     rotation = np.zeros((3, 3))
     for axis in order:
-        # An open axis stays as near to the user's as it can.
+        # A non-periodic direction stays as near to the user's as it can.
         trials = lattice[axis : axis + 1] if periodic[axis] else np.eye(3)
         trials = trials - trials @ rotation.T @ rotation
         sizes = np.linalg.norm(trials, axis=1)

@@ -1,4 +1,4 @@
-"""The few points of a dense grid at which orbitals are solved for; the rest lie between them."""
+"""The coarse k-points of a dense grid, from whose orbitals Shirley's method interpolates."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ksfem.crystal.cell import Cell
 from ksfem.crystal.kpoints import KPoints
 from ksfem.util.arrays import Floats
 
-SPACING = 0.35  # 1/bohr: no point is further from an anchor at the start
+SPACING = 0.35  # 1/bohr: no point is further from the initial coarse k-points
 LEAST_COARSE_POINTS = 8
 POINTS_PER_COARSE_POINT = 10  # with fewer, solving at every point is as fast
 GENERIC = np.array([0.871, 0.433, 0.137])  # a direction that no symmetry keeps
@@ -28,7 +28,7 @@ class Region:
 
     @staticmethod
     def of(kpoints: KPoints, cell: Cell) -> Region:
-        """The shortest equivalent, and among those the one furthest along a fixed direction."""
+        """Take each point's shortest equivalent; on a tie, the furthest in a fixed direction."""
         symmetry, reciprocal = kpoints.symmetry, 2 * np.pi * cell.inverse.T
         rotations = np.eye(3)[None] if symmetry is None else symmetry.rotations
         shifts = np.array(list(product((-1, 0, 1), repeat=3)))
@@ -47,7 +47,7 @@ class Region:
         return Region(points, points @ reciprocal)
 
     def coarse_points(self, n_ranks: int) -> list[int]:
-        """The first ones; none, if the grid is too coarse to gain by them or ranks must share."""
+        """The initial coarse k-points; none if the grid is too small, or ranks outnumber it."""
         most, chosen = len(self.points) // POINTS_PER_COARSE_POINT, [0]
         for point, distance in islice(self._furthest(chosen), most):
             if distance < SPACING and len(chosen) >= LEAST_COARSE_POINTS:
@@ -56,7 +56,7 @@ class Region:
         return []
 
     def beyond(self, coarse_points: Sequence[int], count: int) -> list[int]:
-        """At most so many further points, each as far as can be from all before it."""
+        """Up to `count` more coarse k-points, by farthest-point sampling."""
         return [point for point, _ in islice(self._furthest(coarse_points), count)]
 
     def _furthest(self, coarse_points: Sequence[int]) -> Iterator[tuple[int, float]]:

@@ -12,7 +12,7 @@ from ksfem.util.arrays import Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class KPoints:
-    """An orbital at k gains exp(2πi k·n) over the lattice vector n."""
+    """Weighted k-points. A Bloch orbital gains exp(2πi k·n) over the lattice vector n."""
 
     points: Floats  # (n, 3), on the reciprocal vectors of the user's cell
     weights: Floats  # they add up to one
@@ -26,13 +26,13 @@ class KPoints:
 
     @property
     def on_mesh(self) -> Floats:
-        """On the reciprocal vectors of the mesh's cell, and as near to Γ as they go."""
+        """The points on the reciprocal vectors of the mesh's cell, wrapped to [-1/2, 1/2]."""
         points = self.points @ self.reduction.T
         return points - np.rint(points)
 
     @staticmethod
     def grid(counts: tuple[int, ...], reduction: Integers, symmetry: Symmetry | None) -> KPoints:
-        """Γ comes first. Only operations that map the grid onto itself are used."""
+        """A grid's irreducible points, Γ first, under the operations that map it onto itself."""
         sizes, maps = np.array(counts), np.eye(3)[None]
         if symmetry is not None:
             maps = np.linalg.inv(reduction) @ symmetry.rotations.swapaxes(1, 2) @ reduction

@@ -10,7 +10,7 @@ DECAY = 5.0  # both of Ewald's sums end where their terms have fallen to exp(-DE
 
 
 def madelung_energy(cell: Cell) -> float:
-    """In Ha for each cell of a crystal: -2.837297 / 2L if it is a cube."""
+    """The Ewald sum in Ha per unit cell: -2.837297 / 2L for a cube."""
     volume = cell.measure
     eta = np.sqrt(np.pi) / np.cbrt(volume)
     r = _lengths(cell.vectors, DECAY / eta)
@@ -21,7 +21,7 @@ def madelung_energy(cell: Cell) -> float:
 
 
 def _lengths(vectors: Floats, reach: float) -> Floats:
-    """Of the lattice's vectors, out to `reach` at least, and but for zero."""
+    """The lengths of the nonzero lattice vectors, out to `reach` at least."""
     most = np.ceil(reach * np.linalg.norm(np.linalg.inv(vectors), axis=0)).astype(int)
     steps = np.indices(2 * most + 1).reshape(3, -1).T - most
     return np.asarray(np.linalg.norm(steps[steps.any(axis=1)] @ vectors, axis=1))

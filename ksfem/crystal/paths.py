@@ -23,7 +23,7 @@ COINCIDENT = 1e-9  # 1/angstrom
 
 
 def special_points(atoms: Atoms) -> dict[str, Floats]:
-    """Those of the primitive cell, in the reduced coordinates of the given one. "G" is Γ.
+    """The primitive cell's special points, in the given cell's reduced coordinates. "G" is Γ.
 
     Each label has one point of its star. Without a known lattice there is Γ alone.
     """
@@ -110,7 +110,7 @@ def band_path(
 
 
 def lattice_of_path(atoms: Atoms, path: Any, eps: float = EPS) -> Lattice:
-    """The primitive cell's, unless only that of the given vectors has all the path's labels."""
+    """The primitive cell's lattice, unless only the given cell's has all the path's labels."""
     primitive = Lattice.of(atoms, eps=eps)
     if not isinstance(path, str) or _joins(path, primitive.points):
         return primitive

@@ -12,14 +12,14 @@ from ksfem.crystal.cell import Cell
 from ksfem.util.arrays import Floats, Integers, Mask
 
 TOLERANCE = 2e-4  # bohr: above a file's rounding, and below any step of a finite difference
-OPEN_PERIOD = 100.0  # bohr more than the atoms span: spglib needs a period along every axis
+VACUUM_PERIOD = 100.0  # bohr more than the atoms span: spglib needs a period along every axis
 
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
     """Operations s → rotation @ s + translation, one for each rotation, and the pure `slides`.
 
-    None moves a point along an open axis.
+    None moves a point along a non-periodic direction.
     """
 
     cell: Cell
@@ -30,10 +30,10 @@ class Symmetry:
 
     @staticmethod
     def of(cell: Cell, positions: Floats, kinds: Integers) -> Symmetry:
-        """Only atoms of one kind are exchanged."""
+        """The space group, in which only atoms of one kind are equivalent."""
         import spglib
 
-        periods = np.where(cell.periodic, 1.0, np.ptp(positions @ cell.inverse, 0) + OPEN_PERIOD)
+        periods = np.where(cell.periodic, 1.0, np.ptp(positions @ cell.inverse, 0) + VACUUM_PERIOD)
         crystal = cell.vectors * periods[:, None], cell.fractions(positions) / periods, kinds
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             found = spglib.get_symmetry(crystal, symprec=TOLERANCE)
@@ -62,15 +62,17 @@ class Symmetry:
     def operations(self) -> list[tuple[Floats, Integers]]:
         """The whole group: each Cartesian rotation, and the atom at which each atom arrives."""
         turning = list(
-            zip(self.turns, self._arrivals(self.rotations, self.translations), strict=True)
+            zip(self.turns, self._permutations(self.rotations, self.translations), strict=True)
         )
-        return [(turn, slid[places]) for slid in self._slid for turn, places in turning]
+        return [
+            (turn, slid[places]) for slid in self._slide_permutations for turn, places in turning
+        ]
 
     @property
-    def _slid(self) -> list[Integers]:
-        return self._arrivals(np.array([np.eye(3)] * len(self.slides)), self.slides)
+    def _slide_permutations(self) -> list[Integers]:
+        return self._permutations(np.array([np.eye(3)] * len(self.slides)), self.slides)
 
-    def _arrivals(self, rotations: np.ndarray, translations: Floats) -> list[Integers]:
+    def _permutations(self, rotations: np.ndarray, translations: Floats) -> list[Integers]:
         cell = self.cell
         images, which, _ = cell.images(self.positions, 0.1)
         tree, s = KDTree(images), cell.fractions(self.positions)
@@ -78,11 +80,11 @@ class Symmetry:
         return [which[tree.query(cell.wrapped(each @ cell.vectors))[1]] for each in moved]
 
     def mean_vectors(self, vectors: Floats) -> Floats:
-        """Of a vector (n_atoms, 3) on each atom."""
-        vectors = np.mean([vectors[places] for places in self._slid], axis=0)
-        pairs = zip(self._arrivals(self.rotations, self.translations), self.turns, strict=True)
+        """Symmetrise a vector (n_atoms, 3) on each atom, such as the forces."""
+        vectors = np.mean([vectors[places] for places in self._slide_permutations], axis=0)
+        pairs = zip(self._permutations(self.rotations, self.translations), self.turns, strict=True)
         return np.mean([vectors[places] @ turn for places, turn in pairs], axis=0)
 
     def mean_tensor(self, tensor: Floats) -> Floats:
-        """Of a (3, 3) tensor."""
+        """Symmetrise a (3, 3) tensor, such as the stress."""
         return np.mean(self.turns @ tensor @ self.turns.swapaxes(1, 2), axis=0)

@@ -1,4 +1,4 @@
-"""Nearness in a periodic cell, in the forms that methods for open space can use."""
+"""Distances in a periodic cell, in forms that methods for isolated systems can use."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ LEAST_SHARE = 0.02  # of a squared distance: a wave that gives less is not worth
 
 
 def gathered(points: Floats, cell: Cell | None) -> Floats:
-    """Images within one period that starts in the widest gap, so that walls part few neighbours."""
+    """Wrap points into a period that starts in the widest gap, which separates few neighbours."""
     if cell is None or not len(points):
         return points
     s, shifts = cell.fractions(points), np.zeros(points.shape)
@@ -33,10 +33,10 @@ class Embedding:
     """Periodic coordinates E(x), in which nearby points have their true distance.
 
     Each wave G is a circle of radius r, so |E(x) - E(b)|² = Σ 2 r² (1 - cos G·(x - b)), and
-    Σ r² G Gᵀ = 1. An open axis stays as it is.
+    Σ r² G Gᵀ = 1. A non-periodic direction stays as it is.
     """
 
-    lines: list[int]  # the open axes
+    lines: list[int]  # the non-periodic directions
     waves: Floats  # (n_waves, 3)
     radii: Floats
 
@@ -55,7 +55,7 @@ class Embedding:
         return Embedding(lines, waves[kept], np.sqrt(squares[kept]))
 
     def coordinates(self, x: Sequence[Floats]) -> Iterator[Floats]:
-        """One at a time, for points with these three Cartesian ones."""
+        """Each coordinate of E in turn, for points with the three Cartesian coordinates x."""
         yield from (x[axis] for axis in self.lines)
         for wave, radius in zip(self.waves, self.radii, strict=True):
             angle = wave[0] * x[0] + wave[1] * x[1] + wave[2] * x[2]
@@ -68,7 +68,7 @@ class Embedding:
 
 
 def _obtuse(vectors: Floats) -> Floats:
-    """One vector more, of the same lattice, with the sum zero and no acute angle."""
+    """The lattice's obtuse superbase: one vector more, with sum zero and no acute angle."""
     base = np.vstack([-vectors.sum(axis=0), vectors])
     while True:
         units = base / np.linalg.norm(base, axis=1)[:, None]

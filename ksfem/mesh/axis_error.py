@@ -7,9 +7,9 @@ spherical atom, less its exact energy:
 
 I interpolates along x alone, and v is the short-range local potential. g is all that the nodes
 sample: the kinetic energy across x, the smooth potential, -ερ, and exchange and correlation.
-The orbitals then yield to the discrete equation's residual r, and gain r·(T + STIFFNESS)⁻¹ r.
+The orbitals then relax under the discrete equation's residual r, and gain r·(T + STIFFNESS)⁻¹ r.
 
-Arrays are (cells, points along x, rings), where a ring is a distance from the atom's axis.
+Arrays are (elements, points along x, rings), where a ring is a distance from the atom's axis.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ from ksfem.atoms.xc import Functional, functional
 from ksfem.model import GAUSSIAN_WIDTH
 from ksfem.util.arrays import Floats
 
-# Cells count fully up to the first distance from the atom, and not at all beyond the second:
+# Elements count fully up to the first distance from the atom, and not at all beyond the second:
 # out there, the density of a molecule is no longer that of its atoms.
 NEAR, FAR = 1.0, 2.0
 RINGS = 128  # kinks in the tables make fewer noisy: 24 err by 5e-3 Ha/bohr for silicon
@@ -34,7 +34,7 @@ WIDEST_RING = 3.0  # bohr; it holds every pseudised core
 STIFFNESS = 1.0  # Ha: stands for the energy across x of an orbital's response
 NUDGE = 1e-3  # bohr, for second differences
 BRIDGED = 0.025  # bohr: nearer to the nucleus, an orbital follows from its symmetry
-EXACT_ORDER, EXACT_CELL, EXACT_REACH = 5, 0.1, 20.0  # elements that make no error, in bohr
+EXACT_ORDER, EXACT_SIZE, EXACT_REACH = 5, 0.1, 20.0  # elements that make no error, in bohr
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +66,8 @@ def _element(order: int) -> _Element:
     )
 
 
-class _Cells:
-    """A row of cells along x, with the atom at x = 0."""
+class _ElementRow:
+    """A row of elements along x, with the atom at x = 0."""
 
     def __init__(self, planes: Floats, order: int, rings: Floats) -> None:
         self._element = _element(order)
@@ -81,25 +81,25 @@ class _Cells:
         self.node_cosine, self.point_cosine = nodes / self.node_r, points / self.point_r
 
     def slope(self, at_nodes: Floats) -> Floats:
-        """∂ₓ of the interpolant, within each cell."""
+        """∂ₓ of the interpolant, within each element."""
         return self._element.derivative @ at_nodes / self._widths
 
     def load(self, at_points: Floats) -> Floats:
-        """∫ f N_i dx, within each cell."""
+        """∫ f N_i dx, within each element."""
         return self._element.loads @ at_points * self._widths
 
     def nodal(self, load: Floats) -> Floats:
-        """The load over the mass, both summed where two cells share a node."""
-        return _joined(load) / _joined(self.masses)
+        """The load over the mass, both summed where two elements share a node."""
+        return _summed_at_shared_nodes(load) / _summed_at_shared_nodes(self.masses)
 
     def kinetic(self, at_nodes: Floats) -> Floats:
-        """½ ∫ N_i' (I f)' dx, within each cell."""
+        """½ ∫ N_i' (I f)' dx, within each element."""
         weighted = self._element.masses[:, None] * self.slope(at_nodes)
         return self._element.derivative.T @ weighted / 2
 
     def relaxation(self, residual: Floats) -> Floats:
-        """(rings,): -r·(T + STIFFNESS)⁻¹ r, for a residual load r within each cell."""
-        inner = (_joined(residual) * _nearness(np.abs(self.nodes)))[:, :-1]
+        """(rings,): -r·(T + STIFFNESS)⁻¹ r, for a residual load r within each element."""
+        inner = (_summed_at_shared_nodes(residual) * _taper(np.abs(self.nodes)))[:, :-1]
         inner = inner.reshape(-1, len(self.rings))[1:]
         return np.asarray(-(inner * (self._response @ inner)).sum(axis=0))
 
@@ -121,32 +121,32 @@ class _OccupiedShell:
     radial: CubicSpline
     projected: CubicSpline
 
-    def terms(self, cells: _Cells) -> tuple[Floats, Floats, Floats, list[tuple[Floats, Floats]]]:
+    def terms(self, row: _ElementRow) -> tuple[Floats, Floats, Floats, list[tuple[Floats, Floats]]]:
         """The kinetic and nonlocal energy less ε, ρ, dρ/dr, and each |m|'s wave and residual."""
-        angular, r, cosine = self.orbital.angular, cells.node_r, cells.node_cosine
+        angular, r, cosine = self.orbital.angular, row.node_r, row.node_cosine
         scale = np.sqrt(self.orbital.occupation / (4 * np.pi))
         value, slope, curvature = (scale * self.radial(r, k) for k in range(3))
-        at_nodes, at_points = scale * self.projected(r), scale * self.projected(cells.point_r)
+        at_nodes, at_points = scale * self.projected(r), scale * self.projected(row.point_r)
         sine_squared = 1 - cosine**2
         centrifugal = angular * (angular + 1) * (value / r) ** 2
         across = slope**2 * sine_squared + centrifugal * (1 + cosine**2) / 2
-        energy, waves = cells.masses * (across / 2 - self.orbital.energy * value**2), []
-        x = cells.nodes + NUDGE * np.array([-1, 0, 1])[:, None, None, None]
-        nudged = np.sqrt(x**2 + cells.rings**2)
+        energy, waves = row.masses * (across / 2 - self.orbital.energy * value**2), []
+        x = row.nodes + NUDGE * np.array([-1, 0, 1])[:, None, None, None]
+        nudged = np.sqrt(x**2 + row.rings**2)
         radial = value + (nudged - r) * (slope + (nudged - r) * curvature / 2)
         for m in range(angular + 1):
             harmonic = _harmonic(angular, m, x / nudged)
             left, wave, right = radial * harmonic
-            kinetic = cells.kinetic(wave)
-            load = cells.load(at_points * _harmonic(angular, m, cells.point_cosine))
-            energy += cells.masses * cells.slope(wave) ** 2 / 2 + 2 * wave * load
+            kinetic = row.kinetic(wave)
+            load = row.load(at_points * _harmonic(angular, m, row.point_cosine))
+            energy += row.masses * row.slope(wave) ** 2 / 2 + 2 * wave * load
             exact = at_nodes * harmonic[1] - (left - 2 * wave + right) / (2 * NUDGE**2)
-            waves.append((wave, kinetic + load - cells.masses * exact))
+            waves.append((wave, kinetic + load - row.masses * exact))
         return energy, value**2, 2 * value * slope, waves
 
 
 class AxisError:
-    """The model for one element."""
+    """The model of this error for one chemical element."""
 
     def __init__(self, pseudo: Pseudopotential, xc: Functional) -> None:
         # All LDAs err alike, but PZ81 has a jump, which would be a spike in the error's slope.
@@ -170,48 +170,46 @@ class AxisError:
     def __call__(self, planes: Floats, order: int, position: float) -> float:
         """The error in Ha, for an atom at `position` among these rising planes."""
         planes = planes - position
-        # One more cell on each side completes the nodes that the near cells share.
+        # One more element on each side completes the nodes that the near elements share.
         first, last = np.searchsorted(planes, [-FAR, FAR])
         planes = np.clip(planes[max(first - 2, 0) : last + 2], -EXACT_REACH, EXACT_REACH)
         planes = np.unique(planes)
         if len(planes) < 2:
             return 0.0
-        cells = _Cells(planes, order, self._rings)
-        energies, residuals = self._energies(cells)
+        row = _ElementRow(planes, order, self._rings)
+        energies, residuals = self._energies(row)
         errors = energies - np.diff(self._exact(planes))
-        weights = _nearness(np.maximum(planes[:-1], -planes[1:]))
-        return float(errors @ weights + sum(map(cells.relaxation, residuals)) @ self._areas)
+        weights = _taper(np.maximum(planes[:-1], -planes[1:]))
+        return float(errors @ weights + sum(map(row.relaxation, residuals)) @ self._areas)
 
     @cached_property
     def _exact(self) -> BSpline:
         """The exact energy between the atom and x."""
-        near = np.arange(0, 2 * FAR, EXACT_CELL)
+        near = np.arange(0, 2 * FAR, EXACT_SIZE)
         planes = np.r_[near, np.geomspace(2 * FAR, EXACT_REACH, len(near) // 2)]
-        sums = np.cumsum(self._energies(_Cells(planes, EXACT_ORDER, self._rings))[0])
+        sums = np.cumsum(self._energies(_ElementRow(planes, EXACT_ORDER, self._rings))[0])
         x, energy = np.r_[-planes[:0:-1], planes], np.r_[-sums[::-1], 0, sums]
         return make_interp_spline(x, energy, k=7)  # a cubic would be out by 1 meV for copper
 
-    def _energies(self, cells: _Cells) -> tuple[Floats, list[Floats]]:
-        """The formula's terms in each cell (cells,), and each orbital's residual."""
-        potential = cells.load(self._short_range(cells.point_r))
-        aliased = potential - cells.masses * self._short_range(cells.node_r)
-        energies, densities, slopes, waves = zip(
-            *(s.terms(cells) for s in self._shells), strict=True
-        )
+    def _energies(self, row: _ElementRow) -> tuple[Floats, list[Floats]]:
+        """The formula's terms in each element (elements,), and each orbital's residual."""
+        potential = row.load(self._short_range(row.point_r))
+        aliased = potential - row.masses * self._short_range(row.node_r)
+        energies, densities, slopes, waves = zip(*(s.terms(row) for s in self._shells), strict=True)
         density, slope = np.sum(densities, axis=0), np.sum(slopes, axis=0)
-        energy = sum(energies) + density * (potential + cells.masses * self._smooth(cells.node_r))
-        energy += cells.masses * self._exchange_correlation(cells, density, slope)
+        energy = sum(energies) + density * (potential + row.masses * self._smooth(row.node_r))
+        energy += row.masses * self._exchange_correlation(row, density, slope)
         residuals = [residual + aliased * wave for shell in waves for wave, residual in shell]
         return energy.sum(axis=1) @ self._areas, residuals
 
-    def _exchange_correlation(self, cells: _Cells, density: Floats, slope: Floats) -> Floats:
+    def _exchange_correlation(self, row: _ElementRow, density: Floats, slope: Floats) -> Floats:
         """e(n, |∇n|²) at the nodes, from the valence density and its radial slope."""
-        across = slope / cells.node_r
+        across = slope / row.node_r
         if self._core is not None:
-            r = cells.point_r
-            density = density + cells.nodal(cells.load(self._core(r)))
-            across = across + cells.nodal(cells.load(self._core(r, 1) / r))
-        sigma = (across * self._rings) ** 2 + cells.nodal(cells.masses * cells.slope(density)) ** 2
+            r = row.point_r
+            density = density + row.nodal(row.load(self._core(r)))
+            across = across + row.nodal(row.load(self._core(r, 1) / r))
+        sigma = (across * self._rings) ** 2 + row.nodal(row.masses * row.slope(density)) ** 2
         energy = self._functional.evaluate(density.reshape(1, -1), sigma.reshape(1, -1))[0]
         return energy.reshape(density.shape)
 
@@ -259,12 +257,12 @@ def _hartree(r: Floats, orbitals: list[Orbital]) -> Floats:
     return np.asarray(inside / r + outside[-1] - outside)
 
 
-def _nearness(distances: Floats) -> Floats:
+def _taper(distances: Floats) -> Floats:
     t = np.clip((FAR - distances) / (FAR - NEAR), 0, 1)
     return np.asarray(t**3 * (10 - 15 * t + 6 * t**2))
 
 
-def _joined(values: Floats) -> Floats:
+def _summed_at_shared_nodes(values: Floats) -> Floats:
     result = values.copy()
     result[1:, 0] = result[:-1, -1] = values[1:, 0] + values[:-1, -1]
     return result

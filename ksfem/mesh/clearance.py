@@ -12,21 +12,24 @@ from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.topology import boundary_faces
 from ksfem.util.arrays import Floats, Mask
 
-LEAST_CLEARANCE = 2.0  # bohr: a nearer wall cuts through the bonds and the projectors
-SAFE_CLEARANCE = 5.0  # bohr: a nearer wall squeezes the density by more than `draft` allows
+LEAST_CLEARANCE = 2.0  # bohr: a nearer boundary cuts through the bonds and the projectors
+SAFE_CLEARANCE = 5.0  # bohr: a nearer boundary squeezes the density by more than `draft` allows
 ON_VERTEX = 1e-5  # bohr
 
 _DIRECTIONS = np.array([step for step in product((-1, 0, 1), repeat=3) if any(step)], dtype=float)
 _DIRECTIONS /= np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
 
 
-def check_clearance(mesh: HexMesh, positions: Floats, bare: Mask, name: str) -> None:
-    """Refuse atoms at or beyond the walls. Warn of near walls, and `bare` nuclei off a vertex."""
+def check_clearance(mesh: HexMesh, positions: Floats, all_electron: Mask, name: str) -> None:
+    """Refuse atoms on or past the boundary; warn if near it, or all-electron and off a vertex."""
     remedy = "The mesh is in bohr, in the structure's frame: enlarge it, or move the atoms."
     for distance, place in (
         (0.0, "outside the mesh"),
-        (LEAST_CLEARANCE, f"within {LEAST_CLEARANCE:g} bohr of a wall"),
-        (SAFE_CLEARANCE, f"within {SAFE_CLEARANCE:g} bohr of a wall, which raises the energy"),
+        (LEAST_CLEARANCE, f"within {LEAST_CLEARANCE:g} bohr of the boundary"),
+        (
+            SAFE_CLEARANCE,
+            f"within {SAFE_CLEARANCE:g} bohr of the boundary, which raises the energy",
+        ),
     ):
         probes = positions[:, None] + distance * _DIRECTIONS
         clear = _inside(mesh, probes.reshape(-1, 3)).reshape(len(positions), -1).all(axis=1)
@@ -35,7 +38,7 @@ def check_clearance(mesh: HexMesh, positions: Floats, bare: Mask, name: str) -> 
             if distance < SAFE_CLEARANCE:
                 raise InputError(message)
             warnings.warn(message, KsfemWarning, stacklevel=2)
-    misses = np.where(bare, KDTree(mesh.points).query(positions)[0], 0.0)
+    misses = np.where(all_electron, KDTree(mesh.points).query(positions)[0], 0.0)
     if misses.max() > ON_VERTEX:
         warnings.warn(
             f"{name}: the nucleus of atom {misses.argmax() + 1} is {misses.max():.2g} bohr from "
@@ -46,7 +49,7 @@ def check_clearance(mesh: HexMesh, positions: Floats, bare: Mask, name: str) -> 
 
 
 def _inside(mesh: HexMesh, points: Floats) -> Mask:
-    """Whether the walls wind round each point: their solid angle is 4π inside, and 0 outside."""
+    """Whether each point is in the mesh: the boundary's solid angle is 4π inside, 0 outside."""
     if grid := BoxGrid.of(mesh):
         return grid.contains(points)
     halves = boundary_faces(mesh.cells)[:, [[0, 1, 2], [0, 2, 3]]]

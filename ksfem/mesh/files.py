@@ -23,7 +23,7 @@ from ksfem.util.text import decode
 
 COINCIDENT = 1e-8  # bohr; points closer than this are one point
 # Gmsh's transfinite points miss their planes by about 1e-11 of the mesh's size, which would hide
-# that the cells are boxes.
+# that the elements are boxes.
 SAME_PLANE = 1e-10
 BINARY = re.compile(rb"^\$MeshFormat\s+\S+ +1 ", re.MULTILINE)
 MAKE_HEXAHEDRA = (
@@ -33,7 +33,7 @@ MAKE_HEXAHEDRA = (
 
 
 def read_mesh(path: str | Path) -> HexMesh:
-    """Read a .msh file, or mesh a .geo recipe, and check that ksfem can use every cell."""
+    """Read a .msh file, or mesh a .geo recipe, and check that ksfem can use every element."""
     path = Path(path)
     with _plain_copy(path) as source, gmsh_model() as gmsh:
         _load(gmsh, source, path)
@@ -41,7 +41,7 @@ def read_mesh(path: str | Path) -> HexMesh:
         points, cells = hexahedra(gmsh)
     if not np.isfinite(points).all():
         raise InputError(f"{path}: some coordinates are not finite numbers. Mesh it again.")
-    mesh = oriented(_snapped(points), _first_twins(points)[cells])
+    mesh = oriented(_snap_coordinates(points), _first_coincident(points)[cells])
     check_jacobians(mesh, str(path), "Move their corners, or mesh that region again.")
     if not is_conforming(mesh.cells) and BoxGrid.of(upright(mesh)[1]) is None:
         raise InputError(
@@ -52,12 +52,12 @@ def read_mesh(path: str | Path) -> HexMesh:
 
 
 def upright(mesh: HexMesh) -> tuple[Frame, HexMesh]:
-    """A turned part of a grid of boxes, in the frame of its planes; any other mesh as it is."""
+    """Rotate a partial grid of boxes into the frame of its planes; leave any other mesh alone."""
     if BoxGrid.of(mesh) is None:
         corners = mesh.points[mesh.cells[0]]
         left, _, right = np.linalg.svd(corners[[1, 2, 4]] - corners[0])
         frame = Frame(left @ right, np.zeros(3))
-        turned = oriented(_snapped(frame.to_mesh(mesh.points)), mesh.cells)
+        turned = oriented(_snap_coordinates(frame.to_mesh(mesh.points)), mesh.cells)
         if (grid := BoxGrid.of(turned)) and not grid.kept.all():
             return frame, turned
     return Frame.identity(), mesh
@@ -80,7 +80,7 @@ def write_mesh(mesh: HexMesh, path: str | Path) -> None:
 
 @contextmanager
 def _plain_copy(path: Path) -> Iterator[Path]:
-    """Gmsh's parsers take neither other encodings nor mixed line ends. Binary files stay."""
+    """A copy in UTF-8 with plain line ends, as Gmsh's parsers need. Binary files stay."""
     if path.suffix.lower() not in (".msh", ".geo"):
         raise InputError(f"{path}: a mesh must be a Gmsh .msh or .geo file.")
     try:
@@ -124,26 +124,26 @@ def _require_linear_hexahedra(gmsh: Any, path: Path) -> None:
     kinds = gmsh.model.mesh.getElementTypes(3)
     if len(kinds) == 0:
         raise InputError(
-            f"{path}: it has no three-dimensional cells. Define a volume, put it in a Physical "
+            f"{path}: it has no three-dimensional elements. Define a volume, put it in a Physical "
             "Volume if there are other physical groups, and mesh it with gmsh -3."
         )
     shapes = {gmsh.model.mesh.getElementProperties(kind)[0].split()[0].lower() for kind in kinds}
     if others := sorted(shapes - {"hexahedron"}):
         raise InputError(
-            f"{path}: it has {' and '.join(others)} cells, and ksfem needs hexahedra only. "
+            f"{path}: it has {' and '.join(others)} elements, and ksfem needs hexahedra only. "
             + MAKE_HEXAHEDRA
         )
     if list(kinds) != [HEXAHEDRON]:
         warnings.warn(
-            f"{path}: only the corners of its higher-order cells are used, so curved edges "
-            "become straight. --order sets the order of the elements.",
+            f"{path}: only the corners of its higher-order elements are used, so curved edges "
+            "become straight. --order sets the polynomial order.",
             KsfemWarning,
             stacklevel=3,
         )
         gmsh.model.mesh.setOrder(1)
 
 
-def _first_twins(points: Floats) -> Integers:
+def _first_coincident(points: Floats) -> Integers:
     """For each point the first one at its place, which joins blocks that were meshed apart."""
     first = np.arange(len(points))
     earlier, later = KDTree(points).query_pairs(COINCIDENT, output_type="ndarray").T
@@ -151,7 +151,7 @@ def _first_twins(points: Floats) -> Integers:
     return first
 
 
-def _snapped(points: Floats) -> Floats:
+def _snap_coordinates(points: Floats) -> Floats:
     """Make coordinates that differ only by rounding equal."""
     snapped = np.empty_like(points)
     for axis, values in enumerate(points.T):

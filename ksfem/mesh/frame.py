@@ -44,7 +44,7 @@ def best_frame(positions: Floats, margin: float) -> Frame:
     margin = max(margin, FLAT)  # or every box round a flat molecule has no volume
     outline, normals = _outline(positions - positions.mean(axis=0))
     boxes = np.concatenate([_flush_boxes(outline, normal) for normal in normals])
-    rotation = _polished(boxes[np.argmin(_volumes(outline, boxes, margin))], outline, margin)
+    rotation = _refine_rotation(boxes[np.argmin(_volumes(outline, boxes, margin))], outline, margin)
     given, found = _volumes(outline, np.stack([np.eye(3), rotation]), margin)
     rotation = np.eye(3) if given <= TIE * found else _nearest_to_input(rotation)
     turned = positions @ rotation.T
@@ -60,10 +60,10 @@ def _outline(points: Floats) -> tuple[Floats, Floats]:
     """The points that can touch a box, and unit vectors worth trying as one of its axes."""
     principal = np.linalg.eigh(points.T @ points)[1].T  # thinnest first
     if np.ptp(points @ principal[0]) < FLAT:
-        return _thinned(points, principal), principal[:1]
+        return _extreme_points(points, principal), principal[:1]
     hull = ConvexHull(points)
     if len(hull.vertices) > MOST_CORNERS:
-        return _outline(_thinned(points[hull.vertices], principal))
+        return _outline(_extreme_points(points[hull.vertices], principal))
     triangles = points[hull.simplices]
     sides = triangles - np.roll(triangles, 1, axis=1)
     areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
@@ -75,7 +75,7 @@ def _outline(points: Floats) -> tuple[Floats, Floats]:
     return points[hull.vertices], normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
-def _thinned(points: Floats, principal: Floats) -> Floats:
+def _extreme_points(points: Floats, principal: Floats) -> Floats:
     """The farthest points along directions that suit the shape, if there are too many."""
     if len(points) <= MOST_CORNERS:
         return points
@@ -106,7 +106,7 @@ def _flush_boxes(points: Floats, normal: Floats) -> Floats:
     return np.stack([first, np.cross(normal, first), np.broadcast_to(normal, first.shape)], axis=1)
 
 
-def _polished(rotation: Floats, points: Floats, margin: float) -> Floats:
+def _refine_rotation(rotation: Floats, points: Floats, margin: float) -> Floats:
     """Turn the frame by ever smaller angles while that shrinks the box."""
     stencil = np.array(list(product((0, -1, 1), repeat=3)))  # no turn comes first, and wins ties
     for angle in np.repeat(POLISH_STEPS, 3):
@@ -117,6 +117,6 @@ def _polished(rotation: Floats, points: Floats, margin: float) -> Floats:
 
 
 def _nearest_to_input(rotation: Floats) -> Floats:
-    """Of the 24 ways to name a box's axes, the one that turns the structure least."""
+    """Of the 24 ways to label a box's axes, the one that rotates the structure least."""
     namings = np.round(Rotation.create_group("O").as_matrix()) @ rotation
     return namings[np.argmax(np.trace(namings, axis1=1, axis2=2))]

@@ -8,7 +8,7 @@ from ksfem.util.arrays import Floats, Integers
 
 
 class Nests:
-    """A mesh that gains shells round some interior vertices, each at a cost of its own cells."""
+    """A mesh that gains shells round interior vertices; adding one touches only its elements."""
 
     def __init__(self, mesh: HexMesh, vertices: Integers) -> None:
         # Lists of rows, since an array would be copied whole for each nest.
@@ -18,11 +18,11 @@ class Nests:
             self._stars[mesh.cells[cell, corner]].append(cell)
 
     def mesh(self) -> HexMesh:
-        """With all the shells so far."""
+        """The mesh with all the shells added so far."""
         return HexMesh(np.array(self._points), np.array(self._cells))
 
     def star(self, vertex: int) -> Integers:
-        """(n, 8): the cells that touch a vertex."""
+        """(n, 8): the elements that touch a vertex."""
         return np.array([self._cells[cell] for cell in self._stars[vertex]])
 
     def radius(self, vertex: int) -> float:
@@ -33,10 +33,10 @@ class Nests:
         return float(np.exp(np.log(np.linalg.norm(edges, axis=-1)).mean()))
 
     def add_shells(self, vertex: int, scales: Floats) -> None:
-        """Shrink the cells at a vertex by each falling scale, and fill the gaps with frusta.
+        """Shrink the elements at a vertex by each falling scale, and fill the gaps with frusta.
 
-        Their outer surface stays, so no other cell changes, and the vertex may lie on the surface
-        of an earlier nest. Each shell has three frusta for every cell at the vertex.
+        Their outer surface stays, so no other element changes, and the vertex may lie on the
+        surface of an earlier nest. Each shell has three frusta for every element at the vertex.
         """
         cells = self.star(vertex)
         faces = boundary_faces(cells)
@@ -78,6 +78,6 @@ def _numbered_copies(first: int, surface: Integers, count: int) -> Integers:
 
 
 def _frusta(faces: Integers) -> Integers:
-    """The cells between copies (n, n_faces, 4) of a surface, listed from the inside out."""
+    """The elements between copies (n, n_faces, 4) of a surface, listed from the inside out."""
     faces = faces[..., [0, 1, 3, 2]]
     return np.concatenate([faces[:-1], faces[1:]], axis=-1).reshape(-1, 8)

@@ -1,4 +1,4 @@
-"""A private, silent Gmsh model, and the passage of cells into and out of it."""
+"""A private, silent Gmsh model, and the passage of elements into and out of it."""
 
 import ctypes
 import os
@@ -14,7 +14,7 @@ from ksfem.errors import InputError
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.util.arrays import Floats, Integers
 
-HEXAHEDRON = 5  # Gmsh's type number of the eight-node cell
+HEXAHEDRON = 5  # Gmsh's type number of the eight-node element
 GMSH_CORNERS = [
     0,
     1,
@@ -72,7 +72,7 @@ def add_mesh(gmsh: Any, mesh: HexMesh) -> int:
 
 
 def hexahedra(gmsh: Any) -> tuple[Floats, Integers]:
-    """The points and the eight-node cells of the current model, corners in tensor order."""
+    """The points and the eight-node elements of the current model, corners in tensor order."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
     cells = np.searchsorted(tags[order], gmsh.model.mesh.getElementsByType(HEXAHEDRON)[1])

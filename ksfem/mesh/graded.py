@@ -1,4 +1,4 @@
-"""Box meshes: a block of equal cells, in layers that grow into the vacuum."""
+"""Box meshes: a block of equal elements, in layers that grow into the vacuum."""
 
 from collections.abc import Sequence
 from math import ceil, inf, log
@@ -20,7 +20,7 @@ MOST_GMSH_POINTS = 100_000  # Gmsh takes a second for these; larger blocks are n
 def graded_planes(
     low: Floats, high: Floats, cell_size: float, vacuum: float, growth: float = 1.7
 ) -> Planes:
-    """Equal cells of at most `cell_size` from `low` to `high`, then `vacuum` bohr of layers."""
+    """Equal elements of at most `cell_size` from `low` to `high`, then `vacuum` bohr of layers."""
     check_grading(cell_size, vacuum, growth)
     x, y, z = (_axis(a, b, cell_size, vacuum, growth) for a, b in zip(low, high, strict=True))
     return x, y, z
@@ -29,7 +29,7 @@ def graded_planes(
 def check_grading(cell_size: float, vacuum: float, growth: float) -> None:
     """Raise InputError unless these can describe a mesh."""
     if not 0 < cell_size < inf:
-        raise InputError(f"The cell size must be a positive number of bohr, not {cell_size}.")
+        raise InputError(f"The element size must be a positive number of bohr, not {cell_size}.")
     if not 0 <= vacuum < inf:
         raise InputError(f"The vacuum must be zero or a positive number of bohr, not {vacuum}.")
     if not 1 <= growth < inf:
@@ -51,7 +51,7 @@ def axis_planes(
     width: float,
     growth: float,
 ) -> Floats:
-    """`count` equal cells across `fine`, and layers from there to the walls."""
+    """`count` equal elements across `fine`, and layers from there to the boundary."""
     depths = fine[0] - boundary[0], boundary[1] - fine[1]
     return with_layers(np.linspace(*fine, count + 1), depths, width, growth)
 
@@ -77,7 +77,7 @@ def layer_ends(width: float, vacuum: float, growth: float) -> Floats:
 
 
 def box_mesh(planes: Sequence[Floats]) -> HexMesh:
-    """The tensor-product mesh of three rising arrays. Points and cells run with z fastest."""
+    """The tensor-product mesh of three rising arrays. Points and elements run with z fastest."""
     if len(planes) != 3 or not all(len(p) > 1 and np.all(np.diff(p) > 0) for p in planes):
         raise InputError("A box mesh needs three rising arrays of at least two planes each.")
     shape = tuple(len(p) for p in planes)

@@ -1,4 +1,4 @@
-"""Meshes whose cells are some of the boxes between three sets of planes."""
+"""Meshes whose elements are some of the boxes between three sets of planes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,20 +16,20 @@ PAIRS_AT_ONCE = 2**20  # of an atom and a box
 
 @dataclass(frozen=True, eq=False)
 class BoxGrid:
-    """Any choice of boxes is conforming. It may have cavities, and separate pieces."""
+    """A subset of a grid's boxes: always conforming, but it may have cavities and pieces."""
 
     planes: Planes
-    kept: Mask  # one for each box: whether it is a cell of the mesh
+    kept: Mask  # one for each box: whether it is an element of the mesh
 
     @staticmethod
     def whole(planes: Sequence[Floats]) -> "BoxGrid":
-        """With every box between three sets of planes."""
+        """The grid of every box between three sets of planes."""
         x, y, z = planes
         return BoxGrid((x, y, z), np.ones([len(each) - 1 for each in planes], dtype=bool))
 
     @staticmethod
     def of(mesh: HexMesh) -> "BoxGrid | None":
-        """None unless every cell is another box between the planes of the mesh's own points."""
+        """The mesh's grid; None unless the elements are distinct boxes between its planes."""
         (x, i), (y, j), (z, k) = (np.unique(v, return_inverse=True) for v in mesh.points.T)
         shape = len(x) - 1, len(y) - 1, len(z) - 1
         if np.prod(shape, dtype=float) > MOST_BOXES:
@@ -42,17 +42,17 @@ class BoxGrid:
         return BoxGrid((x, y, z), kept) if kept.sum() == len(mesh.cells) else None
 
     def mesh(self) -> HexMesh:
-        """Points and cells run with z fastest."""
+        """The mesh of the kept boxes. Points and elements run with z fastest."""
         whole = box_mesh(self.planes)
         used, cells = np.unique(whole.cells[self.kept.ravel()], return_inverse=True)
         return HexMesh(whole.points[used], cells)
 
     def contains(self, points: Floats) -> Mask:
-        """Which of the points (..., 3) lie in a cell."""
+        """Which of the points (..., 3) lie in an element."""
         return np.append(self.kept, False)[box_numbers(self.planes, points)]
 
     def surrounds(self, centres: Floats, radii: Floats) -> bool:
-        """Whether the cells hold the ball of each radius (n,) round each centre (n, 3)."""
+        """Whether the elements hold the ball of each radius (n,) round each centre (n, 3)."""
         ends = np.array([(planes[0], planes[-1]) for planes in self.planes]).T
         if np.any(np.minimum(centres - ends[0], ends[1] - centres).min(axis=1) < radii):
             return False
@@ -64,7 +64,7 @@ class BoxGrid:
     def serves(
         self, centres: Floats, margins: Floats, sizes: Floats | float, reaches: Floats
     ) -> bool:
-        """Whether each centre has cells of its size within its margin, and no wall in reach."""
+        """Whether each centre has elements of its size in its margin, and no boundary in reach."""
         is_fine = np.all(self.widest(centres, margins) <= sizes)
         return bool(is_fine) and self.surrounds(centres, reaches)
 

@@ -9,8 +9,8 @@ from ksfem.util.arrays import Floats, Integers
 class HexMesh:
     """Conforming trilinear hexahedra.
 
-    A cell lists its corners in DOLFINx's order: corner i + 2j + 4k sits at reference point
-    (i, j, k), and the Jacobian is positive. A box cell has its reference axes along x, y, z.
+    An element lists its corners in DOLFINx's order: corner i + 2j + 4k sits at reference point
+    (i, j, k), and the Jacobian is positive. A box element has its reference axes along x, y, z.
     """
 
     points: Floats  # (n_points, 3), bohr

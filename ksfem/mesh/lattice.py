@@ -12,8 +12,8 @@ from ksfem.util.arrays import Floats, Integers
 THINNEST = 0.45  # of the spacing; under a half, so that planes can fill any gap
 CHOICES = 12  # trial places for a plane per spacing, besides the nuclei's own coordinates
 MISFIT = 4.0  # nuclei at random between planes (mean square 1/12) cost as much as 1/3 more planes
-UNEVENNESS = 0.5  # of equally many cells, prefers equal ones
-NEIGHBOURHOOD = 2.5  # spacings; nuclei further apart do not strain the same cells
+UNEVENNESS = 0.5  # of equally many elements, prefers equal ones
+NEIGHBOURHOOD = 2.5  # spacings; nuclei further apart do not strain the same elements
 DRIFT = 0.3  # cost of a nucleus's own displacement, against the strain between two nuclei
 SWEEPS = 4  # the choice of vertices has nearly always settled by then
 
@@ -25,7 +25,7 @@ def fitted_planes(nuclei: Floats, low: Floats, high: Floats, spacing: float) -> 
 
 
 def _fitted_axis(nuclei: Floats, start: float, end: float, spacing: float) -> Floats:
-    """The cheapest path from `start` to `end`, where each step pays for its cell and misfit."""
+    """The cheapest path from `start` to `end`, where each step pays for its element and misfit."""
     n_elements = ceil((end - start) / spacing - ROUNDING)
     trials = np.linspace(start, end, CHOICES * n_elements + 1)
     places = np.unique(
@@ -53,7 +53,7 @@ def _fitted_axis(nuclei: Floats, start: float, end: float, spacing: float) -> Fl
 def assigned_vertices(nuclei: Floats, planes: Planes, spacing: float) -> Integers | None:
     """A different interior vertex of `box_mesh(planes)` for each nucleus, or None if too crowded.
 
-    Each takes the corner of its cell that strains the lattice least, given its neighbours' choice.
+    Each takes the corner of its box that strains the lattice least, given its neighbours' choice.
     """
     shape = tuple(len(p) for p in planes)
     above = np.stack([np.searchsorted(p, x) for p, x in zip(planes, nuclei.T, strict=True)], axis=1)

@@ -19,11 +19,13 @@ SHELL_RATIO = 2.3  # size of a shell over the next one in; at 2.6 the 1s error d
 SHELL_SLACK = 0.1  # this share of a shell is not worth one more; the others stretch instead
 THINNEST_SHELL = 1.4  # a single shell of a lower ratio would be slivers, and is left out
 WORST_CORNER = 0.4  # a lattice that leaves a lower scaled Jacobian is made finer
-REFINEMENT = 0.88  # by this factor: half as many cells again
+REFINEMENT = 0.88  # by this factor: half as many elements again
 ATTEMPTS = 10
 SPACING_PER_BOND = 1.25  # a coarser lattice cannot give the closest two nuclei a vertex each
 CLOSEST = 0.5  # bohr; far below any bond (H2 has 1.4)
-FREE_RINGS = 2  # vertices up to this many cells from a nucleus may move; the other cells stay boxes
+FREE_RINGS = (
+    2  # vertices up to this many elements from a nucleus may move; the other elements stay boxes
+)
 
 
 def nuclear_mesh(
@@ -37,31 +39,31 @@ def nuclear_mesh(
 ) -> HexMesh:
     """A mesh with a vertex on each nucleus, where the edges are about `innermost` (n,) bohr.
 
-    Cells of about `cell_size` reach `margin` bohr beyond the atoms (n, 3), and growing layers
-    `vacuum` bohr further, to the walls of a box. An infinite `innermost` marks a pseudopotential
-    atom: it gets no vertex, and the cells within `margin` of it are at most `cell_size` wide.
+    Elements of about `cell_size` reach `margin` bohr beyond the atoms (n, 3), and growing layers
+    `vacuum` bohr further, to a box-shaped boundary. An infinite `innermost` marks a pseudopotential
+    atom: it gets no vertex, and the elements within `margin` of it are at most `cell_size` wide.
     """
     positions, innermost = np.asarray(positions, dtype=float), np.asarray(innermost, dtype=float)
     check_grading(cell_size, vacuum, growth)
     _check_atoms(positions, innermost, margin, shell_ratio)
     low, high = positions.min(axis=0) - margin, positions.max(axis=0) + margin
-    bare = np.isfinite(innermost)
-    if not bare.any():
+    all_electron = np.isfinite(innermost)
+    if not all_electron.any():
         return box_mesh(graded_planes(low, high, cell_size, vacuum, growth))
-    # The heaviest nuclei go first: they keep eight cells, and so the cheapest and squarest shells.
-    order = np.argsort(innermost, kind="stable")[: bare.sum()]
-    coarsest = min(cell_size, margin, SPACING_PER_BOND * _shortest_bond(positions[bare]))
+    # The heaviest nuclei go first: they keep eight elements, so the cheapest and squarest shells.
+    order = np.argsort(innermost, kind="stable")[: all_electron.sum()]
+    coarsest = min(cell_size, margin, SPACING_PER_BOND * _shortest_bond(positions[all_electron]))
     for spacing in coarsest * REFINEMENT ** np.arange(ATTEMPTS):
         block = _block(positions[order], innermost[order], low, high, spacing, shell_ratio)
         if (
             block is not None
             and scaled_jacobians(block).min() >= WORST_CORNER
             and not invalid_cells(block).any()
-            and _widest_near(block, positions[~bare], margin) <= cell_size * (1 + ROUNDING)
+            and _widest_near(block, positions[~all_electron], margin) <= cell_size * (1 + ROUNDING)
         ):
             mesh = with_outer_shells(block, layer_ends(coarsest, vacuum, growth))
             return oriented(mesh.points, mesh.cells)
-    raise InputError(f"No good mesh has cells of {spacing:.2g} bohr or more. Lower --cell-size.")
+    raise InputError(f"No good mesh has elements of {spacing:.2g} bohr or more. Lower --cell-size.")
 
 
 def _block(
@@ -115,7 +117,7 @@ def _movable(mesh: HexMesh, vertices: Integers) -> Mask:
 
 
 def _widest_near(mesh: HexMesh, atoms: Floats, reach: float) -> float:
-    """The most that opposite faces lie apart, in cells centred within `reach` of the atoms."""
+    """The most that opposite faces lie apart, in elements centred within `reach` of the atoms."""
     corners = mesh.points[mesh.cells]
     near = KDTree(atoms).query(corners.mean(axis=1))[0] <= reach
     return float(np.linalg.norm((CORNERS.T - 0.5) / 2 @ corners[near], axis=-1).max(initial=0))
@@ -134,7 +136,7 @@ def _check_atoms(positions: Floats, innermost: Floats, margin: float, ratio: flo
     if not innermost.size or positions.shape != (*innermost.shape, 3):
         raise InputError("Give at least one atom, and one position and innermost size for each.")
     if not (np.isfinite(positions).all() and np.all(innermost > 0)):
-        raise InputError("Positions must be finite, and the innermost cell sizes positive.")
+        raise InputError("Positions must be finite, and the innermost element sizes positive.")
     if not 0 < margin < inf:
         raise InputError(f"The margin must be a positive number of bohr, not {margin}.")
     if not 1 < ratio < inf:

@@ -1,4 +1,4 @@
-"""The Jacobians of trilinear cells: whether they are positive, and how well shaped."""
+"""The Jacobians of trilinear elements: whether they are positive, and how well shaped."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.topology import CORNERS
 from ksfem.util.arrays import Floats, Mask
 
-DEGENERATE = 1e-9  # det J below this share of the cell's mean counts as zero
-HALVINGS = 4  # a cell still undecided when cut 16 times along each axis is as good as flat
+DEGENERATE = 1e-9  # det J below this share of the element's mean counts as zero
+HALVINGS = 4  # an element still undecided when cut 16 times along each axis is as good as flat
 _SAMPLES = np.stack(np.meshgrid(*3 * [[0.0, 0.5, 1.0]], indexing="ij"), axis=-1).reshape(-1, 3)
 _TO_BERNSTEIN = np.array([[1.0, 0.0, 0.0], [-0.5, 2.0, -0.5], [0.0, 0.0, 1.0]])
 
@@ -25,16 +25,16 @@ def shape_gradients(reference: Floats) -> Floats:
 
 
 def scaled_jacobians(mesh: HexMesh) -> Floats:
-    """Each cell's least det J / (|e1| |e2| |e3|) over its corners: 1 for a box, 0 if flat."""
+    """Each element's least det J / (|e1| |e2| |e3|) over its corners: 1 for a box, 0 if flat."""
     edges = _tangents(mesh.points[mesh.cells], CORNERS.astype(float))
     lengths = np.linalg.norm(edges, axis=-1).prod(axis=-1)
     return np.min(_determinants(edges) / np.maximum(lengths, np.finfo(float).tiny), axis=1)
 
 
 def invalid_cells(mesh: HexMesh) -> Mask:
-    """The cells whose det J is not positive everywhere; positive corners do not prove it.
+    """The elements whose det J is not positive everywhere; positive corners do not prove it.
 
-    det J is triquadratic, so its 27 Bernstein coefficients bound it from below. Cells that
+    det J is triquadratic, so its 27 Bernstein coefficients bound it from below. Elements that
     neither this bound nor the samples decide are cut in eight (Johnen, Weill and Remacle).
     """
     to_bernstein = np.kron(np.kron(_TO_BERNSTEIN, _TO_BERNSTEIN), _TO_BERNSTEIN)
@@ -53,18 +53,18 @@ def invalid_cells(mesh: HexMesh) -> Mask:
 
 
 def check_jacobians(mesh: HexMesh, name: str, remedy: str) -> None:
-    """Raise InputError, naming the mesh and the remedy, unless every cell is valid."""
+    """Raise InputError, naming the mesh and the remedy, unless every element is valid."""
     invalid = invalid_cells(mesh)
     if invalid.any():
         x, y, z = mesh.points[mesh.cells[invalid.argmax()]].mean(axis=0)
         raise InputError(
-            f"{name}: {invalid.sum()} of {len(invalid)} cells are inverted or flat, the first "
+            f"{name}: {invalid.sum()} of {len(invalid)} elements are inverted or flat, the first "
             f"near ({x:.3g}, {y:.3g}, {z:.3g}) bohr. {remedy}"
         )
 
 
 def _tangents(corners: Floats, reference: Floats) -> Floats:
-    """dx/dξ, (n_elements, n_points, reference axis, 3), of cells with corners (n_elements, 8, 3)."""
+    """dx/dξ, (n_elements, n_points, reference axis, 3), from corners (n_elements, 8, 3)."""
     gradients = shape_gradients(reference).reshape(-1, 8)
     return (gradients @ corners).reshape(len(corners), len(reference), 3, 3)
 

@@ -1,4 +1,4 @@
-"""Move vertices until the worst corners of the cells are as square as they can be.
+"""Move vertices until the worst corners of the elements are as square as they can be.
 
 A corner is a vertex and the far ends of its three edges, in right-handed order. With unit edges
 u, lengths l and rest lengths l0, the vertices minimise
@@ -6,7 +6,7 @@ u, lengths l and rest lengths l0, the vertices minimise
     Σ_corners [ exp(k (s0 - u1 · u2 × u3)) + w Σ_edges ln²(l / l0) ].
 
 The first term picks out the least scaled Jacobians, and stays finite on an inverted corner, so it
-also untangles. The second keeps the sizes that the cells were meant to have.
+also untangles. The second keeps the sizes that the elements were meant to have.
 """
 
 import numpy as np
@@ -18,17 +18,17 @@ from ksfem.util.arrays import Floats, Integers, Mask
 
 SHARPNESS = 14.0  # k: a corner 0.16 worse than another weighs ten times as much
 FAIR_CORNER = 0.62  # s0: about the corner of a cube's frustum, which needs little help
-STIFFNESS = 0.5  # w: a softer spring gives longer cells and no better corners
+STIFFNESS = 0.5  # w: a softer spring gives longer elements and no better corners
 ITERATIONS = 60  # the worst corner gains under 0.02 from any more
 # The faces at reference z = 0 and z = 1 hold all eight corners between them.
-_CELL_CORNERS = np.array(
+_ELEMENT_CORNERS = np.array(
     [[f[i], f[i - 1], f[(i + 1) % 4], f[i] ^ 4] for f in FACES[4:] for i in range(4)]
 )
 
 
 def cell_corners(cells: Integers) -> Integers:
-    """The corners (8 n_elements, 4) of cells."""
-    return cells[:, _CELL_CORNERS].reshape(-1, 4)
+    """The corners (8 n_elements, 4) of elements."""
+    return cells[:, _ELEMENT_CORNERS].reshape(-1, 4)
 
 
 def cone_corners(faces: Integers, apex: int) -> Integers:
@@ -44,7 +44,7 @@ def smoothed(points: Floats, rest: Floats, corners: Integers, free: Mask) -> Flo
         return points
     to_edges = _edge_matrix(corners, len(points))
     rest_lengths = np.linalg.norm(to_edges @ rest, axis=1)
-    # Steps count in units of each vertex's stiffness, so small and large cells converge together.
+    # Steps are in units of each vertex's stiffness, so small and large elements converge together.
     units = (abs(to_edges).T @ rest_lengths**-2)[free] ** -0.5
     start, to_change = to_edges @ points, (to_edges[:, np.flatnonzero(free)] * units).tocsr()
 

@@ -10,15 +10,15 @@ from ksfem.util.arrays import Floats, Integers
 
 @dataclass(frozen=True)
 class Spacing:
-    """How cells grow away from the atoms. Lengths in bohr."""
+    """How elements grow away from the atoms. Lengths in bohr."""
 
     vacuum: float  # from the outermost atoms to the last plane
-    first_layer: float  # the most width of the first cell beyond the fine ones
+    first_layer: float  # the greatest width of the first element beyond the fine ones
     growth: float
-    slack: float  # this share of a cell is not worth one more; the margins yield instead
+    slack: float  # this share of an element is not worth one more; the margins yield instead
 
     def planes(self, x: Floats, margins: Floats, sizes: Floats) -> Floats:
-        """Cells within each margin of each x are no wider than its size.
+        """Planes such that elements within each margin of each x are no wider than its size.
 
         Where the vacua of two runs of atoms do not meet, one interval spans the space between.
         """
@@ -41,14 +41,15 @@ class Spacing:
         return with_layers(planes, (0.0, self.vacuum + above), width, self.growth)
 
     def _block(self, x: Floats, margins: Floats, sizes: Floats) -> Floats:
-        """The fewest cells that cover the margins, with what they have to spare at both ends."""
+        """The fewest elements that cover the margins, with what they have to spare at both ends."""
         zones = [
-            (size, *_joined(x[sizes == size], margins[sizes == size])) for size in np.unique(sizes)
+            (size, *_margin_union(x[sizes == size], margins[sizes == size]))
+            for size in np.unique(sizes)
         ]
         low, high = (x - margins).min(), (x + margins).max()
         give, widest = self.slack * sizes.min() / 2, float(sizes.max(initial=self.first_layer))
         planes = _march(zones, low + give, high - give, widest)
-        # Moved back by half of the excess, equal cells are centred. Unequal ones may not allow it.
+        # Moved back by half the excess, equal elements are centred. Unequal ones may not allow it.
         centred = _march(zones, low + give - (planes[-1] - high + give) / 2, high - give, widest)
         planes = centred if len(centred) <= len(planes) else planes
         return np.clip(planes, *np.add([low, high], _room(x, margins, self.vacuum)))
@@ -68,12 +69,12 @@ def bridge(width: float, gap: float, growth: float) -> Floats:
 
 
 def _room(x: Floats, margins: Floats, vacuum: float) -> tuple[float, float]:
-    """How far fine cells may pass the margins: half of the way to the walls."""
+    """How far fine elements may pass the margins: half of the way to the boundary."""
     below, above = (x - margins).min() - x.min(), (x + margins).max() - x.max()
     return -(vacuum + below) / 2, (vacuum - above) / 2
 
 
-def _joined(x: Floats, margins: Floats) -> tuple[Floats, Floats]:
+def _margin_union(x: Floats, margins: Floats) -> tuple[Floats, Floats]:
     """The starts and the ends of the union of the margins."""
     parts = runs(x, margins, 0.0)
     low, high = x - margins, x + margins
@@ -83,7 +84,7 @@ def _joined(x: Floats, margins: Floats) -> tuple[Floats, Floats]:
 def _march(
     zones: list[tuple[float, Floats, Floats]], start: float, end: float, widest: float
 ) -> Floats:
-    """Each cell is as wide as the zones allow: it has a zone's size, or stops short of the zone."""
+    """Greedy planes: each element has a zone's size, or stops short of the zone."""
     planes = [start]
     while planes[-1] < end - ROUNDING:
         here, width = planes[-1], widest

@@ -1,4 +1,4 @@
-"""The corners, faces and edges of hexahedra, and how cells join."""
+"""The corners, faces and edges of hexahedra, and how elements join."""
 
 from itertools import permutations, product
 
@@ -25,14 +25,14 @@ def count_edges(ends: Integers) -> int:
 
 
 def boundary_faces(cells: Integers) -> Integers:
-    """The faces (n, 4) that only one of the cells has."""
+    """The faces (n, 4) that only one of the elements has."""
     faces = cells[:, FACES].reshape(-1, 4)
     group = _groups(faces)
     return faces[np.bincount(group)[group] == 1]
 
 
 def is_conforming(cells: Integers) -> bool:
-    """Whether the cells meet face to face, and fill one region with no cavity.
+    """Whether the elements meet face to face, and fill one region with no cavity.
 
     A hanging node leaves unmatched faces inside the mesh. They either form a surface of their
     own, or join the outer one at an edge that then has more than two faces.
@@ -49,9 +49,9 @@ def is_conforming(cells: Integers) -> bool:
 
 
 def oriented(points: Floats, cells: Integers) -> HexMesh:
-    """Drop unused points, and renumber each cell's corners to HexMesh's conventions.
+    """Drop unused points, and renumber each element's corners to HexMesh's conventions.
 
-    Of the 48 numberings, a cell takes the right-handed one whose axes lie nearest to x, y, z.
+    Of the 48 numberings, an element takes the right-handed one whose axes lie nearest to x, y, z.
     """
     used, cells = np.unique(cells, return_inverse=True)
     points = points[used]

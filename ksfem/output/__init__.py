@@ -1,1 +1,1 @@
-"""What crosses the boundary of a run: structures coming in, and results going out."""
+"""The output folder: result.json, checkpoints, ParaView and cube files, plots and the log."""

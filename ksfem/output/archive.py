@@ -1,4 +1,4 @@
-"""Before a run writes anything, the work that it may not replace gets a subfolder of its own.
+"""Archives earlier work that a run may not replace in a subfolder, before the run writes.
 
 A run may replace the finished result of the same task, and what its restart continues. All else
 goes to `earlier-1-vibrations-Si2/` and so on, each of which is an output folder that loads and
@@ -33,8 +33,8 @@ from ksfem.output.folder import (
 from ksfem.output.task import Task
 
 EARLIER = "earlier"
-# Where no command is recorded, these keys of a report, of its files or of a checkpoint tell it.
-_TELLING_KEYS = {
+# Where no command is recorded, these keys of a report, its files or a checkpoint identify it.
+_COMMAND_OF_KEY = {
     "dynamics": "md",
     "relaxation": "relax",
     "vibrations": "vibrations",
@@ -68,7 +68,7 @@ class _Work:
 
 
 def keep_others(folder: Folder, task: Task, names: Collection[str], consent: Consent) -> list[str]:
-    """Make the folder safe for a task that writes the files `names`. Gives lines for the log."""
+    """Archive what a task that writes the files `names` may not replace. Gives log lines."""
     folder.task = task
     path, works = folder.path, _works(folder)
     if set(names) == {REPORT}:  # a dry run, after which `previous/` has a converged result
@@ -144,7 +144,7 @@ def _reported(place: Path, searched: tuple[Path, ...]) -> _Work | None:
         return None
     listed, prints = report.get("files", {}), report.get("fingerprints")
     task = Task.from_record(report) or Task(
-        _told_by({**report, **listed}), report.get("formula", "")
+        _inferred_command({**report, **listed}), report.get("formula", "")
     )
     files = {REPORT: place / REPORT}
     for name in set(listed.values()) & set(FILES.values()):
@@ -160,16 +160,16 @@ def _reported(place: Path, searched: tuple[Path, ...]) -> _Work | None:
 
 
 def _checkpoint_task(path: Path) -> Task | None:
-    """None if there is no checkpoint that could be read."""
+    """The task that wrote a checkpoint; None if there is no readable one."""
     try:
         extra = ElementFile.open(path).header["extra"]
     except (OSError, InputError):
         return None
-    return Task.from_record(extra) or Task(_told_by(extra))
+    return Task.from_record(extra) or Task(_inferred_command(extra))
 
 
-def _told_by(record: Mapping[str, Any]) -> str:
-    return next((command for key, command in _TELLING_KEYS.items() if key in record), "run")
+def _inferred_command(record: Mapping[str, Any]) -> str:
+    return next((command for key, command in _COMMAND_OF_KEY.items() if key in record), "run")
 
 
 def _holder(works: list[_Work], checkpoint: Path) -> _Work | None:
@@ -199,7 +199,7 @@ def _unlisted_trajectories(folder: Folder, works: list[_Work]) -> Iterator[_Work
 
 
 def _archive(folder: Folder, work: _Work) -> Iterator[str]:
-    """The subfolder appears whole or not at all. Gives the line that names it, if it is new."""
+    """Copy the work atomically into a subfolder, unless one has it. Yields the log line."""
     if _is_archived(folder.path, work.files):
         return
     task, number = work.task, max(_archives(folder.path).values(), default=0) + 1

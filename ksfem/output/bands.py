@@ -13,15 +13,15 @@ LETTER = 0.018  # the width of one in a label, as a share of the axis
 
 
 def bands_plot(
-    distances: Floats, levels: Floats, marks: Floats, labels: Sequence[str], fermi_levels: Floats
+    distances: Floats, bands: Floats, marks: Floats, labels: Sequence[str], fermi_levels: Floats
 ) -> bytes:
-    """`levels` (n_spins, n_points, n_bands) and each spin's Fermi level are in eV."""
-    levels, fermi_levels = levels - fermi_levels.max(), fermi_levels - fermi_levels.max()
+    """A PNG of the `bands` (n_spins, n_points, n_bands) and each spin's Fermi level, in eV."""
+    bands, fermi_levels = bands - fermi_levels.max(), fermi_levels - fermi_levels.max()
     figure = blank_figure(6.5, 4.6)
     axes = figure.subplots()
     jumps = np.flatnonzero(np.diff(distances) == 0) + 1
-    names = ["up", "down"] if len(levels) == 2 else [""]
-    for number, (spin, name) in enumerate(zip(levels, names, strict=True)):
+    names = ["up", "down"] if len(bands) == 2 else [""]
+    for number, (spin, name) in enumerate(zip(bands, names, strict=True)):
         x, y = np.insert(distances, jumps, np.nan), np.insert(spin, jumps, np.nan, axis=0)
         axes.plot(x, y, color=f"C{number}", linewidth=1.2)[0].set_label(name)
     if fermi_levels.any():
@@ -34,10 +34,10 @@ def bands_plot(
     for mark in ticks:
         axes.axvline(mark, color="0.8", linewidth=0.6, zorder=0)
     axes.set_xticks(list(ticks), list(ticks.values()))
-    lowest = levels[levels > DEEPEST].min(initial=fermi_levels.min())
-    axes.set(xlim=(0, distances[-1]), ylim=(lowest - 1, levels.max(initial=0.0) + 0.5))
+    lowest = bands[bands > DEEPEST].min(initial=fermi_levels.min())
+    axes.set(xlim=(0, distances[-1]), ylim=(lowest - 1, bands.max(initial=0.0) + 0.5))
     axes.set_ylabel(f"Energy from the {'higher ' if fermi_levels.any() else ''}Fermi level (eV)")
-    if len(levels) == 2:
+    if len(bands) == 2:
         figure.legend(loc="outside lower center", ncols=4, frameon=False)
     picture = io.BytesIO()
     figure.savefig(picture, format="png")
@@ -45,7 +45,7 @@ def bands_plot(
 
 
 def _ticks(marks: Floats, labels: Sequence[str]) -> dict[float, str]:
-    """The ends of a jump share a tick. A label drops a row where it would overlap another."""
+    """Tick labels by position. A jump's ends share one, and an overlapping one drops a row."""
     names: dict[float, list[str]] = {}
     for mark, label in zip(marks, labels, strict=True):
         names.setdefault(mark, []).append(label.replace("G", "Γ"))

@@ -11,9 +11,9 @@ from ksfem.util.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """Both cells begin at the origin."""
+    """The user's cell and the mesh's cell, which both begin at the origin."""
 
-    given: Floats  # (3, 3): the user's vectors, open ones included
+    given: Floats  # (3, 3): the user's vectors, non-periodic ones included
     tile: Cell  # the one that the mesh fills, of the shortest vectors
 
     @staticmethod
@@ -26,13 +26,13 @@ class Box:
 
     @property
     def cell(self) -> Cell:
-        """The user's, with a unit vector at right angles along each open axis."""
+        """The user's cell, with a normal unit vector along each non-periodic direction."""
         periodic = self.tile.periodic
         return Cell(np.where(periodic[:, None], self.given, self.tile.vectors), periodic)
 
     @property
     def tables(self) -> dict[str, Floats]:
-        """For a .vtu file. Copies of its content, moved by `mesh_cell`, fill the crystal."""
+        """A .vtu file's field data. Copies of its content, moved by `mesh_cell`, fill space."""
         periodic = self.tile.periodic[:, None]
         return {
             "cell": self.given,

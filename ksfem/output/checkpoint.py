@@ -38,7 +38,7 @@ OF_THE_COMMAND = (
 
 
 def save(path: Path, problem: Problem, state: State, extra: Mapping[str, Any]) -> None:
-    """Collective and atomic. `extra` comes back in JSON's types as `header["extra"]`."""
+    """Write a checkpoint atomically; `extra` becomes `header["extra"]`, as JSON. Collective."""
     space = state.space
     arrays = [_nodal_rows(space, np.ascontiguousarray(spin)) for spin in state.density]
     solvers: list[list[dict[str, Any]]] = []
@@ -83,7 +83,7 @@ def asked(options: Options) -> dict[str, Any]:
 
 
 def external_fingerprint(problem: Problem) -> str | None:
-    """Tells one `external_potential` from another."""
+    """A fingerprint of the `external_potential`, if there is one."""
     function = problem.model.external_potential
     return function and fingerprint(function, problem.positions)
 
@@ -108,7 +108,7 @@ def find(path: Path) -> ElementFile:
 
 
 def differences(file: ElementFile, problem: Problem) -> list[str]:
-    """In what the checkpoint's problem is another."""
+    """The names of the inputs in which the checkpoint's problem differs from this one."""
     theirs = file.header["identity"]
     found = [name for name, value in _identity(problem).items() if theirs.get(name) != value]
     if not {"atoms", "spin"} & {*found} and _has_other_moments(file, problem):
@@ -137,7 +137,7 @@ def check(file: ElementFile, problem: Problem) -> None:
 
 
 def load_density(file: ElementFile, space: SpectralSpace) -> Floats:
-    """(n_spins, size): this rank's part. Collective."""
+    """This rank's part of the stored density, (n_spins, size). Collective."""
     density = np.empty((len(file.header["solvers"]), space.size))
     with together(space.comm):
         for number, spin in enumerate(density):
@@ -146,7 +146,7 @@ def load_density(file: ElementFile, space: SpectralSpace) -> Floats:
 
 
 def load(file: ElementFile, space: SpectralSpace) -> Resumption:
-    """This rank's part. Collective."""
+    """This rank's part of the stored density and orbitals. Collective."""
     solvers, density = file.header["solvers"], load_density(file, space)
     with together(space.comm):
         arrays = iter(range(len(solvers), len(file.index)))
@@ -162,7 +162,7 @@ def _real_arrays(orbitals: Orbitals) -> tuple[list[ElementRows], dict[str, Any]]
 
 
 def _bloch_arrays(orbitals: BlochOrbitals) -> tuple[list[ElementRows], dict[str, Any]]:
-    """One for each k-point that has vectors, which the ranks of its own pool write."""
+    """An array for each k-point that has orbitals, written by the ranks of its pool."""
     none = np.zeros(0, dtype=np.int64)
     arrays = [ElementRows(none, np.zeros(1, dtype=np.int64), none)] * orbitals.n_held
     pools = orbitals.pools
@@ -196,7 +196,7 @@ class _StoredBloch:
 def _read_solver(
     file: ElementFile, arrays: Iterator[int], space: SpectralSpace, solver: Mapping[str, Any]
 ) -> SolverState:
-    """It takes its own from the numbers of the file's `arrays`."""
+    """One solver's state. It consumes its array numbers from the iterator `arrays`."""
     orbitals: Orbitals | _StoredBloch
     if solver["kind"] == "bloch":
         points, coarse_points = np.array(solver["points"]), solver["coarse_points"]
@@ -230,7 +230,7 @@ def _orbital_rows(orbitals: Orbitals) -> ElementRows:
 
 
 def _identity(problem: Problem) -> dict[str, Any]:
-    """All that a restart must leave as it was, under the names that a mismatch reports."""
+    """The inputs that a restart may not change, under the names that a mismatch reports."""
     model, method, mesh = problem.model, problem.method, problem.mesh
     sites = problem.positions
     return {

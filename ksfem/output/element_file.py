@@ -2,7 +2,7 @@
 
     preamble | each rank's rows of each array | index | header
 
-The index gives the place, length and CRC-32 of every cell's rows in every array. The header is
+The index gives the place, length and CRC-32 of every element's rows in every array. The header is
 JSON. Rows go straight between the file and the caller's memory, so nothing is held twice.
 """
 
@@ -34,16 +34,14 @@ _INDEX_TYPE = np.dtype("<i8")
 
 @dataclass(frozen=True, eq=False)
 class ElementRows:
-    """A C-ordered array in which this rank's cell i has the rows starts[i] to starts[i + 1]."""
+    """A C-ordered array in which this rank's element i has rows starts[i] to starts[i + 1]."""
 
     values: np.ndarray
     starts: Integers  # (n_elements + 1,)
-    elements: Integers | None = (
-        None  # their numbers, if the ranks share this array out in its own way
-    )
+    elements: Integers | None = None  # global numbers, if this array has its own partition
 
-    def by_cell(self) -> list[memoryview]:
-        """The bytes of each cell, without a copy."""
+    def by_element(self) -> list[memoryview]:
+        """The bytes of each element, without a copy."""
         assert self.values.flags.c_contiguous
         row = self.values.itemsize * int(np.prod(self.values.shape[1:]))
         raw, ends = self.values.reshape(-1).view(np.uint8).data, (row * self.starts).tolist()
@@ -57,8 +55,8 @@ def write(
     arrays: Sequence[ElementRows],
     header: Mapping[str, Any],
 ) -> None:
-    """Collective. `elements` numbers this rank's elements. The file is replaced whole, or not at all."""
-    pieces = [piece for array in arrays for piece in array.by_cell()]
+    """Write the file atomically. `elements` are this rank's global element numbers. Collective."""
+    pieces = [piece for array in arrays for piece in array.by_element()]
     lengths = np.array([len(piece) for piece in pieces], dtype=np.int64)
     totals = comm.allgather(int(lengths.sum()))
     start, end = (_PREAMBLE.size + sum(totals[:rank]) for rank in (comm.rank, comm.size))
@@ -139,12 +137,12 @@ class ElementFile:
         """Fill `into` with these elements' rows."""
         entries = self.index[array, elements].tolist()
         with self.path.open("rb") as file:
-            for piece, (place, length, checksum) in zip(into.by_cell(), entries, strict=True):
+            for piece, (place, length, checksum) in zip(into.by_element(), entries, strict=True):
                 if len(piece) != length:
-                    raise _damaged(self.path, "its elements do not hold this mesh's unknowns")
+                    raise _damaged(self.path, "its elements do not hold this mesh's nodes")
                 file.seek(place)
                 if file.readinto(piece) != length or zlib.crc32(piece) != checksum:
-                    raise _damaged(self.path, "the checksum of a cell is wrong")
+                    raise _damaged(self.path, "the checksum of an element is wrong")
 
 
 def _damaged(path: Path, reason: str) -> InputError:

@@ -13,8 +13,8 @@ _BATCH_VALUES = 2**18  # nodal values handled at a time: 2 MB, which stays in th
 
 
 @dataclass(frozen=True)
-class Cells:
-    """The cells of this rank, ghosts last. The reference cell is [0, 1]³."""
+class Elements:
+    """The elements of this rank, ghosts last. The reference element is [0, 1]³."""
 
     nodes: Floats  # (p + 1,) the element's points along one axis, ascending
     lattice: Integers  # (p + 1, p + 1, p + 1) the element's node at each [x, y, z]
@@ -37,12 +37,12 @@ class Cells:
     def order(self) -> int:
         return len(self.nodes) - 1
 
-    def dofs(self, cells: slice | Integers) -> Integers:
-        """The local unknown at each [cell, x, y, z]."""
-        return self.dofmap[cells][:, self.lattice]
+    def dofs(self, elements: slice | Integers) -> Integers:
+        """The local degree of freedom at each [element, x, y, z]."""
+        return self.dofmap[elements][:, self.lattice]
 
     def batches(self, count: int, size: int | None = None) -> Iterator[slice]:
-        """Slices of range(count), short enough to hold `size` values, or a cell's, per item."""
+        """Slices of range(count) that fit the cache, at `size` values per item or an element's."""
         step = max(1, _BATCH_VALUES // (size or self.lattice.size))
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 

@@ -125,7 +125,7 @@ class Folder:
             )
 
     def spare(self) -> None:
-        """Give converged results a second name in `previous/`, before any of them is replaced."""
+        """Hard-link converged results into `previous/`, before any of them is replaced."""
         earlier, aside = read_report(self.path), previous_folder(self.path)
         if not earlier.get("converged") or earlier == read_report(aside):
             return
@@ -174,7 +174,7 @@ class Folder:
         self.finish_publishing()
 
     def finish_publishing(self) -> None:
-        """Carry out the orders of a complete stage. After a crash, this may be done again."""
+        """Move a complete stage in and delete obsolete files. Safe to repeat after a crash."""
         if (self.stage / _ORDERS).exists():
             orders, ours = _read_json(self.stage / _ORDERS), self.written()
             for name in ours.keys() & set(orders["here"]):
@@ -229,7 +229,7 @@ def read_report(folder: Path) -> dict[str, Any]:
 
 
 def link_or_copy(source: Path, target: Path) -> None:
-    """Give a file a second name, atomically."""
+    """Hard-link a file, or else copy it, atomically."""
     try:
         os.link(source, target)
     except OSError:  # a file system without hard links
@@ -254,7 +254,7 @@ def previous_folder(folder: Path) -> Path:
 
 
 def _is_checkpoint(path: Path) -> bool:
-    """A damaged one counts, since the remedy for it is a fresh run."""
+    """Whether the file starts as a checkpoint. A damaged one counts: a fresh run replaces it."""
     with suppress(OSError), path.open("rb") as file:
         return MAGIC.startswith(file.read(len(MAGIC)))
     return False

@@ -1,4 +1,4 @@
-"""What the folders of version 0.1 mean, whose checkpoints have format 1.
+"""Reads the output folders of version 0.1, whose checkpoints have format 1.
 
 They record no option that had its default, and of the mesh only a hash and some sizes.
 """
@@ -110,7 +110,7 @@ def _kind(state: Mapping[str, Any]) -> str:
 
 
 def _belongs(report: Mapping[str, Any], identity: Mapping[str, Any]) -> bool:
-    """A run that was stopped leaves no report, so the one there may be of an earlier run."""
+    """Whether the report is of the checkpoint's run. A stopped run leaves an earlier one's."""
     if "energy_ha" not in report:
         return False
     settings = report["settings"]
@@ -177,7 +177,7 @@ def _periodic_mesh(
 
 
 def _candidates(model: Model, options: Options, settings: Mapping[str, Any]) -> Iterator[Options]:
-    """The options, with what they leave open filled in each way that a release may have."""
+    """The options, with unset mesh sizes filled in as each earlier release may have done."""
     yield options
     if options.mesh or options.like:
         return
@@ -189,7 +189,7 @@ def _candidates(model: Model, options: Options, settings: Mapping[str, Any]) -> 
             yield replace(shaped, cell_size=size, vacuum=vacuum)
     if options.mesh_shape == "fitted":
         return
-    # The first release had only blocks, and did not thicken them, as a given size does not.
+    # The first release had only blocks, and never refined a thin one; nor does a given size.
     block = replace(options, mesh_shape="block")
     yield block
     if options.cell_size is None:
@@ -200,15 +200,16 @@ def _candidates(model: Model, options: Options, settings: Mapping[str, Any]) -> 
 def first_element_size(model: Model, options: Options) -> float:
     """The element size of the first release: for the files' own tables, kinks and all."""
     level, order = sizing.LEVELS[options.accuracy], options.order or sizing.ORDER
-    soft, bare = [p for p in model.pseudos.values() if not p.all_electron], model.bare.any()
-    widest = order * (level.all_electron_spacing if bare else level.spacing)
+    soft = [p for p in model.pseudos.values() if not p.all_electron]
+    all_electron = model.bare.any()
+    widest = order * (level.all_electron_spacing if all_electron else level.spacing)
     if not soft:
         return widest
     models = [AxisError(p, functional(p.functional or "lda")) for p in soft]
     counts = np.array([Counter(model.symbols)[p.symbol] for p in soft])
-    ionised = 1.0 if bare else min(abs(model.charge) / float(model.valences.sum()), 1)
+    ionised = 1.0 if all_electron else min(abs(model.charge) / float(model.valences.sum()), 1)
     energy_factors, force_factors = sizing.left_over(soft, ionised)
-    target = level.promise.all_electron_target if bare else level.promise.pseudo_target
+    target = level.promise.all_electron_target if all_electron else level.promise.pseudo_target
 
     def excess(size: float) -> float:
         ripples = [ripple(each, order, size) for each in models]

@@ -1,9 +1,9 @@
 """Fields and atoms as .vtu files, for ParaView and `pyvista.read`.
 
-A cell is written as VTK's Lagrange hexahedron, whose nodes are equally spaced. The polynomial is
+An element is written as VTK's Lagrange hexahedron, with equally spaced nodes. The polynomial is
 evaluated there, so the file holds the same function. VTK integrates and draws linearly between
 nodes, which is also far more accurate on equal steps than on the GLL points. Where the steps
-are still too long, as in a thick layer of vacuum, a cell is cut into pieces of the same order.
+are still too long, as in a thick layer of vacuum, an element is cut into pieces of the same order.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -14,16 +14,16 @@ import numpy as np
 from dolfinx import fem, la
 from mpi4py import MPI
 
-from ksfem.output.elements import Cells, lagrange_basis, on_lattice
+from ksfem.output.elements import Elements, lagrange_basis, on_lattice
 from ksfem.output.vtu import Array, write_grid
 from ksfem.util.arrays import Floats, Integers
 
 _VERTEX, _LAGRANGE_HEXAHEDRON = 1, 72  # VTK's cell types
 _ENDS = np.array([0.0, 1.0])
-_INTEGRAL_TOLERANCE = 0.005  # leaves room under 1% for the way in which VTK splits warped cells
+_INTEGRAL_TOLERANCE = 0.005  # leaves room under 1% for the way in which VTK splits warped elements
 _PIECES = np.array([1, 2, 3, 4, 6, 8])  # along one axis; the error falls as the inverse square
-# The share of the error that one more piece must mend, times the number of cells. The steps are
-# short so that few more cells are cut than need be.
+# The share of the error that one more piece must mend, times the number of elements. The steps are
+# short so that few more elements are cut than need be.
 _PRICES = np.geomspace(1e3, 1e-3, 80)
 
 
@@ -35,64 +35,64 @@ def write_fields(
 ) -> None:
     """Write functions of one spectral space as the point fields of one .vtu file. Collective.
 
-    Cells are cut into pieces where VTK would integrate the first function badly. Whole cells share
-    their points. A cut cell has points of its own, which follow the rank's shared ones.
-    `amounts` have a number for each of DOLFINx's own cells, which its pieces share as a cell field.
+    Elements are cut into pieces where VTK would integrate the first function badly. Whole elements
+    share their points. A cut element has its own, which follow the rank's shared ones.
+    `amounts` become VTK cell fields: one number for each owned element, divided among its pieces.
     """
     for function in functions.values():
         function.x.scatter_forward()
     first = next(iter(functions.values()))
     space, comm = first.function_space, first.function_space.mesh.comm
-    cells = Cells.of(space)
-    pieces = _pieces_to_write(first, cells)
+    elements = Elements.of(space)
+    pieces = _pieces_to_write(first, elements)
     is_whole = (pieces == 1).all(axis=1)
     whole = np.flatnonzero(is_whole)
-    cut = [  # the points along each axis, and the cells that have so many
-        (cells.order * counts + 1, np.flatnonzero((pieces == counts).all(axis=1)))
+    cut = [  # the points along each axis, and the elements that have so many
+        (elements.order * counts + 1, np.flatnonzero((pieces == counts).all(axis=1)))
         for counts in np.unique(pieces[~is_whole], axis=0)
     ]
-    shared = _dofs_in_use(space, cells, whole)
+    shared = _dofs_in_use(space, elements, whole)
     n_points = len(shared) + sum(int(shape.prod()) * len(group) for shape, group in cut)
     counts = comm.allgather(n_points)
     first_point = sum(counts[: comm.rank])
-    numbers = la.vector(space.dofmap.index_map)  # each unknown's point in the file
+    numbers = la.vector(space.dofmap.index_map)  # each degree of freedom's point in the file
     numbers.array[shared] = first_point + np.arange(len(shared))
     numbers.scatter_forward()
 
     def sampled(nodal: Callable[[slice | Integers], Floats], nodes: Floats) -> Iterator[Floats]:
-        """This rank's rows, from values `nodal(cells)` of shape (columns, cells, x, y, z)."""
-        basis = lagrange_basis(nodes, np.linspace(0, 1, cells.order + 1))
+        """This rank's rows, from values `nodal(elements)` of shape (columns, elements, x, y, z)."""
+        basis = lagrange_basis(nodes, np.linspace(0, 1, elements.order + 1))
         result = np.empty((len(nodal(slice(0))), len(first.x.array)), np.float32)
-        for batch in cells.batches(len(cells.corners)):
-            result[:, cells.dofs(batch)] = on_lattice(nodal(batch), basis)
+        for batch in elements.batches(len(elements.corners)):
+            result[:, elements.dofs(batch)] = on_lattice(nodal(batch), basis)
         yield result.T[shared]
         for shape, group in cut:
             bases = [lagrange_basis(nodes, np.linspace(0, 1, n)) for n in shape]
-            for batch in cells.batches(len(group), shape.prod()):
+            for batch in elements.batches(len(group), shape.prod()):
                 yield np.moveaxis(on_lattice(nodal(group[batch]), *bases), 0, -1)
 
     def points() -> Iterator[Floats]:
-        return sampled(lambda batch: np.moveaxis(cells.corners[batch], -1, 0), _ENDS)
+        return sampled(lambda batch: np.moveaxis(elements.corners[batch], -1, 0), _ENDS)
 
     def values(function: fem.Function) -> Iterator[Floats]:
-        return sampled(lambda batch: function.x.array[cells.dofs(batch)][None], cells.nodes)
+        return sampled(lambda batch: function.x.array[elements.dofs(batch)][None], elements.nodes)
 
     def connectivity() -> Iterator[Integers]:
-        for batch in cells.batches(len(whole)):
-            yield _hexahedra(numbers.array[cells.dofs(whole[batch])], cells, whole[batch])
+        for batch in elements.batches(len(whole)):
+            yield _hexahedra(numbers.array[elements.dofs(whole[batch])], elements, whole[batch])
         start = first_point + len(shared)
         for shape, group in cut:
-            for batch in cells.batches(len(group), shape.prod()):
+            for batch in elements.batches(len(group), shape.prod()):
                 lattices = start + np.arange(len(group[batch]) * shape.prod()).reshape(-1, *shape)
                 start += lattices.size
-                yield _hexahedra(lattices, cells, group[batch])
+                yield _hexahedra(lattices, elements, group[batch])
 
     def shares(amount: Floats) -> Iterator[Floats]:
         order = np.concatenate([whole, *(group for _, group in cut)])
         counts = pieces[order].prod(axis=1)
         yield np.repeat(amount[order] / counts, counts)
 
-    cell_size = cells.lattice.size
+    cell_size = elements.lattice.size
     index_type = np.int32 if sum(counts) < 2**31 else np.int64
     n_pieces = int(pieces.prod(axis=1).sum())
     write_grid(
@@ -141,70 +141,70 @@ def write_atoms(
     )
 
 
-def _dofs_in_use(space: fem.FunctionSpace, cells: Cells, whole: Integers) -> Integers:
-    """This rank's own unknowns that lie in the `whole` cells of any rank. Collective."""
+def _dofs_in_use(space: fem.FunctionSpace, elements: Elements, whole: Integers) -> Integers:
+    """This rank's own degrees of freedom in the `whole` elements of any rank. Collective."""
     index_map = space.dofmap.index_map
     uses = la.vector(index_map)
-    for batch in cells.batches(len(whole)):
-        uses.array[cells.dofmap[whole[batch]]] = 1
+    for batch in elements.batches(len(whole)):
+        uses.array[elements.dofmap[whole[batch]]] = 1
     uses.scatter_reverse(la.InsertMode.add)
     return np.flatnonzero(uses.array[: index_map.size_local])
 
 
-def _hexahedra(lattices: Integers, cells: Cells, which: Integers) -> Integers:
-    """VTK's connectivity of the pieces of cells whose points are numbered as [cell, x, y, z]."""
-    # VTK would count the volume of a left-handed cell as negative.
-    mirrored = _jacobian_determinant(cells.corners[which], np.array([0.5])) < 0
+def _hexahedra(lattices: Integers, elements: Elements, which: Integers) -> Integers:
+    """VTK's connectivity of elements' pieces, for points numbered as [element, x, y, z]."""
+    # VTK would count the volume of a left-handed element as negative.
+    mirrored = _jacobian_determinant(elements.corners[which], np.array([0.5])) < 0
     lattices = np.where(mirrored, lattices[:, ::-1], lattices)
-    windows = np.lib.stride_tricks.sliding_window_view(lattices, cells.lattice.shape, (1, 2, 3))
-    pieces = windows[:, :: cells.order, :: cells.order, :: cells.order]
-    return pieces.reshape(-1, cells.lattice.size)[:, _vtk_node_order(cells.order)]
+    windows = np.lib.stride_tricks.sliding_window_view(lattices, elements.lattice.shape, (1, 2, 3))
+    pieces = windows[:, :: elements.order, :: elements.order, :: elements.order]
+    return pieces.reshape(-1, elements.lattice.size)[:, _vtk_node_order(elements.order)]
 
 
-def _pieces_to_write(function: fem.Function, cells: Cells) -> Integers:
-    """The pieces along each axis of each owned cell, (n, 3), for VTK to integrate `function` well.
+def _pieces_to_write(function: fem.Function, elements: Elements) -> Integers:
+    """Pieces (n, 3) along each axis of each owned element, for VTK to integrate `function`.
 
-    Each cell minimizes its part of the error plus a price for every piece. The price falls until
+    Each element minimizes its part of the error plus a price for every piece. The price falls until
     the total error is small, and is the same on all ranks. Collective.
     """
     total = function.function_space.mesh.comm.allreduce
     choices = _PIECES[np.indices((len(_PIECES),) * 3).reshape(3, -1).T]
-    exact, trapezoidal = _cell_integrals(function, cells)
+    exact, trapezoidal = _element_integrals(function, elements)
     errors = trapezoidal - exact[:, None]
     allowed = _INTEGRAL_TOLERANCE * total(np.abs(exact).sum())
-    uncut_error, n_elements = total(errors[:, 0].sum()), total(cells.n_owned)
-    best, least = np.zeros(cells.n_owned, np.intp), abs(uncut_error)
+    uncut_error, n_elements = total(errors[:, 0].sum()), total(elements.n_owned)
+    best, least = np.zeros(elements.n_owned, np.intp), abs(uncut_error)
     for price in _PRICES / n_elements:
         if least <= allowed:
             break
         chosen = (errors / uncut_error + price * choices.prod(axis=1)).argmin(axis=1)
-        if (error := abs(total(errors[np.arange(cells.n_owned), chosen].sum()))) < least:
+        if (error := abs(total(errors[np.arange(elements.n_owned), chosen].sum()))) < least:
             best, least = chosen, error
     return choices[best]
 
 
-def _cell_integrals(function: fem.Function, cells: Cells) -> tuple[Floats, Floats]:
-    """∫ u |det J| on each owned cell: exactly (n,), and as VTK would for each cut (n, n_cuts)."""
+def _element_integrals(function: fem.Function, elements: Elements) -> tuple[Floats, Floats]:
+    """∫ u |det J| on each owned element: exactly (n,), and as VTK would per cut (n, n_cuts)."""
     three = np.linspace(0, 1, 3)  # det J is quadratic along each axis
-    gauss_points, gauss_weights = np.polynomial.legendre.leggauss(cells.order + 1)
+    gauss_points, gauss_weights = np.polynomial.legendre.leggauss(elements.order + 1)
     rules = [((gauss_points + 1) / 2, gauss_weights / 2)] + [
         (np.linspace(0, 1, n + 1), np.r_[0.5, np.ones(n - 1), 0.5] / n)
-        for n in cells.order * _PIECES
+        for n in elements.order * _PIECES
     ]
     moments = np.vstack(
-        [(w * lagrange_basis(three, x).T) @ lagrange_basis(cells.nodes, x) for x, w in rules]
+        [(w * lagrange_basis(three, x).T) @ lagrange_basis(elements.nodes, x) for x, w in rules]
     )
-    integrals = np.empty((cells.n_owned, *(len(rules),) * 3))
-    for batch in cells.batches(cells.n_owned, len(moments) ** 3):
-        volumes = np.abs(_jacobian_determinant(cells.corners[batch], three))
-        values = on_lattice(function.x.array[cells.dofs(batch)], moments)
+    integrals = np.empty((elements.n_owned, *(len(rules),) * 3))
+    for batch in elements.batches(elements.n_owned, len(moments) ** 3):
+        volumes = np.abs(_jacobian_determinant(elements.corners[batch], three))
+        values = on_lattice(function.x.array[elements.dofs(batch)], moments)
         values = values.reshape(-1, *(len(rules), 3) * 3)
         integrals[batch] = np.einsum("cijk,cxiyjzk->cxyz", volumes, values)
     return integrals[:, 0, 0, 0], integrals[:, 1:, 1:, 1:].reshape(-1, len(_PIECES) ** 3)
 
 
 def _jacobian_determinant(corners: Floats, points: Floats) -> Floats:
-    """det J of cells (n, 2, 2, 2, 3) on the lattice of 1-D `points`, as (n, m, m, m)."""
+    """det J of elements (n, 2, 2, 2, 3) on the lattice of 1-D `points`, as (n, m, m, m)."""
     basis, coordinates = lagrange_basis(_ENDS, points), np.moveaxis(corners, -1, 0)
     dx, dy, dz = (
         on_lattice(np.diff(coordinates, axis=axis).repeat(2, axis), basis) for axis in (2, 3, 4)

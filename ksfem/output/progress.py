@@ -20,7 +20,7 @@ _ERASE_LINE = "\r\x1b[K"
 
 
 class Progress:
-    """Only rank 0 writes. Lines reach the log once `log` is set."""
+    """Prints lines on rank 0, and appends them to the log once `log` is set."""
 
     def __init__(self, comm: MPI.Comm, quiet: bool) -> None:
         self.log: Path | None = None
@@ -43,7 +43,7 @@ class Progress:
                     file.write(line + "\n")
 
     def announce(self, step: str) -> None:
-        """Hear from a `Stopwatch` which step has started."""
+        """Record which step has started; a `Stopwatch` calls this."""
         self._step, self._step_started = step, time.monotonic()
 
     @contextmanager
@@ -94,7 +94,7 @@ class Countdown:
         self._later = 0
 
     def after_task(self, remaining: int) -> str:
-        """The end of a line, or nothing after the first task: it starts cold, so is no guide."""
+        """The time left, as a line's ending. Empty after the first task, which starts cold."""
         if self._first_done is None:
             self._first_done = time.monotonic()
             return ""

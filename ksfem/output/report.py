@@ -136,7 +136,7 @@ def outcome(result: Result) -> dict[str, Any]:
 
 
 def _image_energy(problem: Problem) -> float | None:
-    """Of the net charge as a point, among its images and the uniform background."""
+    """The Madelung energy of the net charge as a point, in a uniform background."""
     model = problem.model
     return model.charge**2 * madelung_energy(model.cell) if model.cell and model.charge else None
 
@@ -210,7 +210,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
 
 
 def _chosen(problem: Problem) -> list[str]:
-    """The settings that belong to this system, since the user has left them open."""
+    """The names of the settings that the user left unset, and that depend on the system."""
     options = problem.options
     left_open = {name for name in ("spin", "temperature") if getattr(options, name) is None}
     left_open |= {"spin"} & {*options.names_set_by("structure")}
@@ -218,7 +218,7 @@ def _chosen(problem: Problem) -> list[str]:
 
 
 def opening_lines(problem: Problem) -> Iterator[str]:
-    """What is about to be computed, and what it will take."""
+    """The log's summary of the problem and its estimated cost."""
     model, estimate, ranks = problem.model, problem.estimate, problem.comm.size
     sources = ", ".join(f"{symbol} {pseudo.source}" for symbol, pseudo in model.pseudos.items())
     dispersion = f" + {model.dispersion.name}" if model.dispersion else ""
@@ -232,20 +232,21 @@ def opening_lines(problem: Problem) -> Iterator[str]:
     )
     sized_by = "Your mesh" if problem.has_own_mesh else f"Accuracy {problem.options.accuracy}"
     yield (
-        f"{sized_by}: {len(problem.mesh.cells):,} cells of order "
-        f"{problem.plan.order}, {estimate.n_dofs:,} unknowns, {estimate.n_states:,} states"
+        f"{sized_by}: {len(problem.mesh.cells):,} elements of order "
+        f"{problem.plan.order}, {estimate.n_dofs:,} degrees of freedom, "
+        f"{estimate.n_states:,} states"
     )
     if problem.layout and model.kpoints:
         yield kpoint_line(problem)
     yield (
-        f"Solver {problem.method.solver}{' (optimized functions)' * problem.method.is_optimized} "
+        f"Solver {problem.method.solver}{' (support functions)' * problem.method.is_optimized} "
         f"on {ranks} rank{'s' * (ranks > 1)}, {problem.backend.name} backend; "
         f"memory about {estimate.memory_mb:,.0f} MB"
     )
 
 
 def kpoint_line(problem: Problem) -> str:
-    """The grid, and what is left of it."""
+    """The log line on the k-point grid, and its number of irreducible points."""
     layout, kpoints = problem.layout, problem.model.kpoints
     assert layout
     assert kpoints
@@ -253,26 +254,26 @@ def kpoint_line(problem: Problem) -> str:
     grid += " along the shortest vectors" * layout.kgrid_on_mesh
     if not problem.model.has_kpoints:
         return f"k-points: {grid}, Gamma alone"
-    turns = len(kpoints.symmetry) if kpoints.symmetry else 1
-    means = f"{turns} symmetry operations and " * (turns > 1) + "time reversal"
+    n_operations = len(kpoints.symmetry) if kpoints.symmetry else 1
+    means = f"{n_operations} symmetry operations and " * (n_operations > 1) + "time reversal"
     return f"k-points: {grid}, Gamma-centred; {len(kpoints):,} after {means}"
 
 
 def iteration_line(history: Sequence[Mapping[str, Any]]) -> str:
-    """The newest iteration."""
+    """The log line of the newest SCF iteration."""
     last = history[-1]
     change = f"{last['energy_ha'] - history[-2]['energy_ha']:+.1e} Ha" if len(history) > 1 else ""
     return (
         f"{len(history):4d}  energy {last['energy_ha']:.7f} Ha  {change:11}  "
         f"residual {last['density_residual']:.1e}  "
-        f"{last['functions_per_cell']:.1f} functions/cell  {last['seconds']:.2f} s"
+        f"{last['functions_per_cell']:.1f} functions/element  {last['seconds']:.2f} s"
     ) + "".join(
         f"  {words.format(last[key])}" for key, words in _SOLVER_STEPS.items() if last.get(key)
     )
 
 
 def closing_lines(result: Result) -> Iterator[str]:
-    """What was found."""
+    """The log's summary of the results."""
     verdict = "Converged in" if result.converged else "NOT CONVERGED after"
     per_atom = result.energy * Hartree / len(result.problem.atoms)
     yield f"{verdict} {result.iterations} iterations and {result.timings['total']:.1f} s"
@@ -337,12 +338,12 @@ def _edge_lines(result: Result) -> Iterator[str]:
 
 
 def _kpoint_name(problem: Problem, k: Floats) -> str:
-    """Its reduced coordinates, after its label if it has one."""
+    """A k-point's reduced coordinates, after its label if it has one."""
     kpoints = problem.model.kpoints
     assert kpoints is not None
     place = "({:.3f}, {:.3f}, {:.3f})".format(*k.round(3) + 0.0)
-    turns = kpoints.symmetry.rotations if kpoints.symmetry else np.eye(3)[None]
-    star = k @ kpoints.reduction.T @ np.concatenate([turns, -turns])
+    rotations = kpoints.symmetry.rotations if kpoints.symmetry else np.eye(3)[None]
+    star = k @ kpoints.reduction.T @ np.concatenate([rotations, -rotations])
     for label, point in special_points(problem.atoms).items():
         if np.abs((star - point @ kpoints.reduction.T + 0.5) % 1 - 0.5).max(axis=1).min() < 1e-3:
             return f"{label.replace('G', 'Gamma')} {place}"
@@ -350,7 +351,7 @@ def _kpoint_name(problem: Problem, k: Floats) -> str:
 
 
 def _hirshfeld_lines(result: Result) -> Iterator[str]:
-    """Each element's least and greatest value; result.json has every atom's."""
+    """Each chemical element's range of Hirshfeld values; result.json has every atom's."""
     symbols = np.array(result.problem.model.symbols)
     for name, values, unit in [
         ("charge", result.charges, "e"),

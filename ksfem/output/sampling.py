@@ -7,28 +7,28 @@ from dolfinx import fem, geometry
 from mpi4py import MPI
 
 from ksfem.crystal.cell import Cell
-from ksfem.output.elements import Cells, lagrange_basis
+from ksfem.output.elements import Elements, lagrange_basis
 from ksfem.util.arrays import Floats, Integers
 
 _POINTS_AT_A_TIME = 2**14  # bounds the memory of the search
-_TOLERANCE = 1e-9  # of a reference coordinate: a point on a face lies in the cell despite rounding
-_PADDING_BOHR = 1e-8  # the same for the cells' bounding boxes
-_INSIDE = 1e-7  # of a periodic vector: the mesh's walls lie where they should to less than this
-_NEWTON_STEPS = 12  # a box needs one, and a strongly twisted cell five
-_FAR_OUTSIDE = 4.0  # cell widths from the centre: Newton's method will not come back from there
+_TOLERANCE = 1e-9  # of a reference coordinate: a point on a face is inside despite rounding
+_PADDING_BOHR = 1e-8  # the same for the elements' bounding boxes
+_INSIDE = 1e-7  # of a periodic vector: the mesh's faces are misplaced by less than this
+_NEWTON_STEPS = 12  # a box needs one, and a strongly twisted element five
+_FAR_OUTSIDE = 4.0  # element widths from the centre: Newton's method does not return from there
 
 
 class Locator:
-    """Finds points in this rank's cells."""
+    """Finds points in this rank's elements."""
 
     def __init__(self, space: fem.FunctionSpace, tile: Cell | None = None) -> None:
         """A periodic function repeats the `tile` that its mesh fills."""
-        self.elements, self._tile = Cells.of(space), tile
+        self.elements, self._tile = Elements.of(space), tile
         self._tree = geometry.bb_tree(space.mesh, 3, padding=_PADDING_BOHR)
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
-        """The corners of a box round the cells."""
+        """The corners of a box round the elements."""
         corners = self.elements.corners.reshape(-1, 3)
         low, high = corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)
         return low - _PADDING_BOHR, high + _PADDING_BOHR
@@ -42,7 +42,7 @@ class Locator:
         return flat
 
     def __call__(self, points: Floats) -> Iterator[tuple[Integers, Integers, Floats]]:
-        """In batches: which `wrapped` points lie here, a cell of each, and where in that cell."""
+        """In batches: the `wrapped` points on this rank, their elements and reference points."""
         for start in range(0, len(points), _POINTS_AT_A_TIME):
             some = points[start : start + _POINTS_AT_A_TIME]
             boxes = geometry.compute_collisions_points(self._tree, some)
@@ -62,30 +62,32 @@ class Sampler:
         self.comm: MPI.Comm = function.function_space.mesh.comm
         self._values = function.x.array
         self._locator = Locator(function.function_space, tile)
-        self._cells = self._locator.elements
+        self._elements = self._locator.elements
 
     def __call__(self, points: Floats) -> Floats:
         """The values at `points` (..., 3), and 0 outside the mesh. Both are alike on all ranks."""
         flat = self._locator.wrapped(points)
         values = np.full(len(flat), -np.inf)
-        for found, cells, reference in self._locator(flat):
-            for batch in self._cells.batches(len(found)):
-                values[found[batch]] = self._evaluate(cells[batch], reference[batch])
+        for found, elements, reference in self._locator(flat):
+            for batch in self._elements.batches(len(found)):
+                values[found[batch]] = self._evaluate(elements[batch], reference[batch])
         self.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)  # ranks that share a point agree
         return np.where(np.isneginf(values), 0.0, values).reshape(np.shape(points)[:-1])
 
-    def _evaluate(self, cells: Integers, reference: Floats) -> Floats:
+    def _evaluate(self, elements: Integers, reference: Floats) -> Floats:
         """Σ_ijk u_ijk l_i(x) l_j(y) l_k(z), one axis at a time."""
-        distinct, index = np.unique(cells, return_inverse=True)
-        values = self._values[self._cells.dofs(distinct)][index]
-        bases = lagrange_basis(self._cells.nodes, reference)  # (n_points, 3, p + 1)
+        distinct, index = np.unique(elements, return_inverse=True)
+        values = self._values[self._elements.dofs(distinct)][index]
+        bases = lagrange_basis(self._elements.nodes, reference)  # (n_points, 3, p + 1)
         for axis in range(3):
-            values = bases[:, axis, None] @ values.reshape(len(cells), len(self._cells.nodes), -1)
+            values = bases[:, axis, None] @ values.reshape(
+                len(elements), len(self._elements.nodes), -1
+            )
         return values.ravel()
 
 
 def _pull_back(corners: Floats, points: Floats) -> Floats:
-    """Solve x(ξ) = point for ξ (n, 3) in each trilinear cell, by Newton's method; nan if none."""
+    """Solve x(ξ) = point for ξ (n, 3) in each element, by Newton's method; nan if none."""
     result = np.full(points.shape, np.nan)
     active = np.arange(len(points))
     # The long axis goes last, for NumPy's inner loops.
@@ -116,5 +118,5 @@ def _newton_step(corners: Floats, xi: Floats) -> Floats:
     dy = blend(face[1] - face[0], 2)
     dz = line[1] - line[0]
     adjugate = np.array([np.cross(a, b, axis=0) for a, b in [(dy, dz), (dz, dx), (dx, dy)]])
-    with np.errstate(divide="ignore", invalid="ignore"):  # J can be singular outside the cell
+    with np.errstate(divide="ignore", invalid="ignore"):  # J can be singular outside the element
         return (adjugate * blend(line, 2)).sum(axis=1) / (adjugate[0] * dx).sum(axis=0)

@@ -18,14 +18,14 @@ class Section:
     """The plane through `origin` along two vectors. The first is a lattice vector."""
 
     origin: Floats  # an atom
-    vectors: Floats  # (2, 3); along an open axis, a unit vector
+    vectors: Floats  # (2, 3); along a non-periodic direction, a unit vector
     is_periodic: bool  # along the second too
     atoms: Integers  # those in the plane
     sites: Floats  # (n, 3): one image of each
 
     @staticmethod
     def of(cell: Cell, positions: Floats) -> "Section":
-        """The one with the most atoms for its area. Slabs and wires are seen from the side."""
+        """The plane with the most atoms per area. Slabs and wires are seen from the side."""
         s = cell.fractions(positions)
         steps = _STEPS[~_STEPS[:, ~cell.periodic].any(axis=1)]
         steps = steps[
@@ -55,7 +55,7 @@ class Section:
 
     @property
     def outline(self) -> Floats:
-        """(5, 3): the way round the plane's own cell, which spans the atoms along an open axis."""
+        """(5, 3): the outline of the plane's cell; where not periodic, it spans the atoms."""
         first, second = self.vectors
         low, high = 0.0, 1.0
         if not self.is_periodic:

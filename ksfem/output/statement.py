@@ -16,7 +16,7 @@ _SPEC = re.compile(r"(?:(?P<symbol>\w+) *= *)?(?P<source>.*?)(?P<options>(?::\w+
 
 @dataclass(frozen=True)
 class Statement:
-    """In JSON's types, so that a checkpoint can hold it."""
+    """The physics that a frame states, in JSON's types so that a checkpoint can hold it."""
 
     info: dict[str, Any]  # for the comment line
     moments: list[float] | None  # the initial ones

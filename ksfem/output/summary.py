@@ -97,7 +97,7 @@ def write_summary(
         figure, panels = _layout(views)
         figure.suptitle(title, parse_math=False)
         _draw_convergence(panels["energy"], panels["residual"], history)
-        levels = _levels(np.concatenate([view.density.ravel() for view in views]))
+        levels = _contour_levels(np.concatenate([view.density.ravel() for view in views]))
         for view in views:
             contours = _draw_density(panels[view.title], view, plane.labels, levels)
             if view.to_scale:
@@ -174,7 +174,7 @@ def _mid_plane(positions: Floats, axes: Floats) -> _Plane:
 
 
 def _lattice_plane(section: Section) -> tuple[_Plane, Floats, Floats]:
-    """With its longer side across the page, and the corners of a view of its cell."""
+    """The section's plane, longer side across the page, and the corners of a view of its cell."""
     axes = np.linalg.qr(section.vectors.T)[0].T
     axes *= np.sign(axes[[0, 1], np.abs(axes).argmax(axis=1)])[:, None]
     margins = np.array(
@@ -269,14 +269,14 @@ def _draw_convergence(
 
 
 def _power_of_ten(value: float, _: float) -> str:
-    """In plain text: Matplotlib's own labels would load its parser of formulas."""
+    """A tick label in plain text: Matplotlib's own would load its parser of formulas."""
     exponent = np.log10(value)
     if abs(exponent - round(exponent)) > 1e-9:
         return f"{value:.3g}"
     return "10" + str(round(exponent)).translate(_SUPERSCRIPTS)
 
 
-def _levels(values: Floats) -> Floats:
+def _contour_levels(values: Floats) -> Floats:
     """log10 of the contour values: four to a decade, or more where there is no vacuum."""
     least, peak = values.min(), values.max()
     if 10.0**_HIGHEST_FLOOR < least < peak < 100 * least:

@@ -1,4 +1,4 @@
-"""What a run was asked to do, by which a folder tells a repeated run from another one."""
+"""The identity of a run's command and problem, by which a folder recognises a repeated run."""
 
 import hashlib
 import json
@@ -40,7 +40,7 @@ class Task:
 
     @staticmethod
     def of(command: str, problem: Problem, settings: Mapping[str, Any] | None = None) -> "Task":
-        """For the problem as it was posed, before the run has chosen anything. Collective."""
+        """The task of the problem as posed, before the run has chosen anything. Collective."""
         options, model, mesh = problem.options, problem.model, problem.mesh
         left_out = _NOT_COMPARED | {*options.names_set_by("run")}
         given = {
@@ -75,7 +75,7 @@ class Task:
         return {"command": identity.pop("command"), "identity": identity}
 
     def at(self, atoms: Atoms) -> "Task":
-        """The same for a further geometry."""
+        """The same task at another geometry."""
         return replace(self, structure=_structure_digest(atoms))
 
     def has_problem_of(self, other: "Task") -> bool:
@@ -92,7 +92,7 @@ def _structure_digest(atoms: Atoms) -> str:
 
 
 def _function_values(problem: Problem) -> dict[str, list[str]]:
-    """A function that cannot be probed gets values that no other run has."""
+    """Fingerprints of the user's functions. One that cannot be probed gets a unique value."""
     model = problem.model
     named = [(name, getattr(model, name), False) for name in FUNCTIONS if name != "terms"]
     named += [(f"terms.{name}", term, True) for name, term in (model.terms or {}).items()]

@@ -68,7 +68,7 @@ def opened(
 
 @contextmanager
 def _opened_for_writing(path: Path, problem: Problem, names: Collection[str]) -> Iterator[Folder]:
-    """For a finished run, whose `overwrite` does not reach beyond a folder that it has named."""
+    """Claim a folder for a finished run. If it named an `output`, `overwrite` is only for it."""
     own = problem.options.output or path
     overwrite = problem.options.overwrite and os.path.realpath(own) == os.path.realpath(path)
     with opened(path, problem, names, Task.of("run", problem), Consent(overwrite)) as (held, lines):
@@ -84,14 +84,14 @@ def write_forecast(problem: Problem, folder: Path) -> None:
 
 
 def write_result(result: Result, folder: Path) -> None:
-    """With its log and a checkpoint. Collective."""
+    """Write a result's files, with its log and a checkpoint. Collective."""
     problem = result.problem
     with _opened_for_writing(folder, problem, names(problem.options)) as held:
         publish(result, held)
 
 
 def publish_forecast(problem: Problem, folder: Folder) -> None:
-    """Collective."""
+    """Put a dry run's result.json into a claimed folder. Collective."""
     with _staged(folder, problem.comm):
         on_root(problem.comm, lambda: folder.publish(report.forecast(problem)))
 
@@ -103,9 +103,10 @@ def publish(
     keys: Mapping[str, Any] = MappingProxyType({}),
     texts: Mapping[str, str | bytes] = MappingProxyType({}),
 ) -> None:
-    """Collective. A run that has `kept` its own log and checkpoint in the folder names them.
+    """Write a result's files into a claimed folder. Collective.
 
-    `keys` are added to the report, and `texts` are further files, by their key in `FILES`.
+    `kept` names the log and checkpoint that the run has written there itself. `keys` are added
+    to the report, and `texts` are further files, by their key in `FILES`.
     """
     started, comm = time.perf_counter(), result.problem.comm
     with _staged(folder, comm) as stage:

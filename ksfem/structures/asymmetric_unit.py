@@ -4,7 +4,7 @@ import numpy as np
 from ase import Atoms
 from ase.cell import Cell
 
-from ksfem.structures.bonds import has_walls, neighbours
+from ksfem.structures.bonds import has_valid_cell, neighbours
 from ksfem.structures.snapshot import check_atom_count
 from ksfem.structures.spacegroups import MISFIT, Group
 from ksfem.util.arrays import Floats, Integers
@@ -45,7 +45,7 @@ def orbits(positions: Floats, cell: Cell, group: Group) -> tuple[Floats, Integer
 def one_to_a_place(atoms: Atoms, shares: Floats) -> tuple[np.ndarray, Floats]:
     """Which atoms stay: the most occupied in each place. And each one's element's share of it."""
     own = np.arange(len(atoms))
-    if not has_walls(atoms):
+    if not has_valid_cell(atoms):
         return own >= 0, shares
     near = neighbours(atoms, SAME_PLACE)
     there = np.isfinite(near.distances)

@@ -16,7 +16,7 @@ JITTER = 1e-7  # angstrom; a tree would compare each copy of one point with all 
 
 
 class Neighbours(NamedTuple):
-    """The nearest of each atom, (atoms, many), also through the walls of a periodic cell."""
+    """The nearest of each atom, (atoms, many), also through the faces of a periodic cell."""
 
     atoms: Integers
     distances: Floats  # angstrom; inf where there are fewer in reach
@@ -88,8 +88,8 @@ def molecules(atoms: Atoms) -> Molecules:
     return Molecules(shifts, endless[labels])
 
 
-def has_walls(atoms: Atoms) -> bool:
-    """Whether the cell is periodic, and a real one."""
+def has_valid_cell(atoms: Atoms) -> bool:
+    """Whether the atoms are periodic, in a cell that is neither degenerate nor too thin."""
     if not atoms.pbc.any() or not neighbour_images.independent(atoms.cell.array[atoms.pbc]):
         return False
     inverse = np.linalg.pinv(neighbour_images.translations(atoms) @ atoms.cell.array)

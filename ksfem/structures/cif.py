@@ -13,7 +13,7 @@ from ase.data import atomic_numbers, covalent_radii
 from ksfem.errors import InputError
 from ksfem.structures import macromolecules, spacegroups, star
 from ksfem.structures.asymmetric_unit import SAME_PLACE, contains, one_to_a_place, orbits, oriented
-from ksfem.structures.bonds import has_walls, neighbours
+from ksfem.structures.bonds import has_valid_cell, neighbours
 from ksfem.structures.moments import collinear
 from ksfem.structures.names import named_atoms
 from ksfem.structures.plausibility import check_finite
@@ -94,7 +94,7 @@ def read(text: str, frame: int | None) -> Snapshot:
         len(blocks),
         notes=tuple(crystal.notes),
         partial=partial,
-        cell_fault=_repeated_through_a_wall(places, labels),
+        cell_fault=_repeated_through_a_face(places, labels),
     )
 
 
@@ -290,15 +290,15 @@ def _set_moments(block: DataBlock, labels: list[str], crystal: Crystal) -> None:
         crystal.atoms.set_initial_magnetic_moments(collinear(moments @ cell.array))
 
 
-def _repeated_through_a_wall(sites: Atoms, labels: list[str]) -> str | None:
+def _repeated_through_a_face(sites: Atoms, labels: list[str]) -> str | None:
     """Viewers export the atoms on opposite faces twice."""
-    if not has_walls(sites):
+    if not has_valid_cell(sites):
         return None
     near = neighbours(sites, SAME_PLACE, 1)
     shifted = (near.shifts[near.images[:, 0]] != near.shifts[: len(sites)]).any(axis=1)
     for site in np.flatnonzero(shifted & np.isfinite(near.distances[:, 0]))[:1]:
         return (
-            f"atoms coincide through a wall of the cell: the sites {labels[site]} and "
+            f"atoms coincide through a face of the cell: the sites {labels[site]} and "
             f"{labels[near.atoms[site, 0]]}. List an atom on a face, edge or corner only once."
         )
     return None

@@ -1,11 +1,11 @@
-"""Atoms along an axis that is not periodic, where the cell's wall must not cut them apart."""
+"""Unwraps atoms along non-periodic directions, where the cell's faces must not separate them."""
 
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 
 from ksfem.structures import constraints
-from ksfem.structures.bonds import bonds, has_walls, molecules
+from ksfem.structures.bonds import bonds, has_valid_cell, molecules
 from ksfem.structures.neighbour_images import AXES, SHORTEST_VECTOR
 from ksfem.util.arrays import Floats, Integers
 
@@ -17,7 +17,7 @@ SHORTEST_BOND = 0.7  # of the sum of covalent radii; N2 has 0.77
 def vacuum_width(atoms: Atoms, axis: int) -> float:
     """The widest gap between the atoms' planes parallel to the other two vectors, in angstrom.
 
-    The gap through the cell's wall counts too.
+    The gap through the cell's face counts too.
     """
     fractions, height = _fractions(atoms, axis)
     return float(_gaps(np.sort(fractions % 1)).max() * height)
@@ -33,21 +33,21 @@ def made_whole(atoms: Atoms, axis: int) -> Atoms:
 def unwrap(atoms: Atoms, opened: np.ndarray) -> list[str]:
     """Join what is wrapped through a non-periodic axis, in place. Returns lines for the log.
 
-    Along an axis that an option has `opened`, any image of an atom is as good as the given one.
-    Along the others, only a bond, or two sheets in contact, through the wall shows a wrapping.
+    Along an axis `opened` by an option, any image of an atom is as good as the given one.
+    Along the others, only a bond, or two sheets in contact, through the face shows a wrapping.
     """
-    walled = ~atoms.pbc & (atoms.cell.lengths() > SHORTEST_VECTOR)
-    for axis in np.flatnonzero(walled & ~opened).tolist():
-        walled[axis] = np.ptp(_fractions(atoms, axis)[0]) < 1
-    boxed = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc | walled)
-    if not walled.any() or not has_walls(boxed):
+    bounded = ~atoms.pbc & (atoms.cell.lengths() > SHORTEST_VECTOR)
+    for axis in np.flatnonzero(bounded & ~opened).tolist():
+        bounded[axis] = np.ptp(_fractions(atoms, axis)[0]) < 1
+    boxed = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc | bounded)
+    if not bounded.any() or not has_valid_cell(boxed):
         return []
     first, second, steps, lengths = bonds(boxed)
     radii = covalent_radii[atoms.numbers]
     crushed = steps[lengths < SHORTEST_BOND * (radii[first] + radii[second])].any(axis=0)
     shifts, endless = molecules(boxed)
-    cut = walled & steps.any(axis=0) & ~crushed & ~endless.any(axis=0)
-    for axis in np.flatnonzero(walled).tolist():
+    cut = bounded & steps.any(axis=0) & ~crushed & ~endless.any(axis=0)
+    for axis in np.flatnonzero(bounded).tolist():
         fractions, height = _fractions(atoms, axis)
         are_sheets = endless[[fractions.argmin(), fractions.argmax()]][:, atoms.pbc].any(axis=1)
         gap = (1 - np.ptp(fractions)) * height
@@ -83,9 +83,9 @@ def _joining_shifts(atoms: Atoms) -> Integers:
     """Cell vectors to add to each atom, (atoms, 3), that make whole the molecules cut by the cell.
 
     A network that is bonded to its own images has no whole form, and stays as it is given.
-    Parts with over half a cell of vacuum between them are neighbours through the wall.
+    Parts with over half a cell of vacuum between them are neighbours through the face.
     """
-    if not has_walls(atoms):
+    if not has_valid_cell(atoms):
         return np.zeros((len(atoms), 3), dtype=int)
     shifts, endless = molecules(atoms)
     shifts[endless.any(axis=1)] = 0
@@ -96,13 +96,13 @@ def _joining_shifts(atoms: Atoms) -> Integers:
 
 
 def _fractions(atoms: Atoms, axis: int) -> tuple[Floats, float]:
-    """Each atom's coordinate along the axis, and the distance between its walls in angstrom."""
+    """Each atom's coordinate along the axis, and the distance between its faces in angstrom."""
     normal = np.linalg.inv(atoms.cell.complete())[:, axis]
     return atoms.positions @ normal, float(1 / np.linalg.norm(normal))
 
 
 def _gaps(ascending: Floats) -> Floats:
-    """Below each plane; the first is the gap through the wall."""
+    """Below each plane; the first is the gap through the face."""
     return np.diff(ascending, prepend=ascending[-1] - 1)
 
 

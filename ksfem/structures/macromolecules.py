@@ -11,7 +11,7 @@ from ase.cell import Cell
 from ksfem.errors import InputError
 from ksfem.structures import spacegroups
 from ksfem.structures.asymmetric_unit import is_symmetric, oriented
-from ksfem.structures.bonds import has_walls
+from ksfem.structures.bonds import has_valid_cell
 from ksfem.structures.names import named_atoms
 from ksfem.structures.snapshot import Snapshot, cell_of, frame_index, partly_occupied
 from ksfem.util.arrays import Floats
@@ -69,7 +69,7 @@ def _missing_copies(structure: gemmi.Structure, atoms: Atoms) -> str | None:
     name = structure.spacegroup_hm
     if not all(operation.given for operation in structure.ncs):
         return f"the file leaves out copies that non-crystallographic symmetry makes. {REMEDY}."
-    if name in ("", "P 1") or not has_walls(atoms):
+    if name in ("", "P 1") or not has_valid_cell(atoms):
         return None
     if any(is_symmetric(atoms, group) for group in spacegroups.named(name, atoms.cell)):
         return None

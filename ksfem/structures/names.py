@@ -13,7 +13,7 @@ from ase.cell import Cell
 from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 
 from ksfem.errors import InputError
-from ksfem.structures.bonds import Neighbours, has_walls, neighbours
+from ksfem.structures.bonds import Neighbours, has_valid_cell, neighbours
 from ksfem.structures.plausibility import check_finite
 from ksfem.structures.protein import FEWEST_RESIDUES, without_hydrogens
 from ksfem.structures.snapshot import check_atom_count
@@ -67,7 +67,7 @@ def named_atoms(
 
 
 def _near(atoms: Atoms, reach: float) -> Neighbours:
-    return neighbours(atoms if has_walls(atoms) else Atoms(positions=atoms.positions), reach)
+    return neighbours(atoms if has_valid_cell(atoms) else Atoms(positions=atoms.positions), reach)
 
 
 def _assign(atoms: Atoms, names: list[str], residues: list[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The periodic images of atoms, in a cell of any shape with each axis periodic or open."""
+"""The periodic images of atoms, in a cell of any shape that is periodic along any axes."""
 
 import numpy as np
 from ase import Atoms

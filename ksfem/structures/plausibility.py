@@ -13,7 +13,7 @@ from ase.data import covalent_radii
 from ase.units import Bohr
 
 from ksfem.errors import InputError
-from ksfem.structures.bonds import has_walls, neighbours
+from ksfem.structures.bonds import has_valid_cell, neighbours
 from ksfem.structures.neighbour_images import period
 from ksfem.util.arrays import Floats, Integers
 
@@ -50,7 +50,7 @@ class Contacts:
     neighbour: Integers
     distance: Floats  # angstrom
     bond_length: Floats  # the sum of the two covalent radii
-    through_wall: np.ndarray  # whether it is an image of the neighbour as given
+    through_face: np.ndarray  # whether it is an image of the neighbour as given
 
     @property
     def stretch(self) -> Floats:
@@ -87,9 +87,9 @@ def check_geometry(atoms: Atoms, unit_is_known: bool, from_file: bool) -> list[s
             f"the cell is too small: {_pair(atoms, contacts, closest)}. Correct the cell or its "
             "unit, or give --cluster if it is a placeholder."
         )
-    if overlap and contacts.through_wall[closest]:
+    if overlap and contacts.through_face[closest]:
         raise InputError(
-            f"atoms coincide through a wall of the cell: {_pair(atoms, contacts, closest)}. List "
+            f"atoms coincide through a face of the cell: {_pair(atoms, contacts, closest)}. List "
             "an atom on a face, edge or corner only once. If the cell is not meant, give --cluster."
         )
     if overlap:
@@ -109,14 +109,14 @@ def check_geometry(atoms: Atoms, unit_is_known: bool, from_file: bool) -> list[s
 
 def unit_doubt(atoms: Atoms) -> str | None:
     """A sentence, if the bonds would be plausible in another unit and are not in angstrom."""
-    if not has_walls(atoms):
+    if not has_valid_cell(atoms):
         atoms = Atoms(atoms.numbers, atoms.positions)
     return _unit_doubt(atoms, _contacts(atoms)) if len(atoms) > 1 or atoms.pbc.any() else None
 
 
 def is_dimer(atoms: Atoms) -> bool:
     """Whether these are two atoms, alone or in a box, that may be a point of a binding curve."""
-    reach = period(atoms) / 2 if has_walls(atoms) else np.inf
+    reach = period(atoms) / 2 if has_valid_cell(atoms) else np.inf
     return len(atoms) == 2 and bool(SHORTEST_BOND <= atoms.get_distance(0, 1) < reach)
 
 
@@ -177,6 +177,6 @@ def _name(atoms: Atoms, index: int) -> str:
 def _pair(atoms: Atoms, contacts: Contacts, index: int) -> str:
     first, second = sorted((index, int(contacts.neighbour[index])))
     other = _name(atoms, second)
-    if contacts.through_wall[index]:
+    if contacts.through_face[index]:
         other = "its own image" if first == second else f"an image of {other}"
     return f"{_name(atoms, first)} and {other} are {contacts.distance[index]:.3g} angstrom apart"

@@ -20,7 +20,7 @@ FEWEST_RESIDUES = 2
 SINGLE_BOND = 1.42
 SHORT_BOND = 1.33  # cumulenes and triple bonds stay below it, and aromatic bonds above
 KETONE = 1.25  # a longer bond from a ring to a lone oxygen is that of a phenolate
-CURE = "Add them with a tool such as PDBFixer, pdb2pqr or Reduce."
+REMEDY = "Add them with a tool such as PDBFixer, pdb2pqr or Reduce."
 
 
 class Protonation(NamedTuple):
@@ -94,7 +94,7 @@ def is_protein(atoms: Atoms) -> bool:
 def without_hydrogens(where: str = "") -> InputError:
     return InputError(
         f"this is a protein without hydrogens{where}, as in crystal structures and united-atom "
-        f"models, and DFT needs every atom. {CURE}"
+        f"models, and DFT needs every atom. {REMEDY}"
     )
 
 

@@ -11,7 +11,7 @@ CLUSTER = "give --cluster (cluster=True in Python)"
 
 
 def check_cell(atoms: Atoms) -> None:
-    """An open axis needs no vector."""
+    """A non-periodic direction needs no vector."""
     lengths = atoms.cell.lengths()
     given = lengths > SHORTEST_VECTOR
     if (lacking := atoms.pbc & ~given).any():
@@ -32,7 +32,7 @@ def describe(atoms: Atoms) -> list[str]:
     """Which axes are periodic."""
     lengths = atoms.cell.lengths()
     sizes = ", ".join(f"{AXES[axis]} = {lengths[axis]:.4f}" for axis in np.flatnonzero(atoms.pbc))
-    rest = "" if atoms.pbc.all() else f"; open along {_listed(~atoms.pbc)}"
+    rest = "" if atoms.pbc.all() else f"; non-periodic along {_listed(~atoms.pbc)}"
     return [f"Periodic along {_listed(atoms.pbc)}, with {sizes} angstrom{rest}."]
 
 
