@@ -1,4 +1,4 @@
-"""The solver for the k-points of a periodic cell."""
+"""The LOBPCG eigensolver for the k-points of a periodic cell."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -21,16 +21,16 @@ from ksfem.util.timing import Stopwatch
 
 SPARE_BANDS = 3
 STEPS = 2  # in each iteration, and one more if it has stalled
-STEPS_PER_DIGIT = 2.5  # of the residual, which orbitals from the atoms must catch up with
-OPEN_WAVE = 0.08  # 1/bohr: the step between the waves that new bands have along an open axis
+STEPS_PER_DIGIT = 2.5  # of the density residual, for new orbitals to catch up with the SCF cycle
+NON_PERIODIC_WAVE = 0.08  # 1/bohr: the spacing of initial plane waves in a non-periodic direction
 
 
 def bands_for(occupied: float) -> int:
-    """Enough for the Fermi tail, and up to a whole group, since padding costs as much."""
-    return _whole_groups(int(np.ceil(occupied * (1 + SPARE_SHARE))) + SPARE_BANDS)
+    """The band count: enough for the Fermi tail, rounded up to a group, as padding costs alike."""
+    return _full_groups(int(np.ceil(occupied * (1 + SPARE_SHARE))) + SPARE_BANDS)
 
 
-def _whole_groups(count: int) -> int:
+def _full_groups(count: int) -> int:
     return -(-count // BANDS_IN_GROUP) * BANDS_IN_GROUP
 
 
@@ -39,14 +39,14 @@ class SavedOrbitals(Protocol):
 
     @property
     def points(self) -> Floats:
-        """Of all pools."""
+        """The k-points of all pools."""
 
     @property
     def coarse_points(self) -> list[int]:
         """If there are any, only these points have vectors."""
 
     def held_by(self, zone: KPointSet) -> list[Complexes]:
-        """This pool's vectors, for a zone with the same points. Collective."""
+        """This pool's vectors, for a k-point set with the same points. Collective."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,26 +62,26 @@ class BlochOrbitals:
 
     @property
     def n_held(self) -> int:
-        """The points that have vectors, in all pools."""
+        """The number of k-points that have vectors, in all pools."""
         return len(self.coarse_points or self.points)
 
     def held_by(self, zone: KPointSet) -> list[Complexes]:
-        """Not a copy."""
+        """The vectors themselves, not a copy."""
         return self.vectors
 
 
-def first_vectors(
+def initial_vectors(
     hamiltonian: KPointHamiltonians,
     points: Iterable[Floats],
     basis: Images,
     like: Floats,
     count: int,
 ) -> Iterator[Complexes]:
-    """For each of these k: the lowest bands among the atomic orbitals and smooth waves.
+    """The initial guess at each k: the lowest Ritz vectors in atomic orbitals and plane waves.
 
     The waves have the envelope `like`, and its precision.
     """
-    zone, extra = hamiltonian.zone, max(count, _whole_groups(basis.count)) - basis.count
+    zone, extra = hamiltonian.zone, max(count, _full_groups(basis.count)) - basis.count
     waves = _SmoothWaves(zone, zone.pools.spread(like), extra)
     dtype = np.result_type(like, np.complex64)
 
@@ -104,20 +104,20 @@ class BlochSolver(Solver[KPointHamiltonians]):
         self._residual, comm = np.inf, zone.pools.world
         first = (vectors[0].shape[1], vectors[0].dtype) if vectors else None
         self._count, self._dtype = comm.bcast(first)
-        self._anchors: list[int] = []
+        self._coarse_points: list[int] = []
 
     @property
     def count(self) -> int:
-        """Of bands."""
+        """The number of bands."""
         return int(self._count)
 
     @property
     def _held(self) -> Sequence[int]:
-        """The points of the `vectors`."""
+        """The indices of the k-points that `vectors` belong to."""
         return self.zone.mine
 
     def step(self, hamiltonian: KPointHamiltonians, residual: float) -> None:
-        """A few steps at each point."""
+        """Take a few LOBPCG steps at each k-point."""
         digits = max(-np.log10(residual + 1e-9), 0)
         stalled = STALL * self._residual < residual < ROUGH_RESIDUAL
         steps = STEPS + stalled + self._fresh * round(1 + STEPS_PER_DIGIT * digits)
@@ -134,7 +134,7 @@ class BlochSolver(Solver[KPointHamiltonians]):
         self._share(found)
 
     def _share(self, found: list[Floats]) -> None:
-        """Tell every rank the levels at this pool's points."""
+        """Tell every rank the eigenvalues at this pool's points."""
         self._bands = bands = self._gathered(found)
         weights = np.repeat(self.zone.kpoints.weights, bands.shape[1])
         self.levels = Eigenvalues(bands.ravel(), weights, float(bands.min()), float(bands.max()))
@@ -157,13 +157,13 @@ class BlochSolver(Solver[KPointHamiltonians]):
         return self.zone.field(total / self.zone.space.mass)
 
     def density_matrix(self, function: Function) -> BlochPart:
-        """Of this pool's points."""
+        """g(H) at this pool's k-points."""
         return BlochPart(self.zone, self.vectors.__getitem__, self.occupations(function))
 
     def widened(
         self, hamiltonian: KPointHamiltonians, potential: Floats, fermi: Fermi
     ) -> tuple[Floats, BlochPart]:
-        """Eigenvalues and states, with the directions in which a potential bends the occupied."""
+        """Ritz pairs in the subspace enlarged by Vψ, for the top occupied states ψ."""
         zone, found, vectors = self.zone, [], []
         local = zone.pools.spread(potential)[:, None]
         for point, own in zip(zone.mine, self.vectors, strict=True):
@@ -190,21 +190,21 @@ class BlochSolver(Solver[KPointHamiltonians]):
         return Event(Cause.MORE_STATES, f"the top band is occupied: now {self.count} bands")
 
     def bands(self) -> Floats:
-        """On every rank."""
+        """The eigenvalues at all k-points, on every rank."""
         return self._bands
 
     def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
-        """Eigenvalues serve every smearing. They are complete up to the top band's lowest."""
+        """The same for any smearing, and complete up to the minimum of the top band."""
         return replace(self.levels, highest=float(self._bands[:, -1].min()))
 
     def diagnostics(self) -> dict[str, float]:
-        """Real values stored for each unknown."""
+        """Real values stored per degree of freedom."""
         return {"functions_per_cell": 2.0 * self._bands.size}
 
     def save(self) -> SolverState:
-        """The rest follows from the orbitals."""
+        """Only the orbitals: the rest follows from them."""
         zone, sizes = self.zone, (self.count, self._dtype)
-        orbitals = BlochOrbitals(zone.points, self._anchors, zone.pools, self.vectors, *sizes)
+        orbitals = BlochOrbitals(zone.points, self._coarse_points, zone.pools, self.vectors, *sizes)
         return SolverState("bloch", orbitals, {})
 
 
@@ -216,7 +216,7 @@ class _SmoothWaves:
         assert grid is not None
         self._zone, pool = zone, 2 * (beyond + count)
         most = int(np.cbrt(pool)) + 2
-        steps = np.where(grid.cell.periodic, 1.0, OPEN_WAVE)
+        steps = np.where(grid.cell.periodic, 1.0, NON_PERIODIC_WAVE)
         waves = (np.indices([2 * most + 1] * 3).reshape(3, -1).T - most) * steps
         lengths = np.linalg.norm(waves @ grid.cell.inverse.T, axis=1).round(9)
         waves = waves[np.argsort(lengths, kind="stable")[:pool]]

@@ -1,4 +1,4 @@
-"""Ends of spectra: Lanczos for the Hamiltonian, and Krylov-Schur for N×N matrices."""
+"""Spectral bounds: Lanczos for the Hamiltonian, and Krylov-Schur for N×N matrices."""
 
 from collections.abc import Callable, Sequence
 
@@ -22,7 +22,7 @@ BOUND_MARGIN = 1.04
 
 
 def upper_bound(operator: Operator, damping: Floats | None = None) -> float:
-    """A number above the spectrum of an operator that applies diag(damping) H."""
+    """A Lanczos upper bound on the spectrum of an operator that applies diag(damping) H."""
     space = operator.space
     patch, own = whole_patch(space), slice(1, space.size + 1)
 
@@ -61,7 +61,7 @@ def highest_pair(matrix: Matrix, tolerance: float) -> tuple[float, Floats]:
     sides = (SLEPc.EPS.Which.LARGEST_REAL,)
     value, vector = _extreme_pairs(matrix, sides, tolerance, max(matrix.shape[0], 100))[0]
     if vector is None:
-        raise ArithmeticError("Krylov-Schur has not found the highest level")
+        raise ArithmeticError("Krylov-Schur has not found the highest eigenvalue")
     return value, vector
 
 

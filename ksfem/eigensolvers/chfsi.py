@@ -1,4 +1,4 @@
-"""Chebyshev-filtered subspace iteration, the cubic reference: filter, then diagonalise.
+"""Chebyshev-filtered subspace iteration (ChFSI), the cubic-scaling reference solver.
 
 It holds one dense copy of the orbitals, which it filters group by group and rotates in place.
 """
@@ -31,8 +31,8 @@ from ksfem.linalg.products import combine, expectation
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 
-# The window starts this far above the top occupied level, in Ha. With a gap it may start higher,
-# which takes fewer steps; in a metal the levels just above the subspace must be damped too, or the
+# The window starts this far above the top occupied state, in Ha. With a gap it may start higher,
+# which takes fewer steps; in a metal the states just above the subspace must be damped too, or the
 # orbitals lag behind the potential and mislead the mixing.
 LEAST_REACH, MOST_REACH, REACH_PER_GAP = 0.15, 0.6, 2.0
 STRENGTH = 0.8  # the top occupied state gains cosh(2 STRENGTH) on all in the window
@@ -42,7 +42,7 @@ STALL, BOOST, MOST_BOOST = 0.6, 1.25, 2.0
 
 
 class Bound:
-    """The top of the spectrum, found anew when the potential has risen by more than its margin.
+    """The upper spectral bound, recomputed when the potential has risen by more than its margin.
 
     A filter diverges on whatever lies above its bound, and a mixer that overshoots where the
     density is thin can give a GGA's potential a spike.
@@ -53,7 +53,7 @@ class Bound:
         self._hamiltonian: Hamiltonian | None = None  # the one that the bound belongs to
 
     def stiffness(self, hamiltonian: Hamiltonian) -> Stiffness:
-        """With a bound that holds for this operator. Collective."""
+        """The `Stiffness` with an upper bound that holds for this Hamiltonian. Collective."""
         damping = self._stiffness.damping
         if self._hamiltonian is not None:
             change, margin = hamiltonian.change_from(self._hamiltonian), BOUND_MARGIN - 1
@@ -71,7 +71,7 @@ class Bound:
 
 
 class ChebyshevSolver(RealSolver):
-    """B-orthonormal eigenvector estimates."""
+    """ChFSI on B-orthonormal eigenvector estimates."""
 
     name, has_eigenvectors = "ChFSI", True
 
@@ -84,21 +84,21 @@ class ChebyshevSolver(RealSolver):
         self._effort: float = state.get("effort", 1.0)  # times the filter's strength
         self._idle_steps: int = state.get("idle_steps", 0)  # in which the empty states may wait
         self._bound = Bound(setting.stiffness)
-        self._hold = LevelShift(**state.get("hold", {}))
-        self.level_shift, self._degree = self._hold.shift, 0
+        self._shift = LevelShift(**state.get("hold", {}))
+        self.level_shift, self._degree = self._shift.shift, 0
 
     @property
     def orbitals(self) -> Orbitals:
-        """Dense."""
+        """The Ritz vectors, stored densely."""
         return self._orbitals
 
     @property
     def hold(self) -> LevelShift:
-        """With the present `level_shift`."""
-        return replace(self._hold, shift=self.level_shift or 0.0)
+        """The `LevelShift` with the present value of `level_shift`."""
+        return replace(self._shift, shift=self.level_shift or 0.0)
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
-        """Filter with windows set from the new potential, and diagonalise."""
+        """Filter, with windows set from the new potential, then do Rayleigh-Ritz."""
         stopwatch = self._setting.stopwatch
         with stopwatch("project"):
             energies = self._rayleigh_quotients(hamiltonian)
@@ -154,7 +154,7 @@ class ChebyshevSolver(RealSolver):
         assert self._hamiltonian is not None
         energies = self.levels.energies
         self._occupied = max(int(np.searchsorted(energies, fermi.level)), 1)
-        self._hold = replace(self.hold, states=round(self.levels.count(fermi)))
+        self._shift = replace(self.hold, states=round(self.levels.count(fermi)))
         if not lacks_states(self.levels, fermi):
             return None
         _, extra = lowest_outside(
@@ -171,28 +171,28 @@ class ChebyshevSolver(RealSolver):
         )
 
     def bands(self) -> Floats:
-        """The top few are the least converged. They are in the order of the orbitals."""
+        """The Ritz values, in the order of the orbitals. The top few are the least converged."""
         return self._energies[None]
 
     def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
-        """Eigenvalues serve every smearing."""
+        """The sorted eigenvalues, which are the same for any smearing."""
         return Eigenvalues.of(np.sort(self._energies))
 
     def diagnostics(self) -> dict[str, float]:
-        """Nothing is truncated."""
+        """The storage and the filter's degree; nothing is truncated."""
         return {
             "functions_per_cell": self.orbitals.functions_per_cell,
             "filter_degree": self._degree,
         }
 
     def save(self) -> SolverState:
-        """The rest follows from the orbitals."""
-        held = {"hold": vars(self.hold)} if self.level_shift else {}
-        return SolverState("chfsi", self.orbitals, {"occupied": self._occupied} | held)
+        """The orbitals, the occupied count and any level shift; the rest follows from them."""
+        shifted = {"hold": vars(self.hold)} if self.level_shift else {}
+        return SolverState("chfsi", self.orbitals, {"occupied": self._occupied} | shifted)
 
 
 class ChebyshevStart:
-    """The dense eigenproblem in the basis of atomic orbitals."""
+    """The initial guess for ChFSI: the dense eigenproblem in the basis of atomic orbitals."""
 
     def __init__(self, hamiltonian: Hamiltonian, basis: Orbitals, setting: Setting) -> None:
         self._basis, self._setting = basis, setting
@@ -204,7 +204,7 @@ class ChebyshevStart:
         self.levels = Eigenvalues.of(energies)
 
     def solver(self, fermi: Fermi, states: float, envelope: Floats) -> ChebyshevSolver:
-        """The lowest eigenvectors, and noise where the basis has too few."""
+        """A solver on the lowest eigenvectors, padded with random functions if they are too few."""
         occupied = max(self.levels.count(fermi), states)
         count = states_without_gap(occupied)
         if has_gap(self.levels, fermi):

@@ -1,4 +1,4 @@
-"""Energy levels with weights: enough for the Fermi level, band energy, entropy and DOS.
+"""Eigenvalues with weights: enough for the Fermi level, band energy, entropy and DOS.
 
 Eigenvalues have weight one. The stored traces of a Fermi-operator expansion are the same thing on
 the Chebyshev nodes, so tr g(H) = Σ weights g(energies) for both solvers.
@@ -45,10 +45,10 @@ class Eigenvalues:
     lowest: float
     highest: float
     filled: bool = False
-    empty: float | None = None  # the lowest level outside a filled subspace, once it is known
+    empty: float | None = None  # the lowest eigenvalue outside a filled subspace, once known
     provisional: bool = False  # the solver has steps to take yet, whatever the density does
     shifted: bool = False  # whether a level shift decides the occupations of an open shell
-    crossing: bool = False  # a few levels of a large insulator have closed its gap
+    crossing: bool = False  # a few states of a large insulator have closed its gap
 
     @staticmethod
     def of(eigenvalues: Floats) -> "Eigenvalues":
@@ -68,30 +68,30 @@ class Eigenvalues:
         return self.trace(lambda e: e if self.filled else e * fermi(e))
 
     def occupations(self, fermi: Fermi, eigenvalues: Floats) -> Floats:
-        """Of its ascending eigenvalues."""
+        """The occupations of its eigenvalues, which are given in ascending order."""
         return fermi(eigenvalues)
 
     def entropy(self, fermi: Fermi) -> float:
-        """In units of k."""
+        """The electronic entropy, in units of k_B."""
         return 0.0 if self.filled else self.trace(fermi.entropy)
 
 
 def fermi_level(spectra: Sequence[Eigenvalues], states: float, smearing: float) -> Fermi:
-    """The occupations with Σ tr f = `states`. Within a gap, the level goes to the middle."""
-    if all(levels.filled for levels in spectra):
-        top = max(levels.highest for levels in spectra)
-        empty = [levels.empty for levels in spectra if levels.empty is not None]
+    """The Fermi function with Σ tr f = `states`. In a gap, the Fermi level is put in the middle."""
+    if all(spectrum.filled for spectrum in spectra):
+        top = max(spectrum.highest for spectrum in spectra)
+        empty = [spectrum.empty for spectrum in spectra if spectrum.empty is not None]
         return Fermi((top + min(empty, default=top)) / 2, smearing)
     # Within a gap the count is flat to rounding, so find where it passes just under and over.
     slack = 1e-7 * max(states, 1.0)
-    low = min(levels.lowest for levels in spectra) - 40 * smearing
-    high = max(levels.highest for levels in spectra) + 40 * smearing
+    low = min(spectrum.lowest for spectrum in spectra) - 40 * smearing
+    high = max(spectrum.highest for spectrum in spectra) + 40 * smearing
 
     def crossing(target: float) -> float:
         below, above = low, high
         while above - below > 1e-14 * max(1.0, abs(above)):
             middle = (below + above) / 2
-            count = sum(levels.count(Fermi(middle, smearing)) for levels in spectra)
+            count = sum(spectrum.count(Fermi(middle, smearing)) for spectrum in spectra)
             below, above = (middle, above) if count < target else (below, middle)
         return below
 

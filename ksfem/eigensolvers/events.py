@@ -1,4 +1,4 @@
-"""What happens in an SCF iteration beside the usual. Code reads the kind, and people the text."""
+"""Notable events of an SCF iteration. Code reads the cause, and people the text."""
 
 from dataclasses import dataclass
 from enum import Enum, auto

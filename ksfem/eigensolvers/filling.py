@@ -1,4 +1,4 @@
-"""Whether f = 1 still serves, once the levels on both sides of a gap are known."""
+"""Whether integer occupations (f = 1) remain accurate, given the eigenvalues round the gap."""
 
 import numpy as np
 from scipy.special import expit
@@ -9,20 +9,20 @@ from ksfem.eigensolvers.ritz import eigenvectors
 from ksfem.eigensolvers.solver import EMPTY, Setting
 from ksfem.util.arrays import Floats
 
-THERMAL_SHARE = 0.25  # of the error budget, for a bound that few levels come near
+THERMAL_SHARE = 0.25  # of the truncation tolerance, for a bound that few states come near
 
 
 def stays_filled(
-    setting: Setting, projection: Projection, levels: Eigenvalues, fermi: Fermi, empty: Floats
+    setting: Setting, projection: Projection, spectrum: Eigenvalues, fermi: Fermi, empty: Floats
 ) -> bool:
-    """`empty` are the lowest levels outside the subspace. Collective.
+    """Whether f = 1 may stay, given the lowest `empty` eigenvalues outside it. Collective.
 
-    In a large system a few levels may come near each other, or cross, at little cost for each
+    In a large system a few eigenvalues may come near each other, or cross, at little cost for each
     atom. One dense solve shows that; it is far cheaper than empty states would be.
     """
     count, allowed = projection.overlap.shape[0], THERMAL_SHARE * setting.truncation_tolerance
     margin = _margin(setting.smearing, allowed, count)
-    if levels.highest + margin < fermi.level < empty[0] - margin:
+    if spectrum.highest + margin < fermi.level < empty[0] - margin:
         return True
     if not setting.stray_charge:
         return False
@@ -34,7 +34,7 @@ def stays_filled(
 def cost_of_filling(fermi: Fermi, occupied: Floats, empty: Floats) -> tuple[float, float]:
     """Bounds on the free energy that f = 1 leaves out, and on Σ |Δf|, in a fixed potential.
 
-    As many levels as are `occupied` are taken to lie at the last `empty` one, for those unseen.
+    For the unseen empty states, as many as are `occupied` are put at the last `empty` eigenvalue.
     """
     unseen = np.full(len(occupied), empty[-1])
     depths = np.concatenate([fermi.level - occupied, np.append(empty, unseen) - fermi.level])
@@ -43,9 +43,9 @@ def cost_of_filling(fermi: Fermi, occupied: Floats, empty: Floats) -> tuple[floa
 
 
 def _margin(smearing: float, allowed: float, count: int) -> float:
-    """How far from the Fermi level both edges of a gap must lie, if all levels were at them.
+    """How far from the Fermi level both edges of a gap must lie, if all states were at them.
 
-    That leaves out a free energy of at most kT exp(-margin / kT) for each level on either side.
+    That leaves out a free energy of at most kT exp(-margin / kT) for each state on either side.
     """
     if not 0 < allowed < np.inf:
         return EMPTY * smearing

@@ -3,7 +3,7 @@
 `plain_filter` is the paper's recurrence. `residual_filter` applies the same polynomial p to the
 residual R = HX - BXΛ, as Y = X - A⁻¹(1 - p(A)) R with A = H - shift B. For eigenvector estimates
 with their own Rayleigh quotients as shifts, the two are equal. But the second leaves an invariant
-subspace alone whatever A is, and that has three uses. Localized functions keep their shape.
+subspace alone whatever A is, and that has three uses. Localized orbitals keep their shape.
 Rounding and truncation act on the correction, which vanishes. And A may be damped where the mesh
 is stiff, which lowers the degree: see `damping_for`.
 """
@@ -27,7 +27,7 @@ from ksfem.util.arrays import Floats
 # The mean mass that damping adds where the orbitals are. More would slow the wanted modes as
 # much as it lowers the top of the spectrum.
 ADDED_MASS = 0.6
-NARROW = WIDTH // 2  # so few functions, as in the core bands of a molecule, get rows of this width
+NARROW = WIDTH // 2  # so few functions, as in a molecule's core slices, get rows of this width
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Window:
     count: int | None = None  # if given, groups that have none of the first so many are left out
 
     def patches(self, orbitals: Orbitals, collective: bool = False) -> Patches:
-        """Those to be filtered. Collective."""
+        """The patches to be filtered. Collective."""
         pattern = orbitals.pattern()
         if self.count is not None:
             pattern = orbitals.pattern(orbitals.groups < group_count(self.count))
@@ -56,7 +56,7 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Stiffness:
-    """What a filter must know of the mesh: the damping, if any, and the bound that results."""
+    """The mesh's damping for the filter, if any, and the upper spectral bound that results."""
 
     damping: Floats | None
     bound: float
@@ -73,7 +73,7 @@ class Stiffness:
 
     @cached_property
     def weights(self) -> Floats | None:
-        """For norms: a cut costs more where the mesh is stiff, as round a nucleus."""
+        """Weights for norms: truncation costs more where the mesh is stiff, as round a nucleus."""
         return None if self.damping is None else 1 / self.damping
 
     def window(self, shifts: Floats, edge: float, reach: float, strength: float) -> Window:
@@ -88,22 +88,22 @@ class Stiffness:
 def damping_for(hamiltonian: Hamiltonian, density: Floats) -> Floats:
     """min(1, cap / T_ii): more mass on the nodes whose own kinetic energy T_ii is far above most.
 
-    Those are the nodes on cell faces and round nuclei. They set the top of the spectrum but hold
+    Those are the nodes on element faces and round nuclei. They set the top of the spectrum but hold
     little of any orbital, so slowing them costs the wanted modes only `ADDED_MASS`.
     """
     space, kinetic = hamiltonian.space, hamiltonian.kinetic_diagonal()
-    levels = 2.0 ** (np.arange(-80, 320) / 8)
-    bins = np.clip(np.rint(8 * np.log2(kinetic)).astype(int) + 80, 0, len(levels) - 1)
-    shares = summed(space.comm, np.bincount(bins, density * space.mass, len(levels)))
-    added = np.maximum(levels / levels[:, None] - 1, 0) @ shares / shares.sum()
-    cap = 2 ** np.interp(-ADDED_MASS, -added, np.log2(levels))
+    caps = 2.0 ** (np.arange(-80, 320) / 8)
+    bins = np.clip(np.rint(8 * np.log2(kinetic)).astype(int) + 80, 0, len(caps) - 1)
+    shares = summed(space.comm, np.bincount(bins, density * space.mass, len(caps)))
+    added = np.maximum(caps / caps[:, None] - 1, 0) @ shares / shares.sum()
+    cap = 2 ** np.interp(-ADDED_MASS, -added, np.log2(caps))
     return np.minimum(1.0, cap / kinetic)
 
 
 def recur(
     operator: Operator, patch: Patch, window: Window, pair: list[Floats], source: Floats | None
 ) -> tuple[Floats, Floats]:
-    """From u_0 and u_1 to u_m; returns its array, and the factor that makes that u_m / T_m(z).
+    """The Chebyshev recurrence up to u_m: its array, and the factor that gives u_m / T_m(z).
 
     u_{k+1} = 2 Z u_k - u_{k-1} + 2 T_k(z) source, where z is Z at the shift. Storing
     u_k with the signs +, +, -, -, ... turns every step into an addition to the older array.

@@ -1,8 +1,8 @@
-"""Where to put the filter's shift and window, for functions that each mix many levels.
+"""Where to put the filter's shift and window, for functions that each mix many eigenstates.
 
-One shift serves all of them. The correction of a level far below the shift overshoots, and that of
-a level far above it falls short. So a polynomial in H^φ scales the corrections: a line for a filled
-band, whose shift lies within it, and a cubic without a gap, where the shift is the Fermi level.
+One shift serves all of them. The correction of a state far below the shift overshoots, and that of
+a state far above it falls short. So a polynomial in H^φ scales the corrections: linear for a filled
+slice, whose shift lies within it, and cubic without a gap, where the shift is the Fermi level.
 """
 
 from dataclasses import dataclass
@@ -13,15 +13,15 @@ from numpy.polynomial import Chebyshev, Polynomial
 from ksfem.eigensolvers.filter import Stiffness, Window
 from ksfem.linalg.matrix import Matrix
 
-PLAIN_HEIGHT = 0.4  # of the band; from about one half, the lowest levels' corrections diverge
-# The top levels have the longest tails and converge slowest. A higher shift serves them better.
+PLAIN_HEIGHT = 0.4  # of the slice; from about one half, the lowest states' corrections diverge
+# The top states have the longest tails and converge slowest. A higher shift serves them better.
 WEIGHTED_HEIGHT, WEIGHTED_STRENGTH = 0.6, 0.8
-TILT, TILT_WIDTH = 0.45, 0.7  # the weights differ by this across a band of at least so many Ha
-WINDOW_GAP = 0.2  # Ha, from the top of a filled band to the window
-DEEP = -0.4  # Ha: the window of a core band below this starts here
+TILT, TILT_WIDTH = 0.45, 0.7  # the weights differ by this across a slice of at least so many Ha
+WINDOW_GAP = 0.2  # Ha, from the top of a filled slice to the window
+DEEP = -0.4  # Ha: the window of a core slice below this starts here
 FERMI_REACH = 0.15  # Ha, from the Fermi level to the window
 STRENGTH = 0.9  # modes in the window keep 1 / cosh(2 STRENGTH) of their error
-OVERSHOOT_DEPTH = 0.4  # Ha: a level this far below the shift gets twice the correction it needs
+OVERSHOOT_DEPTH = 0.4  # Ha: a state this far below the shift gets twice the correction it needs
 WEIGHTING_DEGREE = 3
 WEIGHTING_TOLERANCE = 1e-4  # it only scales a correction
 
@@ -36,13 +36,13 @@ class FilterWindow:
     is_core: bool = False
 
     def window(self, stiffness: Stiffness, count: int) -> Window:
-        """For `count` functions, whose corrections get the `weighting`."""
+        """The window for `count` functions whose corrections are scaled by the `weighting`."""
         if self.fermi_level is None and not self.is_core:
             return self._below_gap(stiffness, count, WEIGHTED_HEIGHT, WEIGHTED_STRENGTH)
         return self.plain_window(stiffness, count, STRENGTH)
 
     def plain_window(self, stiffness: Stiffness, count: int, strength: float) -> Window:
-        """With the shift that suits a filled band without weights, or at the Fermi level."""
+        """The window without weighting: its shift is in a filled slice, or at the Fermi level."""
         if self.fermi_level is None:
             return self._below_gap(stiffness, count, PLAIN_HEIGHT, strength)
         shifts = np.full(count, self._shift)
@@ -52,7 +52,7 @@ class FilterWindow:
         self, stiffness: Stiffness, count: int, height: float, strength: float
     ) -> Window:
         shift = self._at(height)
-        # A core band lies far below all else, so its window may start higher.
+        # A core slice lies far below all else, so its window may start higher.
         edge = self.highest + max(WINDOW_GAP, DEEP - self.highest if self.is_core else 0.0)
         return stiffness.window(np.full(count, shift), edge, edge - shift, strength)
 
@@ -60,7 +60,7 @@ class FilterWindow:
         return self.lowest + height * (self.highest - self.lowest)
 
     def weighting(self, projected: Matrix) -> Matrix | None:
-        """A function of H^φ that is one at the shift, and less below it; none for a core band."""
+        """A function of H^φ that is one at the shift, and less below it; none for a core slice."""
         if self.is_core:
             return None
         if self.fermi_level is None:

@@ -1,4 +1,4 @@
-"""The solver for a dense grid of k-points, which keeps orbitals on the mesh at a few anchors."""
+"""Shirley's interpolation for a dense k-point grid, from orbitals at a few coarse k-points."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from ksfem.eigensolvers.bloch import BlochSolver
 from ksfem.eigensolvers.eigenvalues import Fermi, Function
 from ksfem.eigensolvers.events import Cause, Event
 from ksfem.eigensolvers.lobpcg import lobpcg, rayleigh_quotients, squares
-from ksfem.eigensolvers.reduced import Reduced, spanning
+from ksfem.eigensolvers.reduced import Reduced, spanning_basis
 from ksfem.operators.density_matrix import BlochPart, Tensor
 from ksfem.operators.kpoint_set import BANDS_IN_GROUP, KPointHamiltonians, KPointSet
 from ksfem.operators.separable import Functions
@@ -20,17 +20,17 @@ TOLERANCE_SHARE = 0.25  # of what truncation may cost
 LEAST_TOLERANCE = 1e-7  # Ha for each occupied state: single precision leaves a third of it
 MISSED_ENERGY = 10.0  # Ha: about the kinetic energy of what the basis misses
 EMPTY_WEIGHT, NEAR, NEAR_WIDTH = 0.05, 0.15, 0.03  # of a band that is NEAR Ha above the Fermi level
-LEAST_STEPS, MOST_STEPS = 2, 7  # at the anchors; each takes a digit off the levels' errors
+LEAST_STEPS, MOST_STEPS = 2, 7  # at coarse k-points; each gains a digit in the eigenvalues
 PROBES, PROBE_STEPS = 4, 2
 NEGLIGIBLE = 1e-5  # of the largest eigenvalue of a change in the density matrix
-TIGHTENING = 0.7  # of the basis' tolerance, when it has missed the budget
+TIGHTENING = 0.7  # of the basis' tolerance, when the energy error is too large
 
 
 class InterpolatingSolver(BlochSolver):
-    """Each pool is one rank, and has `vectors` at its share of the `anchors`.
+    """Each pool is one rank, and has `vectors` at its share of the coarse k-points.
 
-    The error is measured by true steps at the points furthest from all anchors. While it is over
-    the budget, those become anchors too.
+    The error is measured by LOBPCG steps at the k-points furthest from all coarse ones. While it is
+    over the tolerance, those become coarse k-points too.
     """
 
     name, needs_catching_up = "LOBPCG with Shirley's interpolation", False
@@ -43,27 +43,27 @@ class InterpolatingSolver(BlochSolver):
         stopwatch: Stopwatch,
         fresh: bool,
         states: float,
-        budget: float,
+        tolerance: float,
     ) -> None:
-        """So many `states` are occupied, and their levels together may err by some of `budget`."""
+        """`states` are occupied; their eigenvalue sum may err by a share of `tolerance`."""
         super().__init__(zone, vectors, stopwatch, fresh)
-        self._anchors, self._states = coarse_points, max(states, 1.0)
-        budget = TOLERANCE_SHARE * budget if np.isfinite(budget) else 0.0
-        self._budget = max(budget, LEAST_TOLERANCE * self._states)
-        self._tolerance = float(np.sqrt(self._budget / MISSED_ENERGY))
-        self._source: KPointHamiltonians | None = None  # under which the anchors were solved
-        self._level: float | None = None
+        self._coarse_points, self._states = coarse_points, max(states, 1.0)
+        tolerance = TOLERANCE_SHARE * tolerance if np.isfinite(tolerance) else 0.0
+        self._tolerance = max(tolerance, LEAST_TOLERANCE * self._states)
+        self._basis_tolerance = float(np.sqrt(self._tolerance / MISSED_ENERGY))
+        self._source: KPointHamiltonians | None = None  # as of the last solve at coarse k-points
+        self._fermi_level: float | None = None
         self._is_checked, self.error = False, np.inf
 
     @property
     def _held(self) -> list[int]:
-        return self.zone.share(self._anchors)
+        return self.zone.share(self._coarse_points)
 
     def step(self, hamiltonian: KPointHamiltonians, residual: float) -> None:
-        """Levels at every point, in a new basis if the potential has left the old one behind."""
+        """Solve at every k-point, in a new basis if the potential has changed too much."""
         self._hamiltonian, lag = hamiltonian, self._lag(hamiltonian, residual)
-        if self._fresh or self._source is None or lag > self._budget:
-            digits = np.log10(max(lag / self._budget, 1.0))
+        if self._fresh or self._source is None or lag > self._tolerance:
+            digits = np.log10(max(lag / self._tolerance, 1.0))
             steps = np.clip(np.ceil(digits) + 1, LEAST_STEPS, MOST_STEPS)
             self._renew(hamiltonian, MOST_STEPS if self._fresh else int(steps))
         with self._stopwatch("project"):
@@ -76,7 +76,7 @@ class InterpolatingSolver(BlochSolver):
         return self._reduced.lowest(point, self._hamiltonian, self._local, self._count)
 
     def _lag(self, hamiltonian: KPointHamiltonians, residual: float) -> float:
-        """About what the levels would gain from following the potential, in second order."""
+        """A second-order estimate of the band energy lost by keeping the old basis."""
         if self._source is None or self._source.metric is not hamiltonian.metric:
             self._source = None
             return self._states * residual**2
@@ -95,11 +95,11 @@ class InterpolatingSolver(BlochSolver):
                 energies, self.vectors[index] = lobpcg(operator, self.vectors[index], steps)
                 found.append(energies)
         with self._stopwatch("basis"):
-            energies = np.zeros((len(self._anchors), self._count))
+            energies = np.zeros((len(self._coarse_points), self._count))
             energies[pools.number :: pools.count] = np.reshape(found, (-1, self._count))
             samples = self._samples(pools.summed(energies))
             # One rank chooses, so that all have the same basis whatever their processors.
-            basis = None if pools.number else spanning(samples, self._tolerance)
+            basis = None if pools.number else spanning_basis(samples, self._basis_tolerance)
             list(samples)  # the others send theirs
             self._reduced = Reduced(hamiltonian, pools.from_first(basis))
         # The first columns of the basis are what the occupied orbitals have in common.
@@ -108,12 +108,12 @@ class InterpolatingSolver(BlochSolver):
         self._source, self._fresh = hamiltonian, False
 
     def _samples(self, energies: Floats) -> Iterator[Complexes]:
-        """On the first rank, the periodic parts at every anchor; empty bands count less."""
-        zone, pools, level = self.zone, self.zone.pools, self._level
+        """On the first rank, the periodic parts at the coarse k-points; empty bands count less."""
+        zone, pools, level = self.zone, self.zone.pools, self._fermi_level
         if level is None:
             level = float(np.quantile(energies, min(self._states / self._count, 1.0)))
         weights = np.maximum(Fermi(level + NEAR, NEAR_WIDTH)(energies), EMPTY_WEIGHT)
-        for index, point in enumerate(self._anchors):
+        for index, point in enumerate(self._coarse_points):
             place, owner = divmod(index, pools.count)
             if owner == pools.number:
                 wave = zone.wave(zone.points[point]).conj()[:, None] * weights[index]
@@ -141,7 +141,7 @@ class InterpolatingSolver(BlochSolver):
     def widened(
         self, hamiltonian: KPointHamiltonians, potential: Floats, fermi: Fermi
     ) -> tuple[Floats, BlochPart]:
-        """With further states of the small basis, whatever the potential."""
+        """Ritz pairs with further states of the reduced basis; `potential` is not used."""
         count = min(self._count + 2 * BANDS_IN_GROUP, self._reduced.basis.shape[1])
         found = [self._reduced.lowest(k, hamiltonian, self._local, count) for k in self.zone.mine]
         return self._gathered([e for e, _ in found]), self._part([c for _, c in found], [])
@@ -157,27 +157,28 @@ class InterpolatingSolver(BlochSolver):
         return self.zone.field(total / self.zone.space.mass)
 
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:
-        """Add bands if they are needed, and else anchors if the error is over its budget."""
-        self._level = fermi.level
+        """Add bands if needed, or else coarse k-points if the error is over its tolerance."""
+        self._fermi_level = fermi.level
         if (note := super().check(fermi, envelope, settled)) or (self._is_checked and not settled):
             return note
-        zone, held = self.zone, len(self._anchors)
-        probes = zone.region.beyond(self._anchors, PROBES)
+        zone, held = self.zone, len(self._coarse_points)
+        probes = zone.region.beyond(self._coarse_points, PROBES)
         gains, vectors = np.zeros(held + len(probes)), []
         for index in zone.share(range(len(gains)))[len(self.vectors) :]:
             gains[index], better = self._gain(probes[index - held], fermi)
             vectors.append(better)
         self.error = float(zone.pools.summed(gains).sum()) / max(len(probes), 1)
-        self._is_checked = self.error <= self._budget
+        self._is_checked = self.error <= self._tolerance
         if self._is_checked:
             return None
-        self._anchors, self.vectors = [*self._anchors, *probes], [*self.vectors, *vectors]
-        self._tolerance, self._source = TIGHTENING * self._tolerance, None
-        text = f"the bands now rest on {len(self._anchors)} k-points"
+        self._coarse_points = [*self._coarse_points, *probes]
+        self.vectors = [*self.vectors, *vectors]
+        self._basis_tolerance, self._source = TIGHTENING * self._basis_tolerance, None
+        text = f"the bands are now interpolated from {len(self._coarse_points)} k-points"
         return Event(Cause.OVER_TOLERANCE, text) if settled else None
 
     def _gain(self, point: int, fermi: Fermi) -> tuple[float, Complexes]:
-        """What a few true steps take off the band energy, and the orbitals after them."""
+        """What a few LOBPCG steps take off the band energy, and the orbitals after them."""
         operator = self._hamiltonian.at(self.zone.points[point])
         energies, coefficients = self._lowest(point)
         vectors = self._reduced.orbitals(point, coefficients)
@@ -186,14 +187,14 @@ class InterpolatingSolver(BlochSolver):
         return float(fermi(energies) @ (before - rayleigh_quotients(operator, vectors))), vectors
 
     def diagnostics(self) -> dict[str, float]:
-        """Real values stored for each unknown."""
-        stored = self._reduced.basis.shape[1] + len(self._anchors) * self._count
+        """Real values stored per degree of freedom."""
+        stored = self._reduced.basis.shape[1] + len(self._coarse_points) * self._count
         return {"functions_per_cell": 2.0 * stored}
 
 
 @dataclass(frozen=True, eq=False)
 class _ReducedPart(BlochPart):
-    """What the small basis knows needs no orbital on the mesh."""
+    """A `BlochPart` evaluated in the reduced basis, without orbitals on the mesh."""
 
     reduced: Reduced
     coefficients: list[Complexes]

@@ -1,4 +1,4 @@
-"""Whole occupations in an open shell, by a level shift (Saunders and Hillier).
+"""Integer occupations in an open shell, by a level shift (Saunders and Hillier).
 
 A local functional gives the filled and the empty orbitals of an open shell nearly the same energy,
 and may put the filled ones higher. Filling the lowest then moves the electrons in every iteration,
@@ -25,9 +25,7 @@ from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 from ksfem.util.parallel import broadcast
 
-SHELL = (
-    0.01  # Ha from the middle of the gap: further out, a shift would only slow the orbitals down
-)
+SHELL = 0.01  # Ha from the middle of the gap: further out, a shift only slows the orbitals down
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +51,7 @@ class LevelShift:
     states: int = 0
 
     def filled(self, orbitals: Orbitals) -> Orbitals | None:
-        """A copy of the orbitals that P is made of, before a filter turns them; None if none."""
+        """A copy of the orbitals that make up P, from before the filter; None without a shift."""
         if not (self.shift and self.states):
             return None
         identity = Matrix.from_diagonal(orbitals.space.comm, np.ones(orbitals.count))
@@ -62,7 +60,7 @@ class LevelShift:
     def ritz(
         self, hamiltonian: Hamiltonian, orbitals: Orbitals, filled: Orbitals, rough: bool
     ) -> tuple[Floats, Eigenvalues]:
-        """As `rayleigh_ritz`: each new orbital's energy, and the levels that fill them."""
+        """Rayleigh-Ritz with the shift: the orbitals' energies, and the shifted eigenvalues."""
         comm, overlap = orbitals.space.comm, hamiltonian.overlap(orbitals, exact=False)
         energies, vectors = eigenvectors(expectation(hamiltonian, orbitals, False, rough), overlap)
         middle = energies[self.states - 1 : self.states + 1].mean()

@@ -1,4 +1,4 @@
-"""The lowest eigenvectors of one k-point, by Knyazev's locally optimal conjugate gradients.
+"""LOBPCG (Knyazev) for the lowest eigenvectors at one k-point.
 
 A crystal's mesh is a tensor grid, on which the kinetic operator has a cheap inverse. With that as
 the preconditioner, three steps do what takes a Chebyshev filter fifty.
@@ -14,7 +14,7 @@ from ksfem.util.arrays import Complexes, Floats
 
 DEPENDENT = 3e-5  # a direction with less of the unit norm is rounding, in single precision
 ROUND, MOST_ROUNDS = 4, 60
-STILL = 1e-4  # Ha in a round; a level has then about a tenth of that left to fall
+CONVERGED = 1e-4  # Ha in a round; an eigenvalue has then about a tenth of that left to fall
 LEAST_SHIFT = 0.7  # Ha, of the preconditioner; otherwise it is about the band's kinetic energy
 
 
@@ -24,7 +24,9 @@ def lobpcg(
     """The lowest `count` eigenvalues and B-orthonormal vectors, by default as many as are given."""
     comm, real = operator.zone.space.comm, vectors.real.dtype
     image, count = operator.applied(vectors, real), count or vectors.shape[1]
-    energies, factors, known = _lowest(operator, image, [vectors], np.zeros((2, 0, 0)), count)
+    energies, factors, known = _rayleigh_ritz(
+        operator, image, [vectors], np.zeros((2, 0, 0)), count
+    )
     vectors = waves.combined([vectors], factors)
     if not steps:
         return energies, vectors
@@ -36,26 +38,26 @@ def lobpcg(
         residual += _reals(images[0])
         search = operator.precondition(residual.view(vectors.dtype), shifts)
         image = operator.applied(search, real)
-        energies, factors, known = _lowest(operator, image, [search, *basis], known, count)
-        basis = _advanced(search, basis, factors)
+        energies, factors, known = _rayleigh_ritz(operator, image, [search, *basis], known, count)
+        basis = _next_basis(search, basis, factors)
         if left:
-            images = _advanced(image, images, factors)
+            images = _next_basis(image, images, factors)
     return energies, vectors
 
 
 def converged_eigenvalues(operator: BlochHamiltonian, vectors: Complexes, count: int) -> Floats:
-    """The lowest `count`, after as many rounds of steps as they need to stand still."""
+    """The lowest `count` eigenvalues, after as many LOBPCG steps as they need to converge."""
     before = np.full(count, np.inf)
     for _ in range(MOST_ROUNDS):
         energies, vectors = lobpcg(operator, vectors, ROUND)
-        if np.abs(energies[:count] - before).max() < STILL:
+        if np.abs(energies[:count] - before).max() < CONVERGED:
             return energies[:count]
         before = energies[:count]
     raise ArithmeticError("the bands of a k-point have not converged")
 
 
 def rayleigh_quotients(operator: BlochHamiltonian, vectors: Complexes) -> Floats:
-    """In double precision, since rounding moves them in first order.
+    """⟨ψ|H|ψ⟩ / ⟨ψ|B|ψ⟩ in double precision, since rounding moves it in first order.
 
     The vectors are normalised anew, in place.
     """
@@ -80,22 +82,22 @@ def _reals(vectors: Complexes) -> Floats:
     return vectors.view(vectors.real.dtype)
 
 
-def _advanced(search: Complexes, basis: list[Complexes], factors: Complexes) -> list[Complexes]:
-    """The next vectors and their last move, written over the old vectors and the search."""
+def _next_basis(search: Complexes, basis: list[Complexes], factors: Complexes) -> list[Complexes]:
+    """The next vectors and conjugate directions, written over the old vectors and `search`."""
     vectors, *move = basis
     new, own, *old = np.split(factors, len(basis) + 1)
     waves.combined([search, *move], np.vstack([new, *old]), out=search)
     return [waves.combined([vectors], own, search, out=vectors), search]
 
 
-def _lowest(
+def _rayleigh_ritz(
     operator: BlochHamiltonian,
     image: Complexes,
     basis: list[Complexes],
     known: Complexes,
     count: int,
 ) -> tuple[Floats, Complexes, Complexes]:
-    """The lowest Ritz values, their vectors' factors, and H and S among the vectors and the move.
+    """Rayleigh-Ritz: values, coefficients, and H and S among the new vectors and directions.
 
     `image` is that of the first part of the basis. H and S among the other parts are `known`.
     """

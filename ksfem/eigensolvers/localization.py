@@ -97,7 +97,7 @@ def combine_truncated(
 ) -> Orbitals:
     """Φ C, without the blocks below `tolerance`.
 
-    Far more blocks may reach it than do, so they are made for one range of cells at a time.
+    Far more blocks may reach it than do, so they are made for one range of elements at a time.
     """
     pattern = combined_pattern(orbitals, mixing, tolerance, weights)
     if pattern is None:
@@ -114,7 +114,7 @@ def combine_truncated(
 def least_spread(
     moments: Moments, sites: Sites, count: int, negligible: float = NEGLIGIBLE
 ) -> Matrix:
-    """C such that Φ C are `count` independent localized functions, with neighbours in one group."""
+    """C such that Φ C are `count` independent localized orbitals, with neighbours in one group."""
     overlap = moments.matrices[0]
     norms, *firsts, seconds = (matrix.diagonal() for matrix in moments.matrices)
     norms = np.maximum(norms, 1e-300)
@@ -129,7 +129,7 @@ def least_spread(
     offered, spreads = _candidates(
         moments, local, centroids, REACH + 2 * np.sqrt(own_spreads), negligible
     )
-    # The present functions stand too, so that the choice always has the full rank.
+    # The present functions are candidates too, so that the choice always has the full rank.
     usable = norms > negligible * norms.max()
     scales = np.where(usable, norms**-0.5, 0) * (overlap.comm.rank == 0)
     candidates = Matrix.from_sparse(

@@ -25,7 +25,7 @@ class Occupation(Protocol):
 
 
 class Filled:
-    """Exactly the states below a gap. Their mean level is all that the band energy needs."""
+    """Exactly the states below a gap. The band energy needs only their mean eigenvalue."""
 
     degree = 0
 

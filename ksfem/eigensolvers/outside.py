@@ -17,8 +17,8 @@ from ksfem.util.arrays import Floats
 WAVE_NUMBER = 0.7  # 1/bohr per axis: about the Fermi wave number of valence electrons
 WAVE_SWING = 0.2  # 1/bohr, in a periodic cell: about half of a Brillouin zone
 PROBE_PASSES = 2
-PROBE_REACH = 0.4  # Ha, from the top level to the window
-PROBE_STRENGTH = 1.2  # a state at that level gains 5.6× a pass on those in the window
+PROBE_REACH = 0.4  # Ha, from the top eigenvalue to the window
+PROBE_STRENGTH = 1.2  # a state at that energy gains 5.6× a pass on those in the window
 # The lowest empty state is most often smooth and diffuse, but a defect's is neither. So half of
 # the probes for it are long waves that reach far out. These scale the wave number and the decay.
 EDGE_WAVES = np.array([0, 0.1, 0.1, 0.2, 0.2, 0.3, 0.4, 0.5, 0, *[1] * (WIDTH - 9)])
@@ -28,7 +28,7 @@ EDGE_REACH = 0.03, 0.15  # Ha: the least and the most from the lowest probe to t
 # What is left of the deepest occupied state gains cosh(2 EDGE_STRENGTH) before it is removed again.
 EDGE_STRENGTH = 3.0
 # A defect's share of the probes falls as 1/N, and it hides above the band until that is large. A
-# level 0.4 eV deep shows within three passes among this many states, and each pass gains this much.
+# state 0.4 eV deep shows within three passes among this many states, and each pass gains this much.
 EDGE_STATES, EDGE_GAIN = 50, 4.0
 MOST_EDGE_PASSES = 40
 
@@ -72,7 +72,7 @@ def _periodic(cell: Cell, x: Floats, waves: Floats, swings: Floats) -> tuple[Flo
     """Two factors whose product is a phase near `x @ waves`, with a periodic cosine.
 
     A plane wave that fits the cell has one crystal momentum, and in a perfect crystal would never
-    find a level that has another. So along each periodic axis the wave number swings.
+    find a state that has another. So along each periodic axis the wave number swings.
     """
     periodic, turn = cell.periodic, np.where(cell.periodic, 2 * np.pi, 1.0)
     angles = x @ (cell.inverse * turn).astype(x.dtype)
@@ -117,7 +117,7 @@ def empty_edge(
     envelope: Floats,
     ends: tuple[float, float],
 ) -> tuple[Floats, Orbitals]:
-    """As `lowest_outside` of a band with these `ends`, until the lowest energy has converged."""
+    """The LUMO search: `lowest_outside` of a spectrum with these `ends`, run to convergence."""
     probes = smooth_noise(orbitals, envelope, WIDTH, EDGE_WAVES, EDGE_DECAYS)
     remove_span(hamiltonian, probes, orbitals, inverse)
     operator, window = _damped(hamiltonian, stiffness), _first_window(stiffness, ends[1])
@@ -128,7 +128,7 @@ def empty_edge(
         remove_span(hamiltonian, probes, orbitals, inverse)
         energies = rayleigh_ritz(hamiltonian, probes, rough=True)
         lowest.append(float(energies[0]))
-        converged = len(lowest) >= least and _still_to_fall(lowest) < EDGE_ACCURACY
+        converged = len(lowest) >= least and _remaining_error(lowest) < EDGE_ACCURACY
         if converged or len(lowest) == MOST_EDGE_PASSES:
             return energies, probes
         edge = energies[0] + np.clip(energies[-1] - energies[0], *EDGE_REACH)
@@ -136,15 +136,15 @@ def empty_edge(
         window = stiffness.window(np.full(WIDTH, energies[0]), edge, depth, EDGE_STRENGTH)
 
 
-def _still_to_fall(energies: list[float]) -> float:
-    """The rest of the geometric series that the last two falls begin, at a cautious ratio."""
+def _remaining_error(energies: list[float]) -> float:
+    """The remaining error, from a geometric series through the last two changes; errs high."""
     before, last = np.abs(np.diff(energies[-3:]))
     ratio = np.clip(last / max(before, 1e-300), 1 / 3, 0.95)
     return float(last * ratio / (1 - ratio))
 
 
 def _damped(hamiltonian: Hamiltonian, stiffness: Stiffness) -> Hamiltonian:
-    """Damping bends only the states far from the shift, and those are not the ones sought."""
+    """The damped operator. Damping distorts only states far from the shift, which are unwanted."""
     return hamiltonian if stiffness.damping is None else hamiltonian.damped(stiffness.damping)
 
 

@@ -12,7 +12,7 @@ from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import expectation
 
 NEWTON_SCHULZ_STEPS = 25  # a scaled step divides the condition number by 9
-# Sums within a cell in single precision leave about 3e-8 in S, and cond(S) multiplies that.
+# Sums within an element in single precision leave about 3e-8 in S, and cond(S) multiplies that.
 SINGLE_PRECISION_CONDITION = 30.0
 ROUGH_CONDITION = 3e3  # the same, for an iteration that is not the last
 
@@ -22,7 +22,7 @@ class SingularOverlapError(BreakdownError):
 
     def __init__(self, *_: object) -> None:
         super().__init__(
-            "the localized functions have become linearly dependent. "
+            "the localized orbitals have become linearly dependent. "
             "Use a smaller --truncation, or --solver chfsi."
         )
 

@@ -1,8 +1,8 @@
 """The paper's method: filter, localize, truncate, project, and expand the Fermi operator.
 
-With a gap, the subspace holds just the occupied states, and f = 1. If a few levels of a large
-insulator close it, the lowest empty states join as guests. They reach everywhere, and are not mixed
-into the others, which stay as short as they were.
+With a gap, the subspace holds just the occupied states, and f = 1. If a few states of a large
+insulator close it, the lowest empty ones are added as extra states. These are delocalized, and are
+not mixed into the localized orbitals, which stay as short as they were.
 """
 
 from dataclasses import replace
@@ -41,14 +41,12 @@ CROWDED = Event(Cause.MORE_STATES, "the top state is occupied")
 HOMO_RESIDUAL = 1e-5  # Ha: the vector errs by this over the level spacing
 PLOT_ACCURACY = 1e-4
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
-LEAST_HOSTS, MOST_EXTRA_STATES = (
-    256,
-    64,
-)  # states; fewer hosts are better localized anew with the guests
+LEAST_HOSTS = 256  # localized orbitals: fewer are better localized anew with the extra states
+MOST_EXTRA_STATES = 64
 
 
 class ProjectionSolver(RealSolver):
-    """Localized, truncated, non-orthogonal functions."""
+    """The eigensolver on localized, truncated, non-orthogonal orbitals."""
 
     name = "subspace projection"
 
@@ -59,7 +57,7 @@ class ProjectionSolver(RealSolver):
         state: dict[str, Any],
         projected: Matrix | None = None,
     ) -> None:
-        """Freshly localized functions may bring their H^φ in the first potential."""
+        """`projected` is H^φ in the first potential, if the initial guess has computed it."""
         self._orbitals, self._setting, self._first = orbitals, setting, projected
         self._filled: bool = state["filled"]
         self._extra_states: int = state.get("guests", 0)
@@ -69,16 +67,16 @@ class ProjectionSolver(RealSolver):
         self._supports = Supports(setting, truncation)
         self._hamiltonian: Hamiltonian | None = None  # of `projection`, while that holds
         self._occupation: Occupation | None = None
-        self._probes: tuple[Floats, Orbitals] | None = None  # from a survey, until its review
+        self._probes: tuple[Floats, Orbitals] | None = None  # from `find_lumo`, until `check`
         self._lowest_empty: Level | None = None
         self._ends = 0.0, 0.0  # of the spectrum of H^φ
-        self._fermi: Fermi | None = None  # as of the last review
-        self._depth: float = state.get("depth", 0.0)  # from the lowest level to the Fermi level
+        self._fermi: Fermi | None = None  # as of the last `check`
+        self._depth: float = state.get("depth", 0.0)  # the Fermi level over the lowest state
         self._condition, self._degree = np.inf, 0
 
     @property
     def orbitals(self) -> Orbitals:
-        """Sparse."""
+        """The localized orbitals, stored sparsely."""
         return self._orbitals
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
@@ -89,18 +87,18 @@ class ProjectionSolver(RealSolver):
                 supports.settle(residual, self.orbitals.n_groups, self._truncation_error)
             supports.advance(residual, self._condition)
         with stopwatch("project"):
-            projected = self._under(hamiltonian)
+            projected = self._projected_under(hamiltonian)
         with stopwatch("filter"):
-            self._orbitals = supports.opened(self.orbitals)
+            self._orbitals = supports.before_filter(self.orbitals)
             self._filter(hamiltonian, projected)
         with stopwatch("localize"):
-            self._orbitals = supports.closed(self.orbitals, self._condition)
+            self._orbitals = supports.after_filter(self.orbitals, self._condition)
         with stopwatch("project"):
             self._project(hamiltonian, residual > ROUGH_RESIDUAL)
         with stopwatch("expansion"):
             self._occupy()
 
-    def _under(self, hamiltonian: Hamiltonian) -> Matrix:
+    def _projected_under(self, hamiltonian: Hamiltonian) -> Matrix:
         """H^φ of the present functions in the new potential, which the window must follow."""
         change = hamiltonian.change_from(self._hamiltonian)
         if self._first is not None:
@@ -114,21 +112,22 @@ class ProjectionSolver(RealSolver):
         return projected
 
     @property
-    def _aim(self) -> FilterWindow:
+    def _filter_window(self) -> FilterWindow:
         lowest, highest = self._ends
         fermi_level = None if self._filled or self._extra_states else lowest + self._depth
         return FilterWindow(lowest, highest, fermi_level, is_core=self._setting.sites is None)
 
     def _filter(self, hamiltonian: Hamiltonian, projected: Matrix) -> None:
-        aim, stiffness = self._aim, self._setting.stiffness
-        window, weighting = aim.window(stiffness, self.orbitals.count), aim.weighting(projected)
+        filter_window, stiffness = self._filter_window, self._setting.stiffness
+        window = filter_window.window(stiffness, self.orbitals.count)
+        weighting = filter_window.weighting(projected)
         self._degree = window.degree
         rotated = hamiltonian.combine(self.orbitals, projected, self.orbitals.pattern())
         residual_filter(hamiltonian, stiffness, self.orbitals, window, rotated, weighting)
 
     def _project(self, hamiltonian: Hamiltonian, rough: bool) -> None:
         tolerance = self._supports.truncation.matrix_tolerance
-        # Rounding in S reaches the energy through cond(S) and the depth of the levels.
+        # Rounding in S reaches the energy through cond(S) and the depth of the eigenvalues.
         gain = self._condition * max(1.0, -self._ends[0])
         self.projection = project(hamiltonian, self.orbitals, tolerance, gain, rough)
         self._hamiltonian, self._condition = hamiltonian, self.projection.condition
@@ -163,23 +162,23 @@ class ProjectionSolver(RealSolver):
         return self._hamiltonian, self._setting.stiffness, self.orbitals, self.projection.inverse
 
     def inverse_overlap(self) -> Matrix:
-        """That of the last projection."""
+        """S⁻¹ of the last projection."""
         return self.projection.inverse
 
     def ritz_values(self) -> Floats:
-        """From a dense solve, for the few states of a core."""
+        """The eigenvalues by a dense solve, for the few states of a core."""
         matrices = self.projection.expectation, self.projection.overlap
         return eigh(matrices[0].to_dense(), matrices[1].to_dense())[0]
 
     def highest_occupied(self, hamiltonian: Hamiltonian, count: int) -> tuple[Level | None, Matrix]:
-        """In a filled subspace that is the top eigenpair of H^φ, which needs no dense matrix."""
+        """The HOMO. In a filled subspace it is the top eigenpair of H^φ, with no dense matrix."""
         if not self._filled:
             return super().highest_occupied(hamiltonian, count)
         pair = highest_pair(self.projection.hamiltonian, HOMO_RESIDUAL)
         return Level.of(self.orbitals, *pair), self.projection.inverse
 
     def lowest_empty(self) -> Level | None:
-        """That which `find_lumo` has found since the last step."""
+        """The LUMO, if `find_lumo` has found it since the last step."""
         return self._lowest_empty
 
     def find_lumo(self, envelope: Floats) -> None:
@@ -191,15 +190,15 @@ class ProjectionSolver(RealSolver):
 
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:
         """Add states if the gap has closed or the top one is occupied; tighten δ if it costs."""
-        levels = self.levels
-        self._fermi, self._depth = fermi, fermi.level - levels.lowest
+        spectrum = self.levels
+        self._fermi, self._depth = fermi, fermi.level - spectrum.lowest
         probes, self._probes = self._probes, None
-        if probes is not None and levels.empty is not None:
-            if not stays_filled(self._setting, self.projection, levels, fermi, probes[0]):
-                text = f"{CLOSED.text} to {levels.empty - levels.highest:.3f} Ha"
+        if probes is not None and spectrum.empty is not None:
+            if not stays_filled(self._setting, self.projection, spectrum, fermi, probes[0]):
+                text = f"{CLOSED.text} to {spectrum.empty - spectrum.highest:.3f} Ha"
                 return self._add(probes[1], replace(CLOSED, text=text))
-        elif not self._filled and lacks_states(levels, fermi):
-            _, extra = lowest_outside(*self._span, envelope, levels.highest)
+        elif not self._filled and lacks_states(spectrum, fermi):
+            _, extra = lowest_outside(*self._span, envelope, spectrum.highest)
             is_crowded = self._extra_states + extra.count > MOST_EXTRA_STATES
             return self._add(extra, CLOSED if is_crowded else CROWDED)
         del probes
@@ -208,9 +207,9 @@ class ProjectionSolver(RealSolver):
         return self._supports.check(self._truncation_error())
 
     def _add(self, extra: Orbitals, reason: Event) -> Event:
-        can_host = self._extra_states or (self._filled and self.orbitals.count > LEAST_HOSTS)
-        guests = self._extra_states + extra.count
-        self._extra_states = guests if can_host and guests <= MOST_EXTRA_STATES else 0
+        can_add = self._extra_states or (self._filled and self.orbitals.count > LEAST_HOSTS)
+        total = self._extra_states + extra.count
+        self._extra_states = total if can_add and total <= MOST_EXTRA_STATES else 0
         self._orbitals, self._filled = appended(self.orbitals, extra), False
         self._hamiltonian, self._condition = None, np.inf
         self.levels = replace(self.levels, crossing=bool(self._extra_states))
@@ -224,11 +223,13 @@ class ProjectionSolver(RealSolver):
         assert self._fermi is not None
         occupations = np.abs(self.kernel(self._fermi).diagonal())
         projected = self.projection.hamiltonian
-        error = truncation_error(*self._span[:3], projected, self._aim, occupations, stride)
+        error = truncation_error(
+            *self._span[:3], projected, self._filter_window, occupations, stride
+        )
         return error * (self._setting.tails if self._filled or self._extra_states else 1.0)
 
     def bands(self) -> None:
-        """There are none."""
+        """None: this solver computes no eigenvalues."""
 
     def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
         """The stored traces, if they are sharp enough; otherwise new ones."""
@@ -252,7 +253,7 @@ class ProjectionSolver(RealSolver):
         return figures | ({"truncation_error_ha": error} if error < np.inf else {})
 
     def save(self) -> SolverState:
-        """The rest follows from the orbitals."""
+        """The orbitals and the state of the truncation; the rest follows from them."""
         data = {
             "filled": self._filled,
             "guests": self._extra_states,

@@ -1,4 +1,4 @@
-"""The first localized functions, from atomic orbitals, with no dense matrix.
+"""The initial guess for the localized orbitals, from atomic orbitals, with no dense matrix.
 
 A Fermi expansion in the atomic orbitals χ gives the functions f(H) χ. They span the occupied
 space many times over, and localization picks a basis among them.
@@ -16,7 +16,7 @@ from ksfem.eigensolvers.projection import newton_schulz
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
 from ksfem.eigensolvers.solver import (
     EMPTY,
-    START_SMEARING,
+    GUESS_SMEARING,
     Setting,
     has_gap,
     is_metallic,
@@ -31,7 +31,7 @@ from ksfem.util.arrays import Floats
 
 MATRIX_TOLERANCE = 1e-6
 COUNT_ACCURACY = 1e-2  # states: the traces must tell a whole number from a fraction
-SHARP_SMEARING = 0.004  # Ha: resolves silicon's gap among thousands of levels
+SHARP_SMEARING = 0.004  # Ha: resolves silicon's gap among thousands of states
 UNOCCUPIED = 0.01  # combinations of f(H) χ with less squared norm are mostly the Fermi tail
 
 
@@ -46,7 +46,7 @@ class ProjectionStart:
         inverse, _ = newton_schulz(self._overlap, MATRIX_TOLERANCE)
         self._expectation = expectation(hamiltonian, basis, False, True)
         self._hamiltonian = (inverse @ self._expectation).pruned(MATRIX_TOLERANCE)
-        self._expand(START_SMEARING)
+        self._expand(GUESS_SMEARING)
 
     def _expand(self, smearing: float) -> None:
         accuracy = min(COUNT_ACCURACY / self._basis.count, 1e-4)
@@ -54,13 +54,13 @@ class ProjectionStart:
         self.levels = self._expansion.levels
 
     def _in_gap(self, fermi: Fermi) -> Fermi | None:
-        """Occupations that are whole, with as many states as `fermi`'s; none without a gap."""
-        # A high temperature asks more of the gap than the start's own smearing does.
+        """Integer occupations with as many states as `fermi`'s; none without a gap."""
+        # A high temperature asks more of the gap than the initial guess's smearing does.
         warm = self._setting.smearing * EMPTY / 4
         smoothest = Fermi(fermi.level, max(fermi.smearing, warm))
         if has_gap(self.levels, fermi) and has_gap(self.levels, smoothest):
             return fermi
-        # The tails of a large semiconductor's many levels fill its gap, until they are sharper.
+        # The tails of a large semiconductor's many states fill its gap, until they are sharper.
         sharp, count = max(SHARP_SMEARING, warm), self.levels.count(fermi)
         if sharp >= fermi.smearing or is_metallic([self.levels], fermi):
             return None
@@ -73,13 +73,17 @@ class ProjectionStart:
         """Exactly the occupied states below a gap; otherwise more, if the basis has them."""
         assert self._setting.sites is not None
         occupied, available = self.levels.count(fermi), self._basis.count
-        in_gap = self._in_gap(fermi) if self._setting.whole_states and states <= available else None
+        in_gap = (
+            self._in_gap(fermi)
+            if self._setting.integer_occupations and states <= available
+            else None
+        )
         filled, fermi = in_gap is not None, in_gap or fermi
         wanted = round(occupied) if filled else states_without_gap(occupied)
         count, missing = min(wanted, available), math.ceil(states - available)
         state: dict[str, Any] = {"filled": filled, "depth": fermi.level - self.levels.lowest}
         if not filled or count == available:
-            fermi = fermi_level([self.levels], count, START_SMEARING)
+            fermi = fermi_level([self.levels], count, GUESS_SMEARING)
         occupy = self._expansion.matrix(fermi).pruned(10 * MATRIX_TOLERANCE)
         adjoint = occupy.transposed()
         moments = self._moments.mapped(lambda matrix: adjoint @ (matrix @ occupy))

@@ -1,4 +1,4 @@
-"""The Hamiltonians of all k-points in one small basis (Shirley, Phys. Rev. B 54, 16464 (1996)).
+"""The Hamiltonians of all k-points in a reduced basis (Shirley, Phys. Rev. B 54, 16464 (1996)).
 
 An orbital is exp(ik·x) times a periodic part, which changes slowly with k. The periodic parts at a
 few points therefore span those of all the others.
@@ -25,7 +25,7 @@ FLAT = 1e-8  # a direction with less variance has a single k
 COLUMNS = 8 * BANDS_IN_GROUP  # of the panels that are copied in double precision
 
 
-def spanning(samples: Iterable[Complexes], tolerance: float) -> Complexes:
+def spanning_basis(samples: Iterable[Complexes], tolerance: float) -> Complexes:
     """Nearly orthonormal columns, in whole groups, that miss about this norm of each sample."""
     basis, shares = None, []
     for sample in samples:
@@ -52,7 +52,7 @@ def spanning(samples: Iterable[Complexes], tolerance: float) -> Complexes:
 
 
 class Reduced:
-    """For the points of this pool. Every pool has the same `basis`. Making one is collective.
+    """H(k) at this pool's k-points, in a `basis` that all pools share. Making one is collective.
 
     The projectors and the potential are exact in it. The mesh's kinetic operator is quadratic in k
     but for its discretisation error, and is fitted so.
@@ -77,7 +77,7 @@ class Reduced:
         return self._whitened(tall_product(self.basis, self.basis, potential))
 
     def rough_local(self, potential: Floats) -> Complexes:
-        """The same in the basis' own precision."""
+        """As `local`, but in the precision of the basis."""
         return self._whitened(weighted_gram(self.basis, potential))
 
     def lowest(
@@ -102,13 +102,13 @@ class Reduced:
         return (self._whitening @ coefficients).astype(self.basis.dtype)
 
     def orbitals(self, point: int, coefficients: Complexes) -> Complexes:
-        """On the mesh."""
+        """The Bloch orbitals with these coefficients, on the mesh."""
         vectors = self.basis @ self.on_basis(coefficients)
         vectors *= self._zone.wave(self._zone.points[point]).astype(vectors.dtype)[:, None]
         return vectors
 
     def overlaps(self, functions: Functions, point: int) -> Complexes:
-        """Of these functions with the whitened basis. They are kept while the functions live."""
+        """Overlaps of these functions with the whitened basis, cached while the functions live."""
         known = self._overlaps.setdefault(functions, {})
         if point not in known:
             k = self._zone.points[point]
@@ -135,7 +135,7 @@ class Reduced:
 
 
 def _quadratic_fit(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """A stencil, and (n_points, n_stencil) what its values give to a quadratic at each point."""
+    """A stencil of k-points, and (n_points, n_stencil) weights for quadratic interpolation."""
     middle = weights @ points
     variances, axes = np.linalg.eigh((points - middle).T * weights @ (points - middle))
     axes, widths = axes[:, variances > FLAT], STENCIL * np.sqrt(variances[variances > FLAT])

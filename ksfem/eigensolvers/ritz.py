@@ -1,4 +1,4 @@
-"""The dense eigenproblem within a subspace."""
+"""Rayleigh-Ritz: the dense eigenproblem within a subspace."""
 
 import numpy as np
 from mpi4py import MPI
@@ -19,7 +19,7 @@ PIECE = 2**27  # values in one message: 1 GiB, since MPI counts bytes in 32 bits
 def rayleigh_ritz(hamiltonian: Hamiltonian, orbitals: Orbitals, rough: bool = False) -> Floats:
     """Rotate in place to the orthonormal eigenvectors within the span; returns their energies.
 
-    The orbitals are nearly orthogonal already, so sums within a cell may be in storage precision.
+    The orbitals are nearly orthogonal already, so sums in an element may be in storage precision.
     """
     overlap = hamiltonian.overlap(orbitals, exact=False)
     energies, vectors = eigenvectors(expectation(hamiltonian, orbitals, False, rough), overlap)

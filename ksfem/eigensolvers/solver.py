@@ -1,4 +1,4 @@
-"""What the self-consistent loop asks of a solver, and what the solvers share."""
+"""What the SCF cycle asks of an eigensolver, and what the solvers share."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 
-EMPTY = 12.0  # a level this many kT from the Fermi level is empty, or full, to 6e-6
+EMPTY = 12.0  # a state this many kT from the Fermi level is empty, or full, to 6e-6
 ROUGH_RESIDUAL = 1e-2  # an iteration that follows a larger residual is not the last
-START_SMEARING = 0.01  # Ha: as sharp as the levels of the atomic-orbital start deserve
+GUESS_SMEARING = 0.01  # Ha: for the rough eigenvalues of the initial guess from atomic orbitals
 # Without a gap, the subspace holds this share more states than are occupied, and a few besides.
 SPARE_SHARE = 0.12
 SPARE_STATES = 4
-METALLIC_LEVELS = 1.0  # at the Fermi level, per Ha and occupied state; aluminium has 3.5
+METALLIC_DOS = 1.0  # at the Fermi level, per Ha and occupied state; aluminium has 3.5
 
 type Kind = Literal["chfsi", "projection", "support", "bloch"]
 
@@ -39,13 +39,13 @@ class Setting:
 
     stiffness: Stiffness
     smearing: float
-    truncation: float  # δ: the loosest within a budget, else the final; zero for none
+    truncation: float  # δ: the loosest under an energy tolerance, else the final; zero for none
     truncation_tolerance: float  # Ha: what truncation may cost this solver's states
     sites: Sites | None  # where to localize; none for functions that keep their atomic shape
     stopwatch: Stopwatch
-    whole_states: bool = True  # false if the electrons must leave some state partly occupied
+    integer_occupations: bool = True  # false if the electrons must leave some state partly occupied
     tails: float = 1.0  # their length below a gap, over a hydrocarbon's; it scales the estimate
-    stray_charge: float = 0.0  # the share of the electrons that f = 1 may put in the wrong levels
+    stray_charge: float = 0.0  # the share of the electrons that f = 1 may put in the wrong states
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,21 +62,19 @@ class Solver[Pencil](ABC):
 
     name: ClassVar[str]  # of the algorithm, for the log and the result
     has_eigenvectors: ClassVar[bool] = False  # whether its functions are the Ritz vectors
-    converges_eigenvalues: ClassVar[bool] = (
-        True  # false if all its eigenvalues are only upper bounds
-    )
+    converges_eigenvalues: ClassVar[bool] = True  # false if they are all only upper bounds
     needs_catching_up: ClassVar[bool] = True  # false if one step follows any change of the pencil
-    level_shift: float | None = None  # None if it cannot keep occupations whole by one
+    level_shift: float | None = None  # None if it cannot use one to keep integer occupations
     levels: Eigenvalues
 
     @property
     @abstractmethod
     def count(self) -> int:
-        """Of its functions, at one k-point."""
+        """The number of its functions, at one k-point."""
 
     @abstractmethod
     def step(self, hamiltonian: Pencil, residual: float) -> None:
-        """Improve the orbitals and their levels; `residual` is that of the last density."""
+        """Improve the orbitals and their eigenvalues; `residual` is that of the last density."""
 
     @abstractmethod
     def density(self, function: Function) -> Floats:
@@ -91,7 +89,7 @@ class Solver[Pencil](ABC):
 
     @abstractmethod
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:
-        """Check the subspace, thoroughly if `settled`; mend it, and say what was changed."""
+        """Check the subspace, thoroughly if `settled`; repair it, and say what was changed."""
 
     @abstractmethod
     def bands(self) -> Floats | None:
@@ -102,7 +100,7 @@ class Solver[Pencil](ABC):
         return None
 
     def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
-        """Levels whose traces hold for functions of this sharpness."""
+        """A spectrum whose traces are accurate for functions as sharp as this `smearing`."""
         return self.levels
 
     @abstractmethod
@@ -111,11 +109,11 @@ class Solver[Pencil](ABC):
 
     @abstractmethod
     def save(self) -> SolverState:
-        """With the orbitals themselves, not a copy."""
+        """The state to resume from. It holds the orbitals themselves, not a copy."""
 
 
 class RealSolver(Solver[Hamiltonian]):
-    """At Γ, on block orbitals."""
+    """An eigensolver at Γ, on real orbitals that are stored in blocks."""
 
     @property
     @abstractmethod
@@ -124,7 +122,7 @@ class RealSolver(Solver[Hamiltonian]):
 
     @property
     def count(self) -> int:
-        """Of its functions."""
+        """The number of its functions."""
         return self.orbitals.count
 
     @abstractmethod
@@ -161,13 +159,13 @@ class RealSolver(Solver[Hamiltonian]):
         return Level.of(self.orbitals, energies[count - 1], last), projector
 
     def lowest_empty(self) -> Level | None:
-        """That which `find_lumo` has found, if it has."""
+        """The LUMO, if `find_lumo` has found it."""
         return None
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """One state, with its values at this rank's unknowns."""
+    """One state, with its values at this rank's degrees of freedom."""
 
     energy: float
     values: Floats
@@ -180,7 +178,7 @@ class Level:
 
 
 class Start(Protocol):
-    """The Hamiltonian in a basis of atomic orbitals."""
+    """An initial guess: the Hamiltonian in a basis of atomic orbitals."""
 
     levels: Eigenvalues
 
@@ -188,26 +186,26 @@ class Start(Protocol):
         """A solver for the states that `fermi` occupies, and for at least `states`."""
 
 
-def has_gap(levels: Eigenvalues, fermi: Fermi) -> bool:
-    """Whether the start has a whole number of states below a gap far above the smearing."""
-    count = levels.count(fermi)
-    # 0.04 is a gap of 8 kT between two levels; it widens by the log of how many lie near it.
-    fractional = levels.trace(fermi.slope) * fermi.smearing
+def has_gap(spectrum: Eigenvalues, fermi: Fermi) -> bool:
+    """Whether there is an integer number of states below a gap far wider than the smearing."""
+    count = spectrum.count(fermi)
+    # 0.04 is a gap of 8 kT between two states; it widens by the log of how many lie near it.
+    fractional = spectrum.trace(fermi.slope) * fermi.smearing
     return count > 0.5 and abs(count - round(count)) < 0.02 and fractional < 0.04
 
 
 def is_metallic(spectra: Sequence[Eigenvalues], fermi: Fermi) -> bool:
-    """Whether there are more levels at the Fermi level than a few defects would leave."""
-    smooth = Fermi(fermi.level, max(fermi.smearing, START_SMEARING))
-    states = sum(levels.count(fermi) for levels in spectra)
-    return sum(levels.trace(smooth.slope) for levels in spectra) > METALLIC_LEVELS * states
+    """Whether there are more states at the Fermi level than a few defects would leave."""
+    smooth = Fermi(fermi.level, max(fermi.smearing, GUESS_SMEARING))
+    states = sum(spectrum.count(fermi) for spectrum in spectra)
+    return sum(spectrum.trace(smooth.slope) for spectrum in spectra) > METALLIC_DOS * states
 
 
 def states_without_gap(occupied: float) -> int:
-    """Enough for the Fermi tail, and up to a whole group, since padding costs as much."""
+    """The state count: enough for the Fermi tail, rounded up to a group, as padding costs alike."""
     return group_count(int(np.ceil(occupied * (1 + SPARE_SHARE))) + SPARE_STATES) * WIDTH
 
 
-def lacks_states(levels: Eigenvalues, fermi: Fermi) -> bool:
-    """Whether the top level holds electrons."""
-    return levels.highest < fermi.level + EMPTY * fermi.smearing
+def lacks_states(spectrum: Eigenvalues, fermi: Fermi) -> bool:
+    """Whether the top state holds electrons."""
+    return spectrum.highest < fermi.level + EMPTY * fermi.smearing

@@ -1,8 +1,8 @@
 """The steps of the method for other people's operators, with PETSc and DOLFINx types outside.
 
 An operator is the `PETSc.Mat` of a symmetric form, assembled on the orbitals' function space with
-no boundary condition, or ksfem's own shell matrix. The mass is the lumped one, and the walls are
-those of the `SpectralSpace`.
+no boundary condition, or ksfem's own shell matrix. The mass is the lumped one, and the Dirichlet
+boundary is that of the `SpectralSpace`.
 """
 
 from dataclasses import dataclass
@@ -116,12 +116,17 @@ def fermi_expansion(
             f"{2 * hamiltonian.shape[0]} electrons."
         )
     expansion = Expansion(hamiltonian, smearing, accuracy, accuracy / 100)
-    levels = expansion.levels
-    fermi = fermi_level([levels], electrons / 2, smearing)
+    spectrum = expansion.levels
+    fermi = fermi_level([spectrum], electrons / 2, smearing)
     matrix = (expansion.matrix(fermi) @ matrix_from_petsc(projected.inverse_overlap)).symmetrized()
     return Occupied(
         *(matrix_to_petsc(2.0 * matrix), fermi.level),
-        *(2 * levels.band_energy(fermi), 2 * levels.entropy(fermi), levels.lowest, levels.highest),
+        *(
+            2 * spectrum.band_energy(fermi),
+            2 * spectrum.entropy(fermi),
+            spectrum.lowest,
+            spectrum.highest,
+        ),
     )
 
 

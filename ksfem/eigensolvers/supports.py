@@ -1,8 +1,8 @@
-"""When the functions' supports grow, when they are cut, and when they are localized anew.
+"""When the supports of the localized orbitals grow or are cut, and when localization is redone.
 
 growing   While the density is far off, supports follow the tails, which atomic orbitals lack.
 loose     They stay, so that the cost of δ can be measured.
-settling  For one or two steps they grow, and are cut at the δ that the error budget allows.
+settling  For one or two steps they grow, and are cut at the δ that the energy tolerance allows.
 frozen    They stay to the end.
 
 While supports flicker the residual stalls. On fixed supports the filter smooths the cuts, which
@@ -31,7 +31,7 @@ class Supports:
 
     def __init__(self, setting: Setting, truncation: Truncation) -> None:
         self._setting, self.truncation = setting, truncation
-        # The filter keeps the shapes of a filled band from the start. Other functions turn into
+        # The filter keeps the shapes of a filled slice's initial guess. Other functions turn into
         # new states or follow moving atoms, so they are localized whenever their supports change.
         self._keeps_shape = truncation.stage == "growing"
         self._is_local = truncation.stage in ("growing", "frozen")
@@ -53,7 +53,7 @@ class Supports:
         return self.truncation.stage == "loose" and residual <= SETTLING_RESIDUAL
 
     def settle(self, residual: float, groups: int, estimate: Callable[[int], float]) -> None:
-        """Choose δ within the budget, once that is due. `estimate` takes a stride."""
+        """Choose δ to meet the energy tolerance, once that is due. `estimate` takes a stride."""
         if self._is_due(residual) and self._setting.truncation_tolerance < np.inf:
             error = estimate(int(np.clip(groups // LEAST_SAMPLE, 1, WIDEST_STRIDE)))
             chosen = self.truncation.within(error, self._setting.truncation_tolerance)
@@ -61,11 +61,11 @@ class Supports:
             self.truncation = replace(chosen, stage="frozen") if stays else chosen
 
     def check(self, error: float) -> Event | None:
-        """Tighten δ if this final estimate is over the budget, and say so."""
-        self.error, budget = error, self._setting.truncation_tolerance
-        if error < budget:
+        """Tighten δ if this final estimate is over the tolerance, and say so."""
+        self.error, energy_tolerance = error, self._setting.truncation_tolerance
+        if error < energy_tolerance:
             return None
-        self.truncation = self.truncation.within(error, budget)
+        self.truncation = self.truncation.within(error, energy_tolerance)
         text = f"truncation costs {error:.1e} Ha: δ is now {self.truncation.tolerance:.1e}"
         return Event(Cause.OVER_TOLERANCE, text)
 
@@ -82,13 +82,13 @@ class Supports:
     def _moving(self) -> bool:
         return self.truncation.stage in ("growing", "settling")
 
-    def opened(self, orbitals: Orbitals) -> Orbitals:
+    def before_filter(self, orbitals: Orbitals) -> Orbitals:
         """Before the filter: with room for it to extend the tails, if this stage allows that."""
         if not self._moving:
             return orbitals
         return grown(orbitals, self.truncation.tolerance, self._setting.stiffness.weights)
 
-    def closed(self, orbitals: Orbitals, condition: float) -> Orbitals:
+    def after_filter(self, orbitals: Orbitals, condition: float) -> Orbitals:
         """After the filter: localized and truncated, as far as this stage needs."""
         sites, weights = self._setting.sites, self._setting.stiffness.weights
         self.has_localized = False

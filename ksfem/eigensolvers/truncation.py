@@ -16,12 +16,12 @@ from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 
 LOOSENESS = 3.0  # times a final δ that the user has fixed
-TOLERANCE_AIM = 0.7  # of the error budget: the power law is rough
+TOLERANCE_SHARE = 0.7  # of the energy tolerance: the power law is rough
 # The cost goes as δ², but one filter gives new blocks only part of their norm, so fewer are kept.
 COST_POWER = 1.6
-LAYER = 3.0  # δ may fall by this factor for one more layer of cells
+LAYER = 3.0  # δ may fall by this factor for one more layer of elements
 YOUNG_TAIL = 0.5  # about the share of its norm that a new block has after one filter
-GROWTH_NORM = 5.0  # times δ: about what a function loses from one cell to the next
+GROWTH_NORM = 5.0  # times δ: about what a function loses from one element to the next
 MATRIX_SHARE = 3e-4  # of δ, for blocks of N×N matrices: these cost little, and err in first order
 # One short filter on one more layer recovers about half of the difference from ChFSI.
 ESTIMATE_STRENGTH, ESTIMATE_FACTOR = 0.6, 1.8
@@ -37,27 +37,27 @@ class Truncation:
     rounds: int = 1  # the steps that settling still takes
 
     @staticmethod
-    def first(tolerance: float, budget: float) -> Truncation:
-        """With a budget, `tolerance` is the loosest δ; without one, it is the final δ."""
-        return Truncation(tolerance if budget < np.inf else LOOSENESS * tolerance)
+    def first(tolerance: float, energy_tolerance: float) -> Truncation:
+        """The first δ. `tolerance` is the loosest δ if `energy_tolerance` is finite, else final."""
+        return Truncation(tolerance if energy_tolerance < np.inf else LOOSENESS * tolerance)
 
     @property
     def matrix_tolerance(self) -> float:
         """The norm below which a block of an N×N matrix is dropped."""
         return MATRIX_SHARE * self.tolerance
 
-    def within(self, error: float, budget: float) -> Truncation:
-        """To settle at a δ that meets the budget, if this one costs `error`."""
-        excess = max(error / (TOLERANCE_AIM * budget), 1)
+    def within(self, error: float, energy_tolerance: float) -> Truncation:
+        """The settling stage at a δ that meets `energy_tolerance`, if this δ costs `error`."""
+        excess = max(error / (TOLERANCE_SHARE * energy_tolerance), 1)
         return self.settling_at(self.tolerance / excess ** (1 / COST_POWER))
 
     def settling_at(self, tolerance: float) -> Truncation:
-        """Supports gain one layer of cells a step, so a much smaller δ takes two."""
+        """Supports gain one layer of elements a step, so a much smaller δ takes two."""
         return Truncation(tolerance, "settling", 2 if LAYER * tolerance < self.tolerance else 1)
 
     @property
     def cut(self) -> float:
-        """The δ of this step. New blocks get the benefit of the doubt while another follows."""
+        """The δ of this step: smaller if another follows, since new blocks are still growing."""
         return self.tolerance if self.rounds == 1 else YOUNG_TAIL * self.tolerance
 
     def stepped(self) -> Truncation:
@@ -69,12 +69,12 @@ class Truncation:
         return replace(self, stage="frozen")
 
     def thawed(self) -> Truncation:
-        """With the supports free for one more step."""
+        """The same δ, with frozen supports freed for one more step."""
         return Truncation(self.tolerance, "settling") if self.stage == "frozen" else self
 
 
 def grown(orbitals: Orbitals, tolerance: float, weights: Floats | None = None) -> Orbitals:
-    """With room for one more layer of cells wherever a function is still large at its edge."""
+    """The orbitals with one more layer of elements wherever a function is large at its edge."""
     space, present = orbitals.space, orbitals.pattern()
     if not tolerance:
         pattern = None
@@ -91,11 +91,11 @@ def truncation_error(
     stiffness: Stiffness,
     orbitals: Orbitals,
     projected: Matrix,
-    aim: FilterWindow,
+    filter_window: FilterWindow,
     occupations: Floats,
     stride: int = 1,
 ) -> float:
-    """What the functions would gain from one more layer of cells, to second order.
+    """What the functions would gain from one more layer of elements, to second order.
 
     Each counts by its `occupations`. Only every `stride`-th group is tried, and stands for all.
     """
@@ -103,7 +103,7 @@ def truncation_error(
     cut = taken[::WIDTH] & orbitals.truncated_groups()
     if not cut.any():
         return 0.0
-    window = aim.plain_window(stiffness, orbitals.count, ESTIMATE_STRENGTH)
+    window = filter_window.plain_window(stiffness, orbitals.count, ESTIMATE_STRENGTH)
     turns, gains = np.cumsum(cut) % max(ESTIMATE_TURNS // stride, 1), np.zeros(orbitals.count)
     for turn in np.unique(turns[cut]):
         own = orbitals.pattern((cut & (turns == turn))[orbitals.groups])

@@ -1,4 +1,4 @@
-"""Hirshfeld's atoms: each takes the share of the density that it has among the free atoms.
+"""Hirshfeld partitioning: each atom takes the share of the density that its free atom has.
 
     N_I = ∫ ρ ρ_I / Σ_J ρ_J,    ρ_I the neutral, spherical atom of the run's own pseudopotential
 
@@ -21,7 +21,7 @@ NO_ATOM = 1e-13  # e/bohr³; below it the shares are rounding, and the nearest a
 
 
 def charges_and_moments(system: System, last: Iteration) -> tuple[Floats, Floats | None]:
-    """By atom, in e and in Bohr magnetons; no moments without spin. Collective.
+    """Each atom's charge in e, and with spin its moment in Bohr magnetons. Collective.
 
     The density is the one that the dipole is taken from, and for the same reason.
     """

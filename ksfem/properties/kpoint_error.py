@@ -1,8 +1,8 @@
 """The error of a grid of k-points, from the bands on that grid alone.
 
-The band free energy is the mean of ω(k) = -kT Σ_n ln(1 + exp((μ - ε_nk) / kT)) over the zone. A
-grid errs by the sum of ω's Fourier coefficients at the lattice vectors of its supercell. It gives
-the coefficients itself out to half that distance, and their decay is carried on from there.
+The band free energy is the mean of ω(k) = -kT Σ_n ln(1 + exp((μ - ε_nk) / kT)) over the
+Brillouin zone. A grid errs by the sum of ω's Fourier coefficients at the lattice vectors of its
+supercell. It gives the coefficients out to half that distance, and their decay is extrapolated.
 """
 
 import numpy as np
@@ -25,7 +25,7 @@ def least_power(dimensions: int) -> float:
 def estimate(
     model: Model, counts: Integers, bands: Floats, fermis: list[Fermi], has_gap: bool
 ) -> float | None:
-    """In Ha, without a sign; None if the grid is too coarse to tell.
+    """The error in Ha, without a sign; None if the grid is too coarse to tell.
 
     `counts` are along the mesh's vectors, and `bands` are (n_spins, n_points, n).
     """
@@ -44,7 +44,7 @@ def estimate(
 
 
 def beyond_grid(values: Floats, vectors: Floats, has_gap: bool) -> float | None:
-    """How far the mean of `values` on a grid is from their integral over the zone."""
+    """How far the mean of `values` on a grid is from their integral over the Brillouin zone."""
     counts = np.array(values.shape)
     is_measured = counts >= (LEAST_COUNT if has_gap else 2)
     axes = np.flatnonzero(is_measured)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ksfem.eigensolvers.bloch import bands_for, first_vectors
+from ksfem.eigensolvers.bloch import bands_for, initial_vectors
 from ksfem.eigensolvers.lobpcg import MOST_ROUNDS, ROUND, lobpcg
 from ksfem.linalg.dense import orthonormal_basis
 from ksfem.operators.kpoint_set import BlochHamiltonian, KPointSet
@@ -18,12 +18,12 @@ from ksfem.scf.start import State
 from ksfem.scf.system import System
 from ksfem.util.arrays import Complexes, Floats
 
-STILL = 1e-5  # Ha in a round of steps
-SAME_LEVEL = 1e-4  # Ha
+CONVERGED = 1e-5  # Ha in a round of steps
+DEGENERATE = 1e-4  # Ha
 
 
 class PlottedBands:
-    """Of one spin. Every method is collective."""
+    """The orbitals of one spin, solved for on demand. Every method is collective."""
 
     def __init__(
         self,
@@ -41,13 +41,13 @@ class PlottedBands:
         model, everything = system.model, guess.SpectralSlice(-np.inf, np.inf)
         assert model.kpoints is not None
         self._kpoints, self._edges, self._envelope = model.kpoints, edges, state.envelope
-        self._bands, self._level = state.channels[spin].bloch.bands(), last.fermis[spin].level
+        self._bands, self._fermi_level = state.channels[spin].bloch.bands(), last.fermis[spin].level
         one = replace(model.kpoints, points=np.zeros((1, 3)), weights=np.zeros(1), symmetry=None)
         zone = KPointSet(system.space, one)
         self._hamiltonian = system.hamiltonian(last.potential, spin, zone)
         self._atomic = zone.images(guess.atomic_shells(model, everything), everything.count(model))
         self._solved: dict[bytes, tuple[Floats, np.ndarray]] = {}
-        self.count, lumo = self._bands.shape[1], (self._bands < self._level).sum(axis=1).max()
+        self.count, lumo = self._bands.shape[1], (self._bands < self._fermi_level).sum(axis=1).max()
         numbers = (int(n) if n.isdigit() else lumo + int(n[4:] or 0) for n in names)
         self._needed = (
             self.count if "all" in names else int(np.clip(max(numbers) + 1, 1, self.count))
@@ -56,35 +56,35 @@ class PlottedBands:
     def frontier(self, is_empty: bool) -> tuple[Floats, int]:
         """The k-point and the band of the highest occupied state, or of the lowest empty one."""
         sign = 1 if is_empty else -1
-        beyond = (self._bands >= self._level) == is_empty
+        beyond = (self._bands >= self._fermi_level) == is_empty
         if not beyond.any():
             return np.zeros(3), self.count if is_empty else -1
         heights = np.where(beyond, sign * self._bands, np.inf)
-        point = int(np.argmax(heights.min(axis=1) <= heights.min() + SAME_LEVEL))
-        band = int((self._bands[point] < self._level).sum()) - (not is_empty)
+        point = int(np.argmax(heights.min(axis=1) <= heights.min() + DEGENERATE))
+        band = int((self._bands[point] < self._fermi_level).sum()) - (not is_empty)
         if self._edges is not None and band < self._needed:
             k = self._edges[int(is_empty)] @ self._kpoints.reduction.T
             k -= np.rint(k)
-            if sign * self._at(k)[0][band] < heights.min() + SAME_LEVEL:  # else of the other spin
+            if sign * self._at(k)[0][band] < heights.min() + DEGENERATE:  # else of the other spin
                 return k, band
         return self._kpoints.on_mesh[point], band
 
     def values(self, k: Floats, band: int) -> Floats:
-        """At this rank's degrees of freedom, for k on the reciprocal vectors of the mesh's cell."""
+        """One orbital at this rank's degrees of freedom; k is on the mesh's reciprocal vectors."""
         return self._at(k)[1][:, band] / np.sqrt(self._hamiltonian.zone.space.mass)
 
     def _at(self, k: Floats) -> tuple[Floats, Floats]:
         if (key := (k + 0.0).tobytes()) not in self._solved:
             starts = self._hamiltonian, [k], self._atomic, self._envelope, bands_for(self._needed)
-            operator, vectors = self._hamiltonian.at(k), next(first_vectors(*starts))
+            operator, vectors = self._hamiltonian.at(k), next(initial_vectors(*starts))
             before = np.full(self._needed, np.inf)
             for _ in range(MOST_ROUNDS):
-                levels, vectors = lobpcg(operator, vectors, ROUND)
-                if np.abs(levels[: self._needed] - before).max() < STILL:
+                energies, vectors = lobpcg(operator, vectors, ROUND)
+                if np.abs(energies[: self._needed] - before).max() < CONVERGED:
                     break
-                before = levels[: self._needed]
+                before = energies[: self._needed]
             is_gamma = np.allclose(k, 0)
-            self._solved[key] = levels, _real(operator, vectors) if is_gamma else np.abs(vectors)
+            self._solved[key] = energies, _real(operator, vectors) if is_gamma else np.abs(vectors)
         return self._solved[key]
 
 

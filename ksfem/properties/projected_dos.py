@@ -1,4 +1,4 @@
-"""The density of states, projected on elements and angular momenta (Löwdin's populations).
+"""The density of states, projected on species and angular momenta (Löwdin populations).
 
     D_c(E) = Σ_n δ(E - ε_n) Σ_{μ in c} |Σ_ν (S^-½)_μν ⟨χ_ν|ψ_n⟩|²,    S_μν = ⟨χ_μ|χ_ν⟩
 
@@ -45,7 +45,7 @@ class ProjectedDos:
 
 
 class _WholeShells(guess.SpectralSlice):
-    """A start may cut the orbitals short, but a projection needs their tails."""
+    """Atomic orbitals with their tails, which an initial guess may cut but a projection needs."""
 
     most_images = np.inf
 
@@ -64,32 +64,41 @@ def check_size(model: Model) -> None:
 
 
 def projected_dos(system: System, state: State, last: Iteration) -> ProjectedDos:
-    """Of the valence states that the solver holds. Collective."""
+    """The projected DOS of the valence states that the solver holds. Collective."""
     model, first = system.model, state.channels[0]
     check_size(model)
-    band = _WholeShells(first.bands[-1].low, first.bands[-1].high)
-    shells, blocks = guess.atomic_shells(model, band), BlockDiagonal.diagonal(band.count(model))
-    atomic, members = Extended(system.integrator, shells, blocks), _members(model, band)
+    valence = _WholeShells(first.bands[-1].low, first.bands[-1].high)
+    shells, blocks = (
+        guess.atomic_shells(model, valence),
+        BlockDiagonal.diagonal(valence.count(model)),
+    )
+    atomic, members = Extended(system.integrator, shells, blocks), _members(model, valence)
     points = (_bloch_states if model.has_kpoints else _real_states)(system, state, last, atomic)
     spectra = []
     for weight, overlap, spins in points:
         values, vectors = np.linalg.eigh(overlap)
         values, vectors = values[values > DEPENDENT], vectors[:, values > DEPENDENT]
         lowdin = (vectors / np.sqrt(values)) @ vectors.conj().T
-        for spin, (levels, overlaps) in enumerate(spins):
+        for spin, (eigenvalues, overlaps) in enumerate(spins):
             squares = np.abs(lowdin @ overlaps) ** 2
-            shares = [np.ones(len(levels)), *(squares[m].sum(axis=0) for m in members.values())]
-            spectra.append((spin, levels, weight * np.array(shares)))
+            shares = [
+                np.ones(len(eigenvalues)),
+                *(squares[m].sum(axis=0) for m in members.values()),
+            ]
+            spectra.append((spin, eigenvalues, weight * np.array(shares)))
     comm = system.space.comm
-    lowest, tops = min(levels[0] for _, levels, _ in spectra), np.full(model.n_spins, np.inf)
-    for spin, levels, _ in spectra:  # above the top band's lowest point, states are missing
-        tops[spin] = min(tops[spin], levels[-1])
+    lowest, tops = (
+        min(eigenvalues[0] for _, eigenvalues, _ in spectra),
+        np.full(model.n_spins, np.inf),
+    )
+    for spin, eigenvalues, _ in spectra:  # above the top band's lowest point, states are missing
+        tops[spin] = min(tops[spin], eigenvalues[-1])
     highest = np.min(comm.allgather(tops), axis=0).max()
     energies = dos_energies(comm.allreduce(lowest, MPI.MIN), highest)
     curves = np.zeros((1 + len(members), model.n_spins, len(energies)))
     peak = Fermi(0.0, DOS_SMEARING).slope
-    for spin, levels, weights in spectra:
-        curves[:, spin] += model.degeneracy * weights @ peak(levels[:, None] - energies)
+    for spin, eigenvalues, weights in spectra:
+        curves[:, spin] += model.degeneracy * weights @ peak(eigenvalues[:, None] - energies)
     total, *parts = comm.bcast(system.basis.summed(curves))
     return ProjectedDos(energies, total, dict(zip(members, parts, strict=True)))
 
@@ -105,11 +114,11 @@ def _real_states(
     for spin, channel in enumerate(state.channels):
         hamiltonian = channel.for_valence(system.hamiltonian(last.potential, spin))
         orbitals, held = channel.real.orbitals, channel.valence.bands()
-        levels, states = eigenpairs(
+        eigenvalues, states = eigenpairs(
             expectation(hamiltonian, orbitals), hamiltonian.overlap(orbitals)
         )
-        kept = slice(None if held is None else held.size)  # local functions outnumber their states
-        spins.append((levels[kept], gram(basis, orbitals).to_dense() @ states[:, kept]))
+        kept = slice(None if held is None else held.size)  # support functions outnumber states
+        spins.append((eigenvalues[kept], gram(basis, orbitals).to_dense() @ states[:, kept]))
     yield 1.0, gram(basis).to_dense(), spins
 
 
@@ -122,16 +131,16 @@ def _bloch_states(
     for index, point in enumerate(zone.mine):
         spins = []
         for solver, part in zip(solvers, parts, strict=True):
-            levels = solver.bands()[point]
-            spins.append((levels, part.overlaps(atomic, index)[:, : len(levels)]))
+            eigenvalues = solver.bands()[point]
+            spins.append((eigenvalues, part.overlaps(atomic, index)[:, : len(eigenvalues)]))
         overlap = zone.inner(atomic, atomic, zone.points[point], None)
         yield zone.kpoints.weights[point], overlap, spins
 
 
-def _members(model: Model, band: guess.SpectralSlice) -> dict[tuple[str, str], list[int]]:
+def _members(model: Model, valence: guess.SpectralSlice) -> dict[tuple[str, str], list[int]]:
     """The numbers of the atomic orbitals of each element and angular momentum."""
     members: dict[tuple[str, str], list[int]] = {}
-    for pseudo, _, orbital, firsts in guess.numbered_shells(model, band):
+    for pseudo, _, orbital, firsts in guess.numbered_shells(model, valence):
         numbers = firsts[:, None] + np.arange(2 * orbital.angular + 1)
         members.setdefault((pseudo.symbol, LETTERS[orbital.angular]), []).extend(numbers.ravel())
     return members

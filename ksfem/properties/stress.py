@@ -1,7 +1,7 @@
 """The derivative of the free energy by a strain ε of the cell, the atoms and the mesh.
 
 The orbitals' Löwdin coefficients are held, which keeps them orthonormal, and so is the charge of
-each node. The number of cells stays as it is.
+each node. The number of elements stays as it is.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from ksfem.util.arrays import Floats
 
 
 def virial(system: System, state: State, last: Iteration, forces: Floats) -> Floats:
-    """(3, 3): ∂F/∂ε, in Ha. Along an open axis a strain only moves the atoms. Collective."""
+    """(3, 3) ∂F/∂ε in Ha. In a non-periodic direction a strain only moves atoms. Collective."""
     model, integrator, matrix = system.model, system.integrator, state.density_matrix(last.fermis)
     assert model.cell is not None
     total = np.sum([term.virial(matrix) for term in system.orbital_terms.values()], axis=0)
@@ -26,9 +26,9 @@ def virial(system: System, state: State, last: Iteration, forces: Floats) -> Flo
     atoms = spherical_densities(model, SpectralSlice(-np.inf, np.inf))
     total += integrator.strains(atoms, change)
     total += np.eye(3) * system.space.integrate(change * integrator.nodal(atoms))
-    is_open = ~model.cell.periodic
+    non_periodic = ~model.cell.periodic
     moved = -forces.T @ (model.positions - model.positions.mean(axis=0))
-    total[:, is_open], total[is_open] = moved[:, is_open], moved.T[is_open]
+    total[:, non_periodic], total[non_periodic] = moved[:, non_periodic], moved.T[non_periodic]
     total = (total + total.T) / 2
     symmetry = model.kpoints and model.kpoints.symmetry
     return symmetry.mean_tensor(total) if symmetry else total

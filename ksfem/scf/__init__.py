@@ -1,1 +1,1 @@
-"""The self-consistent field: the discretised system, the initial guess, mixing, and the loop."""
+"""The self-consistent field: the discretised system, initial guess, mixing and the SCF cycle."""

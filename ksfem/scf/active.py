@@ -40,11 +40,11 @@ class SpinStates(Protocol):
 
     @property
     def weights(self) -> Floats:
-        """Of the k-points."""
+        """The weights of the k-points."""
 
     @property
     def is_complex(self) -> bool:
-        """Whether the matrices are."""
+        """Whether the matrices are complex."""
 
     def density(self, matrices: np.ndarray) -> Floats:
         """Σ weight ψ_i γ_ij ψ_j*."""
@@ -59,7 +59,7 @@ class SpinStates(Protocol):
         """Σ ⟨ψ_i|f_p⟩ D_pq ⟨f_q|ψ_j⟩."""
 
     def widened(self, potential: Floats, hamiltonian: Any, fermi: Fermi) -> "SpinStates":
-        """With the directions Vψ in which this potential bends the highest occupied states."""
+        """These states, enlarged by Vψ for this potential and the highest occupied states ψ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class States:
         return States(_combined(basis, vectors[:, chosen]), energies[chosen] - fermi.level, basis)
 
     def with_empty(self, extra: Orbitals, hamiltonian: Hamiltonian, fermi: Fermi) -> "States":
-        """With the lowest states in what `extra` has outside the solver's span. Collective."""
+        """These states, and the lowest from `extra` outside the solver's span. Collective."""
         extra = extra.on(None)
         extra.scale(np.maximum(extra.squares(), 1e-30) ** -0.5)
         for span in (self.subspace, self.orbitals):
@@ -107,7 +107,7 @@ class States:
         )
 
     def widened(self, potential: Floats, hamiltonian: Hamiltonian, fermi: Fermi) -> "States":
-        """With the directions Vψ."""
+        """These states, enlarged by Vψ."""
         chosen = np.flatnonzero(self.energies < 0)[-MOST_ACTIVE // 4 :]
         if not len(chosen):
             return self
@@ -117,12 +117,12 @@ class States:
 
     @property
     def bands(self) -> Floats:
-        """At the one point."""
+        """The eigenvalues at Γ."""
         return self.energies[None]
 
     @property
     def weights(self) -> Floats:
-        """Of the one point."""
+        """The weight of Γ."""
         return np.ones(1)
 
     def density(self, matrices: Floats) -> Floats:
@@ -160,11 +160,11 @@ class Packing:
     is_complex: bool
 
     def packed(self, blocks: Sequence[np.ndarray]) -> Floats:
-        """The real part is symmetric and the imaginary one antisymmetric, so a sum holds both."""
+        """Pack as Re + Im, which loses nothing: one is symmetric and the other antisymmetric."""
         return _joined([self._roots * (block.real + block.imag) for block in blocks])
 
     def blocks(self, matrix: Floats) -> list[np.ndarray]:
-        """The way back."""
+        """The inverse of `packed`."""
         points, found = len(self.weights), []
         parts = np.split(matrix, points * np.cumsum(np.square(self.counts))[:-1], axis=-1)
         for part, n in zip(parts, self.counts, strict=True):
@@ -197,7 +197,7 @@ class Filling:
 
     @property
     def entropy(self) -> float:
-        """In units of k."""
+        """The electronic entropy, in units of k_B."""
         return self._trace(self.fermi.entropy)
 
     @property
@@ -208,7 +208,7 @@ class Filling:
 
     @property
     def spectra(self) -> list[Eigenvalues]:
-        """Of each spin."""
+        """The eigenvalues of each spin."""
         return [
             Eigenvalues(
                 e.ravel(),
@@ -278,7 +278,7 @@ class ActiveSpace:
         return float(filling.matrix @ self.hamiltonian) - self.smearing * filling.entropy
 
     def density(self, matrix: Floats) -> Densities:
-        """Of Σ ψ_i γ_ij ψ_j*, times the electrons in a state."""
+        """The densities of Σ ψ_i γ_ij ψ_j*, times the electrons in a state."""
         pairs = list(zip(self.spins, self.packing.blocks(matrix), strict=True))
         rho = np.array([states.density(block) for states, block in pairs])
         onsite = {
@@ -298,7 +298,7 @@ class ActiveSpace:
 
     @cached_property
     def packing(self) -> Packing:
-        """Of its matrices."""
+        """How its matrices are packed."""
         counts = [states.bands.shape[1] for states in self.spins]
         return Packing(counts, self.spins[0].weights, self.spins[0].is_complex)
 

@@ -71,18 +71,18 @@ class ActiveBands:
     def widened(
         self, potential: Floats, hamiltonian: KPointHamiltonians, fermi: Fermi
     ) -> ActiveBands:
-        """With the solver's further empty states, and the directions Vψ."""
+        """These bands, enlarged by the solver's further empty states and by Vψ."""
         bands, part = self.solver.widened(hamiltonian, potential, fermi)
         chosen = slice(self.chosen.start, self.chosen.stop + MOST_ACTIVE // 2)
         return replace(self, part=part, chosen=chosen, bands=bands[:, chosen] - fermi.level)
 
     @property
     def weights(self) -> Floats:
-        """Of all points."""
+        """The weights of all k-points."""
         return self.part.zone.kpoints.weights
 
     def density(self, matrices: Complexes) -> Floats:
-        """Averaged over the symmetry of the sites."""
+        """The density of these matrices, averaged over the site symmetry."""
         zone = self.part.zone
         values = self.part.diagonal(list(self._weighted(matrices)), self.chosen) / zone.space.mass
         whole, space = zone.pools.total(values), zone.whole_space
@@ -94,7 +94,7 @@ class ActiveBands:
         return mean + lost / (space.integrate(size) or 1.0) * size
 
     def onsite(self, matrices: Complexes, functions: Functions) -> Floats:
-        """Likewise."""
+        """The on-site matrices, averaged over the site symmetry."""
         blocks, overlaps = functions.blocks, self._overlaps(functions)
         left, right = (overlaps @ self._weighted(matrices))[:, blocks.rows], overlaps.conj()
         entries = np.einsum("ken,ken->e", left, right[:, blocks.columns]).real

@@ -1,7 +1,7 @@
-"""The electrons of one spin: a solver for each core band, and one for the valence.
+"""The electrons of one spin: a solver for each spectral slice of the core, and one for the valence.
 
-Each band sees the bands below it lifted out of the way, by projectors on their own orbitals. That
-leaves the eigenvectors as they are, and the solvers need know nothing of cores.
+Each slice sees those below it deflated: shifted up by projectors on their own orbitals. That leaves
+the eigenvectors as they are, and the solvers need know nothing of cores.
 """
 
 from dataclasses import dataclass
@@ -13,18 +13,20 @@ from ksfem.linalg.orbitals import Orbitals
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.scf.guess import SpectralSlice
 
-LIFT = 5.0  # Ha: a core level at -ε goes to about ε + LIFT
+LIFT = 5.0  # Ha: a core state at -ε goes to about ε + LIFT
 CORE_PIECE = 2e-5  # a lifting projector ends here; the energy errs by its square times the lift
 
 
-def lifted(hamiltonian: Hamiltonian, band: SpectralSlice, orbitals: Orbitals) -> Hamiltonian:
-    """The Hamiltonian for the next band up."""
-    return hamiltonian.deflated(orbitals, LIFT - 2 * band.low, CORE_PIECE)
+def lifted(
+    hamiltonian: Hamiltonian, spectral_slice: SpectralSlice, orbitals: Orbitals
+) -> Hamiltonian:
+    """The Hamiltonian for the next slice up, with these orbitals deflated."""
+    return hamiltonian.deflated(orbitals, LIFT - 2 * spectral_slice.low, CORE_PIECE)
 
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """The last of `bands` is that of the valence."""
+    """The solvers of one spin. `bands` are the spectral slices; the last is the valence."""
 
     bands: list[SpectralSlice]
     cores: list[RealSolver]
@@ -32,7 +34,7 @@ class Channel:
 
     @property
     def solvers(self) -> list[Solver[Any]]:
-        """From the deepest up."""
+        """All solvers, from the deepest slice up."""
         return [*self.cores, self.valence]
 
     @property
@@ -51,15 +53,15 @@ class Channel:
         return sum(solver.count for solver in self.cores)
 
     def for_valence(self, hamiltonian: Any) -> Any:
-        """The spin's pencil, with every core lifted."""
-        for band, solver in zip(self.bands, self.cores, strict=False):
-            hamiltonian = lifted(hamiltonian, band, solver.orbitals)
+        """The spin's pencil, with every core slice deflated."""
+        for spectral_slice, solver in zip(self.bands, self.cores, strict=False):
+            hamiltonian = lifted(hamiltonian, spectral_slice, solver.orbitals)
         return hamiltonian
 
     def step(self, hamiltonian: Any, residual: float, core_steps: int = 1) -> None:
-        """Advance under the spin's pencil: each core so often, and then the valence once."""
-        for band, solver in zip(self.bands, self.cores, strict=False):
+        """Advance under the spin's pencil: each core `core_steps` times, then the valence once."""
+        for spectral_slice, solver in zip(self.bands, self.cores, strict=False):
             for _ in range(core_steps):
                 solver.step(hamiltonian, residual)
-            hamiltonian = lifted(hamiltonian, band, solver.orbitals)
+            hamiltonian = lifted(hamiltonian, spectral_slice, solver.orbitals)
         self.valence.step(hamiltonian, residual)

@@ -9,9 +9,9 @@ POISSON_TOLERANCE = 1e-6  # the energy errs by its square
 
 
 def by_term(system: System, state: State, last: Iteration) -> dict[str, float]:
-    """Of the output density and its orbitals. Collective.
+    """The energy terms of the output density and its orbitals. Collective.
 
-    The run's energy is Harris and Foulkes's, at the input density. `scf_correction` is the
+    The run's energy is the Harris-Foulkes energy, at the input density. `scf_correction` is the
     difference, which is of second order in the residual.
     """
     terms = {

@@ -1,4 +1,4 @@
-"""What a converged state shows that its user should know."""
+"""Warnings about a converged state: fractional occupations and unbound electrons."""
 
 import numpy as np
 from mpi4py import MPI
@@ -10,13 +10,13 @@ from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 
 SMALL_SYSTEM = 12  # atoms. In a larger one, fractional occupations are those of a metal.
-SHARED = 0.04  # Σ f (1 - f): that of two levels that share an electron as 98 to 2
+SHARED = 0.04  # Σ f (1 - f): that of two states that share an electron as 98 to 2
 UNBOUND = 0.02  # electrons
 
 
 def warnings(system: System, state: State, last: Iteration) -> tuple[str, ...]:
-    """Each names a cause and a remedy. Collective."""
-    found = (check(system, state, last) for check in (_shared_shell, _held_by_walls))
+    """The warnings, each of which names a cause and a remedy. Collective."""
+    found = (check(system, state, last) for check in (_shared_shell, _unbound_electrons))
     return tuple(filter(None, found)) if last.converged else ()
 
 
@@ -24,8 +24,8 @@ def has_shared_shell(system: System, state: State, last: Iteration) -> bool:
     """Whether this is a small molecule with fractional occupations."""
     model, shared = system.model, 0.0
     for channel, fermi in zip(state.channels, last.fermis, strict=True):
-        if not (levels := channel.valence.levels).filled:
-            shared += levels.trace(fermi.slope) * fermi.smearing
+        if not (spectrum := channel.valence.levels).filled:
+            shared += spectrum.trace(fermi.slope) * fermi.smearing
     is_small = len(model.symbols) <= SMALL_SYSTEM and model.cell is None
     return shared >= SHARED and is_small and not model.electrons % 1
 
@@ -38,33 +38,33 @@ def _shared_shell(system: System, state: State, last: Iteration) -> str | None:
     if state.channels[0].valence.level_shift is None:
         remedy.append("--solver chfsi")
     return (
-        "some occupations are fractional: the smearing shares electrons among the levels of an "
+        "some occupations are fractional: the smearing shares electrons among the states of an "
         "open shell. The energy is that of a mixture of states, and may be tenths of an eV from "
         f"the ground state's. For integer occupations, give {' and '.join(remedy)}."
     )
 
 
-def _held_by_walls(system: System, state: State, last: Iteration) -> str | None:
-    if system.model.cell is not None:  # it is neutral, or has no walls
+def _unbound_electrons(system: System, state: State, last: Iteration) -> str | None:
+    if system.model.cell is not None:  # it is neutral, or has no Dirichlet boundary
         return None
     vacuum, loose = _vacuum_level(system, last.potential.local), 0.0
     for channel, fermi in zip(state.channels, last.fermis, strict=True):
-        levels = channel.valence.levels
-        if levels.filled:
-            loose += levels.highest > vacuum
+        spectrum = channel.valence.levels
+        if spectrum.filled:
+            loose += spectrum.highest > vacuum
         elif fermi.level > vacuum:
-            loose += levels.count(fermi) - levels.count(Fermi(vacuum, fermi.smearing))
+            loose += spectrum.count(fermi) - spectrum.count(Fermi(vacuum, fermi.smearing))
     if system.model.degeneracy * loose < UNBOUND:
         return None
     return (
-        "the highest occupied level is above the vacuum's, so its electrons are unbound: only the "
-        "walls of the mesh hold them, and the energy will fall if --vacuum is raised. Local "
+        "the highest occupied state is above the vacuum level, so its electrons are unbound: only "
+        "the mesh's boundary holds them, and the energy will fall if --vacuum is raised. Local "
         "functionals fail to bind many anions. Add the counter-ions, or raise --charge."
     )
 
 
 def _vacuum_level(system: System, potential: Floats) -> float:
-    """Zero; but with an external potential, the lowest that the potential is beside the walls."""
+    """Zero; but with an external potential, the least value of the potential at the boundary."""
     if system.model.external_potential is None:
         return 0.0
     space, rim = system.space, np.zeros(system.space.size, dtype=bool)

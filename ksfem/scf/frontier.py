@@ -1,7 +1,7 @@
 """The highest occupied and the lowest empty state, from a solver with or without eigenvectors.
 
-In a filled subspace the first is the top eigenpair of H^φ, and the survey that confirms the gap
-has found the second. Both cost time in proportion to the system.
+In a filled subspace the first is the top eigenpair of H^φ, and the LUMO search that confirms the
+gap has found the second. Both cost time in proportion to the system.
 """
 
 import numpy as np
@@ -14,12 +14,12 @@ from ksfem.scf.loop import Iteration
 from ksfem.scf.start import ENVELOPE_POWER, State
 from ksfem.scf.system import System
 
-# Σ f (1 - f) above which the levels have no edges: that of two levels 4.8 kT apart.
+# Σ f (1 - f) above which there are no band edges: that of two states 4.8 kT apart.
 METALLIC = 0.15
 
 
 def levels(system: System, state: State, last: Iteration) -> tuple[float | None, float | None]:
-    """Over both spins; None in a metal, and where an unfinished run has none. Collective."""
+    """HOMO and LUMO over both spins; None in a metal, or if an unfinished run lacks. Collective."""
     if system.model.has_kpoints:
         return _band_edges(system, state, last)
     for channel, fermi in zip(state.channels, last.fermis, strict=True):
@@ -28,7 +28,7 @@ def levels(system: System, state: State, last: Iteration) -> tuple[float | None,
             return None, None
     occupied: list[float] = []
     empty: list[float] = []
-    # Local functions are made for the occupied states, and only bound the empty ones.
+    # Support functions are made for the occupied states, and only bound the empty ones.
     is_dense = state.channels[0].valence.converges_eigenvalues
     if is_dense and (spins := observables.eigenvalues(state)) is not None:
         for spin, energies in enumerate(spins):
@@ -43,7 +43,7 @@ def levels(system: System, state: State, last: Iteration) -> tuple[float | None,
 
 
 def _band_edges(system: System, state: State, last: Iteration) -> tuple[float | None, float | None]:
-    """There is a gap if the same whole bands hold the electrons at every point."""
+    """The band edges, if the same fully occupied bands hold the electrons at every k-point."""
     spins = zip(observables.bands(system, state) or (), last.fermis, strict=True)
     occupied: list[float] = []
     empty: list[float] = []
@@ -62,7 +62,7 @@ def _band_edges(system: System, state: State, last: Iteration) -> tuple[float | 
 
 
 def occupied_states(system: System, last: Iteration, spin: int) -> int:
-    """With the cores. A state that is half full counts as occupied."""
+    """The number of occupied states, cores included. A half-filled one counts as occupied."""
     return int(system.space.integrate(last.density[spin]) / system.model.degeneracy + 0.75)
 
 

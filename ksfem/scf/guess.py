@@ -1,4 +1,4 @@
-"""What the atoms alone say: a density, a basis, which shells are core, and sites for orbitals."""
+"""The initial guess from free atoms: density, basis, core shells and localization centres."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,14 +22,14 @@ from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Floats, Integers
 
 CORE_BELOW = -1.5  # Ha: no shell this deep takes part in bonds
-BAND_GAP = 0.8  # Ha: more than chemistry can shift one shell against another
-# All-electron cores within this ratio of depths share a band, as 2s and 2p do: one shift then
+SLICE_GAP = 0.8  # Ha: more than chemistry can shift one shell against another
+# All-electron cores within this ratio of depths share a slice, as 2s and 2p do: one shift then
 # scales their corrections by 0.7 to 1.2. With pseudopotentials that lag would show in the forces.
 JOINED_DEPTHS = 1.6
 DENSITY_TAIL = 1e-6  # e/bohr³
 ORBITAL_TAIL = 0.03  # of the largest r R(r): bonded orbitals are tighter than free ones anyway
 CORE_TAIL = 1e-4
-MOST_IMAGES = 6  # of an orbital at a point of a crystal: longer tails make no better start
+MOST_IMAGES = 6  # of an orbital at a point of a crystal: longer tails make no better guess
 BOND_SLACK = 1.2  # times the sum of covalent radii
 COVALENT_NEIGHBOURS = 4  # an atom with more is in a metal, whose bonds hold no pair each
 DEFAULT_POLARISATION = 0.5  # of Hund's moment, where the user gives no moments
@@ -69,10 +69,10 @@ class SpectralSlice:
 
 
 def bands(model: Model, joined: bool = True) -> list[SpectralSlice]:
-    """Core bands from the deepest up, and last the valence band.
+    """The spectral slices: those of the core from the deepest up, and last the valence.
 
     Apart, each has a narrow spectrum: the filter does not drown the valence in the core, and the
-    Fermi expansion keeps its degree. With k-points there is no expansion, and one band.
+    Fermi expansion keeps its degree. With k-points there is no expansion, and one slice.
     """
     shells = [orbital for pseudo in model.pseudos.values() for orbital in pseudo.orbitals]
     energies = sorted({orbital.energy for orbital in shells})
@@ -82,7 +82,7 @@ def bands(model: Model, joined: bool = True) -> list[SpectralSlice]:
     low = energies[0]
     for top, above in () if model.has_kpoints else pairwise(energies):
         fits = SpectralSlice(-np.inf, top).count(model) <= room
-        if top < CORE_BELOW and above - top > BAND_GAP and fits:
+        if top < CORE_BELOW and above - top > SLICE_GAP and fits:
             if joined and found and found[-1].low > JOINED_DEPTHS * top:
                 low = found.pop().low
             found.append(SpectralSlice(low, top))
@@ -91,19 +91,19 @@ def bands(model: Model, joined: bool = True) -> list[SpectralSlice]:
 
 
 def core_states(model: Model) -> int:
-    """How many states of each spin lie below the valence band."""
-    return sum(band.count(model) for band in bands(model)[:-1])
+    """How many states of each spin lie below the valence slice."""
+    return sum(spectral_slice.count(model) for spectral_slice in bands(model)[:-1])
 
 
-def band_density(model: Model, integrator: Integrator, band: SpectralSlice) -> Floats:
-    """The free atoms' density of one band, with every shell counted, even an empty one."""
-    return _superposed(model, integrator, band, None, least=1e-3)
+def band_density(model: Model, integrator: Integrator, spectral_slice: SpectralSlice) -> Floats:
+    """The free atoms' density of one slice, with every shell counted, even an empty one."""
+    return _superposed(model, integrator, spectral_slice, None, least=1e-3)
 
 
 def atomic_density(
     model: Model, integrator: Integrator, parts: list[Floats], valence: SpectralSlice
 ) -> Floats:
-    """(n_spins, size): the bands' densities, with the net charge and the moments in the valence."""
+    """(n_spins, size): the slices' densities, with the net charge and moments in the valence."""
     space, cores = integrator.space, SpectralSlice(-np.inf, np.nextafter(valence.low, -np.inf))
     electrons = model.electrons - 2 * cores.count(model)
     outer = parts[-1] * electrons / space.integrate(parts[-1])
@@ -141,21 +141,21 @@ def _unpaired(model: Model) -> Floats:
 def _superposed(
     model: Model,
     integrator: Integrator,
-    band: SpectralSlice,
+    spectral_slice: SpectralSlice,
     charges: Floats | None,
     least: float = 0.0,
 ) -> Floats:
-    values = integrator.nodal(spherical_densities(model, band, charges, least))
+    values = integrator.nodal(spherical_densities(model, spectral_slice, charges, least))
     return values if charges is not None else np.maximum(values, 0.0)
 
 
 def spherical_densities(
-    model: Model, band: SpectralSlice, charges: Floats | None = None, least: float = 0.0
+    model: Model, spectral_slice: SpectralSlice, charges: Floats | None = None, least: float = 0.0
 ) -> list[Centred]:
     """The free atoms' densities, each scaled to its `charges` if there are any."""
     functions = []
     for pseudo, atoms in model.species():
-        shells = [o for p, _, o in band.shells(model) if p is pseudo]
+        shells = [o for p, _, o in spectral_slice.shells(model) if p is pseudo]
         if not shells:
             continue
         occupations = np.array([max(o.occupation, least) for o in shells])
@@ -172,48 +172,52 @@ def spherical_densities(
 
 
 def numbered_shells(
-    model: Model, band: SpectralSlice
+    model: Model, spectral_slice: SpectralSlice
 ) -> Iterator[tuple[Pseudopotential, Integers, Orbital, Integers]]:
-    """`band.shells`, each with the number of its first orbital on each of its atoms."""
-    sizes = band.sizes(model)
+    """`spectral_slice.shells`, each with the number of its first orbital on each of its atoms."""
+    sizes = spectral_slice.sizes(model)
     members = np.flatnonzero(sizes)
     order = members[compact_order(gathered(model.positions[members], model.cell), 1)]
     labels = np.zeros_like(sizes)
     labels[order] = np.cumsum(sizes[order]) - sizes[order]
-    for pseudo, atoms, orbital in band.shells(model):
+    for pseudo, atoms, orbital in spectral_slice.shells(model):
         yield pseudo, atoms, orbital, labels[atoms]
         labels[atoms] += 2 * orbital.angular + 1
 
 
-def reach(model: Model, band: SpectralSlice, pseudo: Pseudopotential, orbital: Orbital) -> float:
-    """Where the start cuts an atomic orbital off. With k-points each image is stored apart."""
-    end, cell = band.extent(pseudo, orbital), model.cell
+def reach(
+    model: Model, spectral_slice: SpectralSlice, pseudo: Pseudopotential, orbital: Orbital
+) -> float:
+    """The cutoff of an orbital in the initial guess. With k-points each image is stored apart."""
+    end, cell = spectral_slice.extent(pseudo, orbital), model.cell
     if cell is None or not model.has_kpoints or not cell.periodic.all():
         return end
-    return min(end, float(np.cbrt(band.most_images * cell.measure * 3 / (4 * np.pi))))
+    return min(end, float(np.cbrt(spectral_slice.most_images * cell.measure * 3 / (4 * np.pi))))
 
 
-def atomic_shells(model: Model, band: SpectralSlice) -> list[Centred]:
-    """The band's atomic orbitals, numbered so that a group's atoms are neighbours."""
+def atomic_shells(model: Model, spectral_slice: SpectralSlice) -> list[Centred]:
+    """The slice's atomic orbitals, numbered so that a group's atoms are neighbours."""
     functions = []
-    for pseudo, atoms, orbital, labels in numbered_shells(model, band):
-        r, end = pseudo.r, reach(model, band, pseudo, orbital)
+    for pseudo, atoms, orbital, labels in numbered_shells(model, spectral_slice):
+        r, end = pseudo.r, reach(model, spectral_slice, pseudo, orbital)
         radial = tapered(r, orbital.values / r**orbital.angular, end, end / 3)
         functions += shell(radial, orbital.angular, model.positions[atoms], labels, True)
     return functions
 
 
 def atomic_orbitals(
-    model: Model, integrator: Integrator, band: SpectralSlice, dtype: DTypeLike
+    model: Model, integrator: Integrator, spectral_slice: SpectralSlice, dtype: DTypeLike
 ) -> Orbitals:
-    """The same on the mesh, normalised."""
-    basis = integrator.orbitals(atomic_shells(model, band), band.count(model), dtype)
+    """The slice's atomic orbitals on the mesh, normalised."""
+    basis = integrator.orbitals(
+        atomic_shells(model, spectral_slice), spectral_slice.count(model), dtype
+    )
     basis.scale(basis.squares() ** -0.5)
     return basis
 
 
-def sites(model: Model, band: SpectralSlice) -> Sites:
-    """The middles of covalent bonds, and every atom but a hydrogen that has one such bond."""
+def sites(model: Model, spectral_slice: SpectralSlice) -> Sites:
+    """Localization centres: covalent bonds' middles, and all atoms but bonded hydrogens."""
     positions = model.positions
     numbers = np.array([atomic_numbers[symbol] for symbol in model.symbols])
     radii = BOND_SLACK * covalent_radii[numbers] / Bohr
@@ -223,7 +227,7 @@ def sites(model: Model, band: SpectralSlice) -> Sites:
     neighbours = np.bincount(ends[near].ravel(), minlength=len(positions))
     covalent = near & (neighbours[ends] <= COVALENT_NEIGHBOURS).all(axis=1)
     bonds, middles = ends[covalent], (positions[first] - apart / 2)[covalent]
-    depths = band.sizes(model)
+    depths = spectral_slice.sizes(model)
     orders = np.minimum(depths[bonds].min(axis=1), 3)  # up to a triple bond
     bonded = np.bincount(bonds.ravel(), minlength=len(positions)) > 0
     depths[(numbers == 1) & bonded] = 0

@@ -1,4 +1,4 @@
-"""The first local functions: each atom's valence shells, cut short, and how far they may spread."""
+"""The initial guess for support functions: each atom's valence shells, cut short."""
 
 from dataclasses import dataclass, replace
 
@@ -24,9 +24,9 @@ LEAST_LENGTH = 3.2  # bohr: tails are set by the work function, however small th
 SMALL_RADIUS = 1.8  # bohr: larger atoms have narrower gaps, and longer tails in proportion
 
 
-def _shells(model: Model, band: SpectralSlice, pseudo: Pseudopotential) -> list[Orbital]:
-    """Those of the band, and a p shell where the outermost is an s: no metal does without one."""
-    shells = [orbital for owner, _, orbital in band.shells(model) if owner is pseudo]
+def _shells(model: Model, spectral_slice: SpectralSlice, pseudo: Pseudopotential) -> list[Orbital]:
+    """The slice's shells, and a p shell where the outermost is an s, as every metal needs one."""
+    shells = [orbital for owner, _, orbital in spectral_slice.shells(model) if owner is pseudo]
     s, p = ([o.energy for o in shells if o.angular == angular] for angular in (0, 1))
     if s and max(s) > max(p, default=-np.inf) and pseudo.symbol not in ("H", "He"):
         outer = max((o for o in shells if o.angular == 0), key=lambda o: o.energy)
@@ -43,21 +43,21 @@ def _mean_radius(pseudo: Pseudopotential) -> float:
 
 @dataclass(frozen=True, eq=False)
 class LocalBasis:
-    """Functions are numbered so that each group is compact; it may split an atom's."""
+    """The initial support functions, numbered so that groups are compact, which may split atoms."""
 
     model: Model
-    band: SpectralSlice
+    spectral_slice: SpectralSlice
     sizes: Integers  # how many functions each atom has
     radii: Floats  # each atom's mean radius
 
     @staticmethod
-    def of(model: Model, band: SpectralSlice) -> "LocalBasis":
-        """For the valence band."""
+    def of(model: Model, spectral_slice: SpectralSlice) -> "LocalBasis":
+        """The basis for the valence slice."""
         sizes, radii = np.zeros(len(model.symbols), dtype=int), np.zeros(len(model.symbols))
         for pseudo, atoms in model.species():
-            sizes[atoms] = sum(2 * o.angular + 1 for o in _shells(model, band, pseudo))
+            sizes[atoms] = sum(2 * o.angular + 1 for o in _shells(model, spectral_slice, pseudo))
             radii[atoms] = _mean_radius(pseudo)
-        return LocalBasis(model, band, sizes, radii)
+        return LocalBasis(model, spectral_slice, sizes, radii)
 
     @property
     def length(self) -> float:
@@ -80,12 +80,12 @@ class LocalBasis:
         return self._numbering()[0]
 
     def functions(self, integrator: Integrator, radius: float, dtype: DTypeLike) -> Orbitals:
-        """Normalised, and no longer than `radius`."""
+        """The functions on the mesh, normalised, and no longer than `radius`."""
         model, labels = self.model, self._numbering()[1]
         places, functions = np.cumsum(self.sizes) - self.sizes, []
         for pseudo, atoms in model.species():
             r, end = pseudo.r, min(CUT * self.radii[atoms[0]], radius, pseudo.r[-1])
-            for orbital in _shells(model, self.band, pseudo):
+            for orbital in _shells(model, self.spectral_slice, pseudo):
                 angular = orbital.angular
                 radial = tapered(r, orbital.values / r**angular, end, end / 2)
                 for m in range(-angular, angular + 1):

@@ -1,4 +1,4 @@
-"""The self-consistent loop, as a generator: logging, checkpoints and stopping stay outside."""
+"""The SCF cycle, as a generator: logging, checkpoints and stopping stay outside."""
 
 import time
 from collections.abc import Iterator
@@ -16,24 +16,24 @@ from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 
 POISSON_SHARE = 1e-3  # of the density residual
-# With a gap that has closed unnoticed the iteration stalls, so a slow run is surveyed early.
+# A gap that has closed unnoticed stalls the cycle, so a slow run searches for the LUMO early.
 LUMO_SEARCH_EVERY = 15
 COUNT_TOLERANCE = 2e-5  # per electron: above what single precision and a pruned S⁻¹ leave
 
 
 @dataclass(frozen=True)
 class Criteria:
-    """Both must hold. The energy's error is of second order in the residual, a force's of first."""
+    """Convergence thresholds; both must hold. Energies err as residual², forces as the residual."""
 
     residual: float  # ∫ |ρ_out - ρ_in| per electron
     energy: float  # Ha per atom, from one iteration to the next
-    core_steps: int = 1  # of each core band in an iteration; the residual hardly shows their lag
+    core_steps: int = 1  # of each core slice per iteration; the residual hardly shows their lag
     damping: float = 1.0  # times the mixer's usual step
 
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
-    """The outcome of one pass. The energy is Harris and Foulkes's, at the input density."""
+    """The outcome of one SCF iteration, with the Harris-Foulkes energy at the input density."""
 
     energy: float
     free_energy: float
@@ -87,7 +87,7 @@ def iterate(
         with stopwatch("review"):
             if settled or number % LUMO_SEARCH_EVERY == 0:
                 if settled:
-                    search.forget()  # which makes room for the search
+                    search.forget()  # which makes room for the LUMO search
                 for channel in state.channels:
                     channel.valence.find_lumo(state.envelope)
                 fermis = _occupations(system, state)

@@ -1,4 +1,4 @@
-"""Anderson mixing of the density, preconditioned by the screening of a metal.
+"""Anderson mixing of the density, with an LDOS (Kerker-like) preconditioner for metals.
 
 The residual r is replaced by the x that solves x + A v x = r, where v is the Coulomb operator and
 A u = D u - D ⟨D u⟩ / ⟨D⟩ is the response of a local density of states D at the Fermi level (Herbst
@@ -15,7 +15,7 @@ from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
 
 DEPTH = 8
-STEP = 0.7  # of the residual; a screened one is taken whole
+STEP = 0.7  # of the residual; a preconditioned one is taken whole
 SCREENING_STEPS = 20
 SCREENING_TOLERANCE = 0.03  # it is only a preconditioner
 # A residual that grows by more is sliding off a saddle point, to which the history would lead back.
@@ -24,15 +24,15 @@ ONSITE_ROOT = 0.2  # bohr^-3/2: about the norm of the density of one electron in
 RIDGE = 1e-6  # on the normalised differences, which turn parallel near convergence
 
 
-def screened(space: SpectralSpace, poisson: Poisson, states: Floats, residual: Floats) -> Floats:
+def screened(space: SpectralSpace, poisson: Poisson, ldos: Floats, residual: Floats) -> Floats:
     """Conjugate gradients on (v⁻¹ + A) u = r with v as the preconditioner; x = v⁻¹ u."""
-    total, first = space.integrate(states), 0.0
+    total, first = space.integrate(ldos), 0.0
 
     def dot(a: Floats, b: Floats) -> float:
         return space.integrate(a * b)
 
     def response(u: Floats) -> Floats:
-        return states * (u - dot(states, u) / total)
+        return ldos * (u - dot(ldos, u) / total)
 
     u, x, left = np.zeros_like(residual), np.zeros_like(residual), residual.copy()
     for now in conjugate_gradients(response, poisson.approximate, u, left, dot, source=x):
@@ -49,7 +49,7 @@ def _packed(densities: Densities) -> Floats:
 
 
 class Anderson:
-    """Keeps differences between iterations, whose rounding to single precision does no harm."""
+    """The mixer. It keeps differences between iterations, which single precision suffices for."""
 
     def __init__(self, space: SpectralSpace, poisson: Poisson, weights: Floats) -> None:
         self._space, self._poisson = space, poisson
@@ -66,8 +66,8 @@ class Anderson:
         self._last: tuple[Floats, Floats] | None = None
         self._products = np.zeros((0, 0))
 
-    def mix(self, inputs: Densities, output: Densities, states: Floats | None) -> Densities:
-        """The next input. `states` is the local density of states, if there is any."""
+    def mix(self, inputs: Densities, output: Densities, ldos: Floats | None) -> Densities:
+        """The next input. `ldos` is the local density of states, if there is any."""
         density, size = _packed(inputs), self._space.size
         residual: Floats = _packed(output) - density
         roots: Floats = self._roots
@@ -89,10 +89,10 @@ class Anderson:
         ):
             best -= np.float32(factor) * step
             residual -= np.float32(factor) * change / np.maximum(roots, np.float32(1e-30))
-        if states is not None:
+        if ldos is not None:
             rho, charge = residual[:, :size], residual[:, :size].sum(axis=0)
-            rho += (screened(self._space, self._poisson, states, charge) - charge) / len(rho)
-        best += self.damping * (STEP if states is None else 1.0) * residual
+            rho += (screened(self._space, self._poisson, ldos, charge) - charge) / len(rho)
+        best += self.damping * (STEP if ldos is None else 1.0) * residual
         ends = np.cumsum([size, *(part.shape[1] for part in inputs.onsite.values())])
         rho, *onsite = np.split(best, ends[:-1], axis=1)
         onsite = self._space.comm.bcast(onsite) if onsite else onsite

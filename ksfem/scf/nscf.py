@@ -1,10 +1,10 @@
-"""Levels at any k-points, in the potential of a finished run."""
+"""Non-self-consistent eigenvalues at any k-points, in the potential of a finished run."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ksfem.eigensolvers.bloch import bands_for, first_vectors
+from ksfem.eigensolvers.bloch import bands_for, initial_vectors
 from ksfem.eigensolvers.lobpcg import converged_eigenvalues
 from ksfem.errors import InputError
 from ksfem.operators.kpoint_set import KPointSet
@@ -29,18 +29,20 @@ def at_points(
     if points.shape[1:] != (3,) or not len(points) or not np.isfinite(points).all():
         raise InputError("the k-points must be an array of shape (n, 3), in reduced coordinates.")
     if points[:, ~model.cell.periodic].any():
-        raise InputError("a k-point lies off the periodic axes. Give 0 along the open ones.")
+        raise InputError(
+            "a k-point lies off the periodic axes. Give 0 along the non-periodic ones."
+        )
     occupied = occupied_bands(model)
     count = count or int(np.ceil(occupied + max(EMPTY_BANDS, EMPTY_SHARE * occupied)))
     path = replace(model.kpoints, points=points, weights=np.zeros(len(points)), symmetry=None)
     zone, everything = KPointSet(system.space, path), guess.SpectralSlice(-np.inf, np.inf)
     basis = zone.images(guess.atomic_shells(model, everything), everything.count(model))
-    levels = np.zeros((model.n_spins, len(points), count))
-    for spin, own in enumerate(levels):
+    energies = np.zeros((model.n_spins, len(points), count))
+    for spin, own in enumerate(energies):
         hamiltonian = system.hamiltonian(last.potential, spin, zone)
-        starts = first_vectors(
+        starts = initial_vectors(
             hamiltonian, zone.own_points, basis, state.envelope, bands_for(count)
         )
         for point, vectors in zip(zone.mine, starts, strict=True):
             own[point] = converged_eigenvalues(hamiltonian.at(zone.points[point]), vectors, count)
-    return zone.pools.summed(levels)
+    return zone.pools.summed(energies)

@@ -14,7 +14,7 @@ from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 
 POISSON_TOLERANCE = 1e-8
-DOS_SMEARING = 0.004  # Ha: each level becomes a peak 0.4 eV wide
+DOS_SMEARING = 0.004  # Ha: each state becomes a peak 0.4 eV wide
 DOS_POINTS = 600
 
 
@@ -57,7 +57,7 @@ def dipole(system: System, last: Iteration) -> Floats:
 
 
 def vacuum_levels(system: System, last: Iteration) -> Floats | None:
-    """Below and above a slab, from the step that its dipole makes; else None."""
+    """The vacuum levels below and above a slab, from the step that its dipole makes; else None."""
     cell = system.model.cell
     if cell is None or cell.periodic.sum() != 2:
         return None
@@ -65,8 +65,8 @@ def vacuum_levels(system: System, last: Iteration) -> Floats | None:
 
 
 def bands(system: System, state: State) -> list[list[list[float]]] | None:
-    """By spin and k-point; None for an isolated system, and if the solver has no eigenvalues."""
-    return None if system.model.cell is None else _levels(state)
+    """Eigenvalues by spin and k-point; None for an isolated system, or if the solver has none."""
+    return None if system.model.cell is None else _eigenvalues(state)
 
 
 def magnetization(system: System, last: Iteration) -> float | None:
@@ -76,12 +76,12 @@ def magnetization(system: System, last: Iteration) -> float | None:
 
 def eigenvalues(state: State) -> list[list[float]] | None:
     """One ascending list for each spin, cores included; None if the solver has none."""
-    levels = _levels(state)
-    return None if levels is None else [spin[0] for spin in levels]
+    spins = _eigenvalues(state)
+    return None if spins is None else [spin[0] for spin in spins]
 
 
-def _levels(state: State) -> list[list[list[float]]] | None:
-    """By spin and k-point."""
+def _eigenvalues(state: State) -> list[list[list[float]]] | None:
+    """Eigenvalues by spin and k-point, cores included."""
     found = []
     for channel in state.channels:
         if (valence := channel.valence.bands()) is None:
@@ -97,9 +97,9 @@ def upper_bounds_from(system: System, state: State, last: Iteration) -> list[int
     Every Ritz value is an upper bound. Dense solvers converge those that hold electrons and the
     next one; support functions are made for the density matrix, and converge none.
     """
-    levels = _levels(state) or []
+    spins = _eigenvalues(state) or []
     found = []
-    for channel, fermi, points in zip(state.channels, last.fermis, levels, strict=False):
+    for channel, fermi, points in zip(state.channels, last.fermis, spins, strict=False):
         held = int((np.array(points) < fermi.level + EMPTY * fermi.smearing).sum(axis=1).max())
         is_dense = channel.valence.converges_eigenvalues
         found.append(min(held + 1, len(points[0])) if is_dense else channel.core_states)
@@ -108,11 +108,11 @@ def upper_bounds_from(system: System, state: State, last: Iteration) -> list[int
 
 def occupations(system: System, state: State, last: Iteration) -> list[list[float]] | None:
     """The electrons in each state of `eigenvalues`."""
-    levels = eigenvalues(state)
-    if levels is None:
+    spins = eigenvalues(state)
+    if spins is None:
         return None
     found = []
-    for channel, fermi, spin in zip(state.channels, last.fermis, levels, strict=True):
+    for channel, fermi, spin in zip(state.channels, last.fermis, spins, strict=True):
         cores, filled = channel.core_states, fermi(np.array(spin))
         filled[cores:] = channel.valence.levels.occupations(fermi, np.array(spin[cores:]))
         found.append((system.model.degeneracy * filled).tolist())
@@ -123,11 +123,11 @@ def density_of_states(system: System, state: State) -> tuple[Floats, Floats]:
     """Energies, and (n_spins, n) electrons per Ha, for the valence states that the solver holds."""
     spectra = [channel.valence.resolved_eigenvalues(DOS_SMEARING) for channel in state.channels]
     energies = dos_energies(min(s.lowest for s in spectra), max(s.highest for s in spectra))
-    values = [[levels.trace(Fermi(e, DOS_SMEARING).slope) for e in energies] for levels in spectra]
+    values = [[each.trace(Fermi(e, DOS_SMEARING).slope) for e in energies] for each in spectra]
     return energies, system.model.degeneracy * np.array(values)
 
 
 def dos_energies(lowest: float, highest: float) -> Floats:
-    """Where to sample the peaks of the levels between these two."""
+    """Where to sample the peaks of the eigenvalues between these two."""
     low, high = lowest - 10 * DOS_SMEARING, highest + 10 * DOS_SMEARING
     return np.linspace(low, high, max(DOS_POINTS, int((high - low) / DOS_SMEARING)))

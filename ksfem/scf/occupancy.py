@@ -1,6 +1,6 @@
-"""The output density with its occupations relaxed: what a loop mixes once it has stalled.
+"""The output density with its occupations relaxed: what the SCF cycle mixes once it has stalled.
 
-A level at the Fermi level fills or empties within a few kT, so the output is a steep and curved
+A state at the Fermi level fills or empties within a few kT, so the output is a steep and curved
 function of the input, which no linear mixer can follow. Here the free energy is minimised over the
 active states' density matrix γ, with the orbitals held. What is left for the mixer is the mild
 response of the orbitals' shapes, and it is never led up to a saddle point of the occupations.
@@ -30,7 +30,7 @@ UNEXPLORED = 0.1  # the Coulomb energy of a step that the model may miss, over w
 LEAST_PIVOT = 0.05  # an old step with less of its curvature outside the newer ones is dropped
 SWEEPS = 3  # over the kernel's negative part, which is linearised
 NEWTON_STEPS = 60
-LONGEST_SHIFT = 0.1  # Ha, of a level in one Newton step: across a gap nothing else limits it
+LONGEST_SHIFT = 0.1  # Ha, of an eigenvalue in a Newton step: across a gap nothing else limits it
 ROUNDING = 1e-13  # Ha
 # Ha per electron²: this penalty holds the count, and its multiplier is the Fermi level.
 COUNT_STIFFNESS = 1e6
@@ -44,7 +44,7 @@ def minimum_density(surface: Surface, density: Densities, resolution: float) -> 
     field = active.projected(point.potential)
     secants: list[tuple[Floats, Floats]] = []
     for _ in range(MOST_STEPS):
-        step = coulomb.step(point.filling, field, _interpolating(secants))
+        step = coulomb.step(point.filling, field, _secant_kernel(secants))
         if abs(step.gain) * system.model.degeneracy < LEAST_GAIN * resolution:
             return surface.density(step.filling)
         trial = surface.at(step.filling)
@@ -83,7 +83,7 @@ class _Kernel:
         return rows[values > 0], rows[values < 0]
 
 
-def _interpolating(secants: list[tuple[Floats, Floats]]) -> _Kernel:
+def _secant_kernel(secants: list[tuple[Floats, Floats]]) -> _Kernel:
     """The kernel of least rank that takes each step to its image; the newest come first."""
     kernel = _Kernel([], [])
     for step, image in reversed(secants):
@@ -129,7 +129,9 @@ class _Coulomb:
         for _ in range(MOST_SOLVES):
             kernel = _Kernel([*self._rows, *rest.rows], [1.0] * len(self._rows) + rest.signs)
             # Rank 0's figures serve all, so that they take the same number of steps.
-            trial = comm.bcast(None if comm.rank else _least(surface, base, field, kernel, trial))
+            trial = comm.bcast(
+                None if comm.rank else _model_minimum(surface, base, field, kernel, trial)
+            )
             change = trial.matrix - base.matrix
             known = self._rows @ change
             new = change - known @ self._directions
@@ -146,7 +148,7 @@ class _Coulomb:
                 return
 
 
-def _least(
+def _model_minimum(
     surface: Surface, base: Filling, field: Floats, kernel: _Kernel, trial: Filling
 ) -> Filling:
     """The minimum of tr γ(ε + field) - TS + ½ (γ - base) K (γ - base), from `trial` on."""
@@ -160,11 +162,11 @@ def _least(
         factors = np.linalg.solve(
             rows @ rows.T + 1e-3 * np.eye(len(rows)), rows @ (trial.hamiltonian - start)
         )
-        trial = _convex(active, start, rows, offsets, factors)
+        trial = _convex_minimum(active, start, rows, offsets, factors)
     return trial
 
 
-def _convex(
+def _convex_minimum(
     active: ActiveSpace, start: Floats, rows: Floats, offsets: Floats, factors: Floats
 ) -> Filling:
     """The minimum of tr γ start - TS + ½ |Yγ - offsets|², which is γ = f(start + cY).

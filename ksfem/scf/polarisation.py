@@ -21,8 +21,8 @@ from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 
 MARGIN = 1.2  # times the gain, for what the orbitals' relaxation adds
-# Ha beyond the gap: exchange splittings that reach the frontier levels alone, a metal's Fermi
-# surface, and the other levels of a d shell in a ligand field.
+# Ha beyond the gap: exchange splittings that reach the frontier states alone, a metal's Fermi
+# surface, and the other states of a d shell in a ligand field.
 FRONTIER, SURFACE, LIGAND_FIELD = 0.008, 0.04, 0.1
 LEAST_SMEARING, SAMPLES = 0.001, 200
 # The elements whose 3d, 4f or 5f shell is narrow enough to hold a local moment.
@@ -32,7 +32,7 @@ DIRAC = 0.75 * (6 / np.pi) ** (1 / 3)
 
 @dataclass(frozen=True, eq=False)
 class Polarisation:
-    """The most favourable of those that were tried."""
+    """The most favourable of the trial spin polarisations."""
 
     gain: float  # Ha
     magnetization: Floats  # (size,)
@@ -46,7 +46,7 @@ def has_local_moments(model: Model) -> bool:
 def estimate(
     system: System, state: State, last: Iteration, gap: float | None, is_metal: bool
 ) -> Polarisation | None:
-    """None if the gap is too wide for any. A plain metal needs a single pair of densities."""
+    """The best trial, or None if the gap is too wide. A plain metal costs just two densities."""
     if (gap or 0.0) > STABLE_GAP or not system.model.functional.ids:
         return None
     if state.channels[0].valence.levels.filled:
@@ -68,7 +68,7 @@ def _flipped(system: System, state: State, last: Iteration, gap: float) -> Polar
 def _shifted(
     system: System, state: State, last: Iteration, splittings: list[float]
 ) -> Iterator[Polarisation]:
-    """With the Fermi levels of the two spins so far apart, or less."""
+    """Rigid-band polarisations, with the spins' Fermi levels up to each splitting apart."""
     solver, fermi = state.channels[0].valence, last.fermis[0]
     smearing = max(fermi.smearing, LEAST_SMEARING)
     flips, up, down = _fermi_levels(solver.levels, Fermi(fermi.level, smearing), max(splittings))
@@ -89,21 +89,21 @@ def _between(upper: Fermi, lower: Fermi) -> Function:
 
 
 def _fermi_levels(
-    levels: Eigenvalues, fermi: Fermi, widest: float
+    spectrum: Eigenvalues, fermi: Fermi, widest: float
 ) -> tuple[Floats, Floats, Floats]:
     """Numbers of flipped electrons, and each spin's Fermi level for them."""
     reach = np.arange(-widest, widest, fermi.smearing)
-    energies = fermi.level + reach[fermi.level + reach < levels.highest + 3 * fermi.smearing]
-    counts = np.array([levels.count(Fermi(e, fermi.smearing)) for e in energies])
-    counts = np.maximum.accumulate(counts) - levels.count(fermi)
-    # The last hundredth of a level would need a Fermi level in the gap beyond it.
+    energies = fermi.level + reach[fermi.level + reach < spectrum.highest + 3 * fermi.smearing]
+    counts = np.array([spectrum.count(Fermi(e, fermi.smearing)) for e in energies])
+    counts = np.maximum.accumulate(counts) - spectrum.count(fermi)
+    # The last hundredth of a state would need a Fermi level in the gap beyond it.
     ups = np.linspace(0, 0.99 * max(min(counts[-1], -counts[0]), 1e-6), SAMPLES)
     up, down = np.interp(ups, counts, energies), np.interp(-ups, counts, energies)
     return ups, up, down
 
 
 def _exchange_gain(system: System, last: Iteration, added: Floats, removed: Floats) -> float:
-    """Of polarising the density where one spin has electrons `added`, and the other `removed`."""
+    """The exchange energy gained when one spin has density `added`, and the other `removed`."""
     half = (last.density[0] + system.functional("xc").core.values) / 2
     up, down = np.maximum(half + added, 0), np.maximum(half - removed, 0)
     mean = (up + down) / 2

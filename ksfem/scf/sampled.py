@@ -1,10 +1,10 @@
-"""The first solvers of a run with k-points."""
+"""The eigensolvers of a run with k-points, and their initial guess."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ksfem.eigensolvers.bloch import BlochSolver, SavedOrbitals, bands_for, first_vectors
+from ksfem.eigensolvers.bloch import BlochSolver, SavedOrbitals, bands_for, initial_vectors
 from ksfem.eigensolvers.interpolating import InterpolatingSolver
 from ksfem.model import Model
 from ksfem.operators.kpoint_set import KPointHamiltonians
@@ -14,7 +14,7 @@ from ksfem.util.timing import Stopwatch
 
 
 def occupied_bands(model: Model) -> float:
-    """Of the fuller spin, as far as the start knows."""
+    """The occupied bands of the majority spin, according to the initial guess."""
     moment = float(abs(guess.moments(model).sum())) if model.spin else 0.0
     return max(model.fixed_states or [min((model.electrons + moment) / 2, model.electrons)])
 
@@ -25,9 +25,9 @@ def solvers(
     envelope: Floats,
     saved: Sequence[SavedOrbitals],
     stopwatch: Stopwatch,
-    budget: float,
+    tolerance: float,
 ) -> list[BlochSolver]:
-    """They go on from each spin's `saved` orbitals, if those are at the same points."""
+    """Each spin's solver. It resumes from `saved` orbitals, if those are at the same k-points."""
     zone = hamiltonians[0].zone
 
     def solver(coarse_points: list[int], vectors: list[Complexes], fresh: bool) -> BlochSolver:
@@ -35,14 +35,14 @@ def solvers(
             return BlochSolver(zone, vectors, stopwatch, fresh)
         states = occupied_bands(model)
         return InterpolatingSolver(
-            zone, coarse_points, vectors, stopwatch, fresh, states, budget / 2
+            zone, coarse_points, vectors, stopwatch, fresh, states, tolerance / 2
         )
 
-    waves = [w for w in saved if np.array_equal(w.points, zone.points)]
-    if waves:
-        return [solver(spin.coarse_points, spin.held_by(zone), False) for spin in waves]
-    band, count = guess.bands(model)[-1], bands_for(occupied_bands(model))
-    basis = zone.images(guess.atomic_shells(model, band), band.count(model))
+    usable = [w for w in saved if np.array_equal(w.points, zone.points)]
+    if usable:
+        return [solver(spin.coarse_points, spin.held_by(zone), False) for spin in usable]
+    spectral_slice, count = guess.bands(model)[-1], bands_for(occupied_bands(model))
+    basis = zone.images(guess.atomic_shells(model, spectral_slice), spectral_slice.count(model))
     points = zone.points[zone.share(zone.coarse_points)] if zone.coarse_points else zone.own_points
-    starts = (first_vectors(each, points, basis, envelope, count) for each in hamiltonians)
+    starts = (initial_vectors(each, points, basis, envelope, count) for each in hamiltonians)
     return [solver(zone.coarse_points, list(vectors), True) for vectors in starts]

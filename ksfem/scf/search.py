@@ -1,4 +1,4 @@
-"""How the next input density is chosen: the fast way first, and a careful one once that stalls."""
+"""The choice of the next input density: Anderson mixing, with remedies for when it stalls."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.events import Cause, Event
-from ksfem.eigensolvers.solver import START_SMEARING
+from ksfem.eigensolvers.solver import GUESS_SMEARING
 from ksfem.operators.fields import Densities, Potential
 from ksfem.scf import guess, stability
 from ksfem.scf.active import LARGEST_SUBSPACE, ActiveSpace, SpinStates, States
@@ -20,15 +20,15 @@ from ksfem.scf.surface import Surface
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 
-SCREENING_SMEARING = 0.04  # Ha: the local density of states is this smooth
+LDOS_SMEARING = 0.04  # Ha: the local density of states is this smooth
 METALLIC = 0.3  # states at the Fermi level per Ha and occupied state; aluminium has 3.5
 VALENCE_DENSITY = 1.0  # e/bohr³: the mixing's norm counts changes above this relatively
-# The loop has stalled when so many iterations have not halved the residual. It is quick to try a
-# remedy that costs no progress, and slow to shorten its steps.
+# The SCF cycle has stalled when so many iterations have not halved the residual. It is quick to try
+# a remedy that costs no progress, and slow to shorten its steps.
 PATIENCE, LONG_PATIENCE, PROGRESS = 3, 12, 0.5
 MOVING_RESIDUAL = 1e-2  # functions that still descend keep the residual from falling far below this
 DAMPING, LEAST_DAMPING = 0.6, 0.3  # the mixer's step shrinks by the first, until below the second
-COLD = 6.5e-5  # Ha: a run with spin at 20 K or less has whole occupations
+COLD = 6.5e-5  # Ha: a run with spin at 20 K or less has integer occupations
 # Ha. The first only breaks ties, so the lowest states are filled wherever that is self-consistent.
 FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFT = 0.002, 5.0, 5.0
 
@@ -43,16 +43,16 @@ class Search:
         self._system, self._state, self._resolution = system, state, resolution
         weights = 1 / (1 + np.abs(state.density.sum(axis=0)) / VALENCE_DENSITY)
         self._mixer = Anderson(system.space, system.poisson, weights)
-        self._local_states: Floats | None = None
+        self._ldos: Floats | None = None
         self._number = 0
         self._residuals: list[float] = []
         self._saddle = np.inf  # the free energy of the last one
         self._mixer.downhill, self._mixer.damping = state.relaxing, damping
         model, solvers = system.model, [channel.valence for channel in state.channels]
-        whole = model.spin and model.smearing < COLD and model.electrons % 1 == 0
-        whole = whole and self._is_small()
-        self._held = [s for s in solvers if whole and s.level_shift is not None]
-        self._hold(FIRST_SHIFT)
+        integer = model.spin and model.smearing < COLD and model.electrons % 1 == 0
+        integer = integer and self._is_small()
+        self._shifted_solvers = [s for s in solvers if integer and s.level_shift is not None]
+        self._raise_shift(FIRST_SHIFT)
 
     def forget(self) -> None:
         """Start anew, after the map from input to output has changed."""
@@ -73,15 +73,15 @@ class Search:
             surface = Surface(self._system, active, output, potential)
             output = minimum_density(surface, density, self._resolution)
             return self._mixer.mix(density, output, None), note
-        # The local states change ever less, and cost a density.
+        # The LDOS changes ever less, and costs a density.
         if not settled and self._number & (self._number - 1) == 0:
-            self._local_states = _local_states(self._system, self._state, fermis)
-        return self._mixer.mix(density, output, self._local_states), note
+            self._ldos = _ldos(self._system, self._state, fermis)
+        return self._mixer.mix(density, output, self._ldos), note
 
     def escape(
         self, potential: Potential, output: Densities, fermis: list[Fermi], free_energy: float
     ) -> Event | None:
-        """If a settled state with spin is a saddle point, move the input below it, and say so."""
+        """Stability analysis, with spin: at a saddle point, move the input below it and say so."""
         system, state = self._system, self._state
         if not (system.model.spin and self._is_small()):
             return None
@@ -89,7 +89,7 @@ class Search:
             return None
         hamiltonians = self._hamiltonians(potential)
         active = self._active(hamiltonians, fermis)
-        widen = not self._is_holding()
+        widen = not self._has_level_shift()
         density, gain = stability.descent(system, active, hamiltonians, fermis, output, widen)
         if gain < self._resolution:
             return None
@@ -106,11 +106,11 @@ class Search:
     def _change_method(self) -> str | None:
         """The next remedy for a stall, if one is left."""
         mixer = self._mixer
-        shift = max((solver.level_shift or 0.0 for solver in self._held), default=np.inf)
-        if self._is_holding() and shift < MOST_SHIFT:
-            self._hold(SHIFT_GROWTH * shift)
+        shift = max((solver.level_shift or 0.0 for solver in self._shifted_solvers), default=np.inf)
+        if self._has_level_shift() and shift < MOST_SHIFT:
+            self._raise_shift(SHIFT_GROWTH * shift)
             self.forget()
-            return f"filled states are now held by {SHIFT_GROWTH * shift:g} Ha"
+            return f"the level shift is now {SHIFT_GROWTH * shift:g} Ha"
         if self._can_relax() and not self._state.relaxing:
             mixer.downhill = self._state.relaxing = True
             self.forget()
@@ -121,31 +121,31 @@ class Search:
             return f"the mixer starts anew, with {mixer.damping:.2g} of its step"
         return None
 
-    def _hold(self, shift: float) -> None:
-        for solver in self._held:
+    def _raise_shift(self, shift: float) -> None:
+        for solver in self._shifted_solvers:
             solver.level_shift = max(shift, solver.level_shift or 0.0)
 
-    def _is_holding(self) -> bool:
+    def _has_level_shift(self) -> bool:
         """Whether there is an open shell for the shift to act on."""
-        return any(solver.levels.shifted for solver in self._held)
+        return any(solver.levels.shifted for solver in self._shifted_solvers)
 
     def _has_stalled(self) -> bool:
         moving = any(channel.valence.levels.provisional for channel in self._state.channels)
         if moving and self._state.residual < MOVING_RESIDUAL:
             self._residuals.clear()
-        quick = self._is_holding() or (self._can_relax() and not self._state.relaxing)
+        quick = self._has_level_shift() or (self._can_relax() and not self._state.relaxing)
         patience = PATIENCE if quick else LONG_PATIENCE
         earlier, recent = self._residuals[:-patience], self._residuals[-patience:]
         return bool(earlier) and min(recent) > PROGRESS * min(earlier)
 
     def _can_relax(self) -> bool:
         filled = all(channel.valence.levels.filled for channel in self._state.channels)
-        # With k-points a level holds only its point's share of an electron, and mixing copes.
+        # With k-points a state holds only its point's share of an electron, and mixing copes.
         is_discrete = self._is_small() and not self._system.model.has_kpoints
-        return is_discrete and not filled and not self._is_holding()
+        return is_discrete and not filled and not self._has_level_shift()
 
     def _has_crossing(self) -> bool:
-        """Between a few distant levels, plain mixing would slosh the electrons for ever."""
+        """Whether a few distant states cross, between which plain mixing would slosh electrons."""
         spectra = [channel.valence.levels for channel in self._state.channels]
         return any(each.crossing for each in spectra) and not any(each.filled for each in spectra)
 
@@ -170,7 +170,7 @@ class Search:
         return ActiveSpace(spins, model.smearing, model.fixed_states is not None, functions)
 
     def _states(self, channel: Channel, hamiltonian: Any, fermi: Fermi) -> States:
-        """A filled subspace borrows its empty states from the atoms."""
+        """One spin's active states. A filled subspace takes empty ones from atomic orbitals."""
         system, states = self._system, States.of(channel.real, hamiltonian, fermi)
         if not channel.valence.levels.filled:
             return states
@@ -179,13 +179,15 @@ class Search:
         return states.with_empty(atomic, hamiltonian, fermi)
 
 
-def _local_states(system: System, state: State, fermis: list[Fermi]) -> Floats | None:
+def _ldos(system: System, state: State, fermis: list[Fermi]) -> Floats | None:
     """The local density of states at the Fermi level; None for an insulator."""
     total = np.zeros(system.space.size)
     for channel, fermi in zip(state.channels, fermis, strict=True):
-        smooth = Fermi(fermi.level, max(SCREENING_SMEARING, fermi.smearing))
-        levels = channel.valence.levels
-        sharp = Fermi(fermi.level, max(START_SMEARING, fermi.smearing))
-        if not levels.filled and levels.trace(sharp.slope) > METALLIC * max(levels.count(fermi), 1):
+        smooth = Fermi(fermi.level, max(LDOS_SMEARING, fermi.smearing))
+        spectrum = channel.valence.levels
+        sharp = Fermi(fermi.level, max(GUESS_SMEARING, fermi.smearing))
+        if not spectrum.filled and spectrum.trace(sharp.slope) > METALLIC * max(
+            spectrum.count(fermi), 1
+        ):
             total += system.model.degeneracy * np.maximum(channel.valence.density(smooth.slope), 0)
     return total if system.space.integrate(total) > 0 else None

@@ -11,7 +11,7 @@ from ksfem.eigensolvers.local.support_solver import Locality, LocalSolver
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
 from ksfem.eigensolvers.projection_start import ProjectionStart
 from ksfem.eigensolvers.solver import (
-    START_SMEARING,
+    GUESS_SMEARING,
     RealSolver,
     Setting,
     SolverState,
@@ -28,12 +28,12 @@ from ksfem.util.arrays import Integers
 
 @dataclass(frozen=True)
 class Optimized:
-    """The settings of local functions that are optimised in place."""
+    """The settings of the support functions."""
 
     reach: float  # the first radius of the supports, over `LocalBasis.length`
     tolerances: tuple[float, float]  # Ha, for the whole system: with a gap, and without
     polish: int  # last steps without momentum, for forces
-    always: bool = True  # false: only if the start finds a metal
+    always: bool = True  # false: only if the initial guess finds a metal
 
 
 @dataclass(frozen=True)
@@ -55,32 +55,32 @@ class Method:
 
     @property
     def is_optimized(self) -> bool:
-        """Whether the run starts with optimised local functions."""
+        """Whether the run starts with support functions."""
         return not self.is_dense and self.optimized is not None and self.optimized.always
 
     @property
     def dtype(self) -> type:
-        """Of the orbitals. An undamped filter's steps are too small for single precision."""
+        """The orbitals' type. An undamped filter's steps are too small for single precision."""
         return np.float32 if self.single_precision and self.damped else np.float64
 
 
 def fresh(
     system: System,
     method: Method,
-    band: guess.SpectralSlice,
+    spectral_slice: guess.SpectralSlice,
     hamiltonians: Sequence[Hamiltonian],
     setting: Setting,
 ) -> tuple[Sequence[Start], int]:
-    """Each spin's start from the atomic orbitals, and how many of those there are."""
+    """Each spin's initial guess from the atomic orbitals, and how many of those there are."""
     if not method.is_optimized:
-        basis = guess.atomic_orbitals(system.model, system.integrator, band, method.dtype)
+        basis = guess.atomic_orbitals(system.model, system.integrator, spectral_slice, method.dtype)
         kind = ChebyshevStart if method.is_dense else ProjectionStart
         starts = [kind(hamiltonian, basis, setting) for hamiltonian in hamiltonians]
         if method.is_dense or not method.optimized or not _is_metal(system.model, starts):
             return starts, basis.count
         del starts, basis
     assert method.optimized
-    local = LocalBasis.of(system.model, band)
+    local = LocalBasis.of(system.model, spectral_slice)
     locality = _locality(system.model, method, local.atoms(), method.optimized.reach * local.length)
     basis = local.functions(system.integrator, locality.radius, method.dtype)
     return [LocalSolver.start(h, basis, setting, locality) for h in hamiltonians], basis.count
@@ -89,7 +89,7 @@ def fresh(
 def _is_metal(model: Model, starts: Sequence[Start]) -> bool:
     spectra = [start.levels for start in starts]
     states = (model.electrons - 2 * guess.core_states(model)) / model.degeneracy
-    return is_metallic(spectra, fermi_level(spectra, states, START_SMEARING))
+    return is_metallic(spectra, fermi_level(spectra, states, GUESS_SMEARING))
 
 
 def _locality(model: Model, method: Method, atoms: Integers, radius: float) -> Locality:

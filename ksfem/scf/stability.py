@@ -1,4 +1,4 @@
-"""Whether a self-consistent state is a minimum of the free energy, and the way down if it is not.
+"""Stability analysis: whether an SCF solution is a minimum, and the way down if it is not.
 
 A mixer finds where the gradient vanishes, saddle points included. In the active states' density
 matrix the Hessian is χ⁻¹ + K, with χ their bare response and K = δV/δρ. So the state is unstable
@@ -51,17 +51,19 @@ def descent(
     if active.filling(active.hamiltonian).response.max() < 1 / STABLE_GAP:
         return output, 0.0
     surface = Surface(system, active, output, terms(system, output)[1])
-    mode = _softest(surface)
+    mode = _lowest_mode(surface)
     if widen and -1 - CERTAIN < mode.eigenvalue < -1 + MARGINAL:
         potential = _kernel(surface, mode.change)
         parts = zip(active.spins, potential.local, hamiltonians, fermis, strict=True)
         spins = [states.widened(local, h, fermi) for states, local, h, fermi in parts]
         surface = replace(surface, active=replace(active, spins=spins))
-        mode = _softest(surface, potential)
+        mode = _lowest_mode(surface, potential)
     if mode.eigenvalue > -1:
         return output, 0.0
     saddle = surface.at(surface.filling)
-    best = min((_lowest(surface, saddle, s * mode.shift) for s in (1, -1)), key=lambda p: p.energy)
+    best = min(
+        (_line_search(surface, saddle, s * mode.shift) for s in (1, -1)), key=lambda p: p.energy
+    )
     return best.density, system.model.degeneracy * (saddle.energy - best.energy)
 
 
@@ -72,8 +74,8 @@ def _kernel(surface: Surface, change: Floats) -> Potential:
     return 1 / step * (terms(surface.system, moved)[1] - surface.potential)
 
 
-def _softest(surface: Surface, potential: Potential | None = None) -> _Mode:
-    """From the response to a `potential`; else from noise in the pairs that respond most."""
+def _lowest_mode(surface: Surface, potential: Potential | None = None) -> _Mode:
+    """The Hessian's lowest mode, by Lanczos from the response to `potential`, or from noise."""
     active, comm = surface.active, surface.system.space.comm
     roots = np.sqrt(surface.filling.response)
     if potential is None:
@@ -101,8 +103,8 @@ def _softest(surface: Surface, potential: Potential | None = None) -> _Mode:
     return _Mode(values[0], -change / np.maximum(roots**2, 1e-9), change)
 
 
-def _lowest(surface: Surface, best: Point, shift: Floats) -> Point:
-    """Along γ = f(ε + t shift), for as long as the free energy falls."""
+def _line_search(surface: Surface, best: Point, shift: Floats) -> Point:
+    """A line search along γ = f(ε + t shift), for as long as the free energy falls."""
     for length in LENGTHS:
         point = surface.at(_refilled(surface, surface.active.hamiltonian + length * shift))
         if point.energy >= best.energy:
@@ -115,7 +117,7 @@ def _refilled(surface: Surface, hamiltonian: Floats) -> Filling:
     """f(η - μ), with the μ that keep the counts."""
     active, before = surface.active, surface.filling.matrix
     spectra = active.filling(hamiltonian).spectra
-    groups = [[levels] for levels in spectra] if active.fixed_moment else [spectra]
+    groups = [[spectrum] for spectrum in spectra] if active.fixed_moment else [spectra]
     for group, counter in zip(groups, active.counters, strict=True):
         fermi = fermi_level(group, float(counter @ before), active.smearing)
         hamiltonian = hamiltonian - fermi.level * counter

@@ -1,4 +1,4 @@
-"""The first state of the iteration: from the atoms, or from orbitals that an earlier run left."""
+"""The initial state of the SCF cycle: from the atoms, or from the orbitals of an earlier run."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, fermi_level
 from ksfem.eigensolvers.filter import Stiffness
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
-from ksfem.eigensolvers.solver import START_SMEARING, RealSolver, Setting, SolverState, Start
+from ksfem.eigensolvers.solver import GUESS_SMEARING, RealSolver, Setting, SolverState, Start
 from ksfem.model import Model
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
@@ -21,22 +21,22 @@ from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 
-CORE_TRUNCATION = 5e-5  # core functions fall so fast that a tight δ costs few cells
+CORE_TRUNCATION = 5e-5  # core functions fall so fast that a tight δ costs few elements
 FIRST_POISSON_TOLERANCE = 1e-4
-# Stands for a Hamiltonian's extra states in the vacuum as well as in the bonds.
+# Of the density: the envelope of new states reaches into the vacuum as well as the bonds.
 ENVELOPE_POWER = 0.35
 
 
 @dataclass(eq=False)
 class State:
-    """All that the loop changes. A checkpoint holds the density and what `saved` gives."""
+    """All that the SCF cycle changes. A checkpoint holds the density and what `saved` gives."""
 
     space: SpectralSpace
     densities: Densities  # the input of the next iteration
     channels: list[Channel]
     envelope: Floats  # where the valence electrons are, for new states to start from
     residual: float = 1.0
-    relaxing: bool = False  # whether the loop has had to relax the occupations before mixing
+    relaxing: bool = False  # whether the occupations have had to be relaxed before mixing
     stiffness: Stiffness | None = None  # that the valence began with
     # Densities that may be lower than the converged ones, but lack the k-points' symmetry.
     broken_symmetry: Densities | None = None
@@ -52,7 +52,7 @@ class State:
             channel.step(system.hamiltonian(potential, spin), self.residual, core_steps)
 
     def density_matrix(self, fermis: Sequence[Fermi]) -> DensityMatrix:
-        """With each spin's occupations."""
+        """The density matrix, with each spin's occupations."""
         pairs = zip(self.channels, fermis, strict=True)
         return DensityMatrix([[s.density_matrix(fermi) for s in c.solvers] for c, fermi in pairs])
 
@@ -85,14 +85,14 @@ def fermi_levels(
     if fixed is None:
         return [fermi_level(spectra, model.electrons - 2 * core_states, smearing)] * 2
     pairs = zip(spectra, fixed, strict=True)
-    return [fermi_level([levels], states - core_states, smearing) for levels, states in pairs]
+    return [fermi_level([spectrum], states - core_states, smearing) for spectrum, states in pairs]
 
 
 def _valence_solvers(
     system: System, starts: Sequence[Start], cores: int, available: int, envelope: Floats
 ) -> list[RealSolver]:
-    """Each spin's solver, with the electrons shared out as the start's levels say."""
-    fermis = fermi_levels(system, [start.levels for start in starts], cores, START_SMEARING)
+    """Each spin's solver, with the electrons shared out by the initial guess's eigenvalues."""
+    fermis = fermi_levels(system, [start.levels for start in starts], cores, GUESS_SMEARING)
     # A free moment needs nothing of either spin, unless the atomic orbitals cannot hold an anion.
     half = system.model.electrons / 2
     least = system.model.fixed_states or [half if half - cores > available else cores] * 2
@@ -103,7 +103,7 @@ def _valence_solvers(
 def initial_state(
     system: System, method: Method, stopwatch: Stopwatch, earlier: Resumption | None = None
 ) -> State:
-    """From the atoms, except for what an `earlier` state gives."""
+    """The initial guess from the atoms, except for what an `earlier` state gives."""
     if earlier and earlier.before:
         return _continued(system, method, stopwatch, earlier)
     model, integrator, saved = system.model, system.integrator, earlier.saved if earlier else None
@@ -112,7 +112,7 @@ def initial_state(
     bands = guess.bands(model)
     if saved is not None and len(saved[0]) > len(bands):  # it keeps each core shell apart
         bands = guess.bands(model, joined=False)
-    parts = [guess.band_density(model, integrator, band) for band in bands]
+    parts = [guess.band_density(model, integrator, spectral_slice) for spectral_slice in bands]
     rho = earlier.density if earlier else guess.atomic_density(model, integrator, parts, bands[-1])
     densities = system.densities(rho, earlier.onsite if earlier else None)
     residual, envelope = (
@@ -136,32 +136,32 @@ def initial_state(
     # Cores and bounds barely differ between spins, so the mean potential serves both.
     mean = system.hamiltonian(potential.mapped(lambda part: part.mean(axis=0)[None]), 0)
     cores: list[list[RealSolver]] = [[] for _ in spins]
-    for index, band in enumerate(bands):
+    for index, spectral_slice in enumerate(bands):
         stiffness = Stiffness.of(mean, parts[index] if method.damped else None)
-        setting = _setting(model, method, band, stiffness, stopwatch)
+        setting = _setting(model, method, spectral_slice, stiffness, stopwatch)
         new: Sequence[RealSolver]
         if saved is not None:
             new = [resumed(system, method, spin[index], setting) for spin in saved]
-        elif band is not bands[-1]:
-            basis = guess.atomic_orbitals(model, integrator, band, method.dtype)
+        elif spectral_slice is not bands[-1]:
+            basis = guess.atomic_orbitals(model, integrator, spectral_slice, method.dtype)
             copies = (basis.on(basis.pattern()) for _ in spins)
             new = [ProjectionSolver(copy, setting, {"filled": True}) for copy in copies]
         else:
             lifts = tuple(part for part in mean.separable if part.deflates)
             spins = [replace(each, separable=each.separable + lifts) for each in spins]
-            starts, available = fresh(system, method, band, spins, setting)
+            starts, available = fresh(system, method, spectral_slice, spins, setting)
             count = sum(solver.count for solver in cores[0])
             new = _valence_solvers(system, starts, count, available, envelope)
-        if band is not bands[-1]:
+        if spectral_slice is not bands[-1]:
             cores = [[*spin, solver] for spin, solver in zip(cores, new, strict=True)]
-            mean = lifted(mean, band, new[0].orbitals)
+            mean = lifted(mean, spectral_slice, new[0].orbitals)
     relaxing = saved is not None and saved[0][-1].data.get("relaxing", False)
     channels = [Channel(bands, *pair) for pair in zip(cores, new, strict=True)]
     return State(system.space, densities, channels, envelope, residual, relaxing, stiffness)
 
 
 def _continued(system: System, method: Method, stopwatch: Stopwatch, earlier: Resumption) -> State:
-    """For one band, and atoms that have moved too little to change the bounds from before."""
+    """The earlier state, for one slice and atoms that moved too little to change its bounds."""
     before, bands = earlier.before, guess.bands(system.model)
     assert before is not None
     assert before.stiffness is not None
@@ -181,21 +181,20 @@ def _continued(system: System, method: Method, stopwatch: Stopwatch, earlier: Re
 def _setting(
     model: Model,
     method: Method,
-    band: guess.SpectralSlice,
+    spectral_slice: guess.SpectralSlice,
     stiffness: Stiffness,
     stopwatch: Stopwatch,
 ) -> Setting:
-    is_core = band.high < np.inf
+    is_core = spectral_slice.high < np.inf
     return Setting(
         stiffness=stiffness,
         smearing=model.smearing,
         truncation=CORE_TRUNCATION if is_core else method.truncation,
-        truncation_tolerance=np.inf
-        if is_core
-        else method.truncation_tolerance / 2,  # two electrons in a state
-        sites=None if is_core else guess.sites(model, band),
+        # There are two electrons in a state.
+        truncation_tolerance=np.inf if is_core else method.truncation_tolerance / 2,
+        sites=None if is_core else guess.sites(model, spectral_slice),
         stopwatch=stopwatch,
-        whole_states=all(n % 1 == 0 for n in model.fixed_states or [model.electrons]),
-        tails=1.0 if is_core or method.is_dense else LocalBasis.of(model, band).tails,
+        integer_occupations=all(n % 1 == 0 for n in model.fixed_states or [model.electrons]),
+        tails=1.0 if is_core or method.is_dense else LocalBasis.of(model, spectral_slice).tails,
         stray_charge=method.stray_charge,
     )

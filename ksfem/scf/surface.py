@@ -2,7 +2,7 @@
 
     F(γ) = g (tr γε - TS(γ)) + E[ρ] - ∫ V ρ,    ρ = ρ_out + ρ[γ - f(ε)]
 
-V is the potential that the levels ε belong to, E the energy of all terms of the density, and g
+V is the potential that the eigenvalues ε belong to, E the energy of all terms of the density, and g
 the number of electrons in a state.
 """
 
@@ -37,7 +37,7 @@ class Surface:
 
     @cached_property
     def filling(self) -> Filling:
-        """The output's, f(ε)."""
+        """The occupations of the output, f(ε)."""
         return self.active.filling(self.active.hamiltonian)
 
     def density(self, filling: Filling) -> Densities:
@@ -45,7 +45,7 @@ class Surface:
         return self.output + self.active.density(filling.matrix - self.filling.matrix)
 
     def at(self, filling: Filling) -> Point:
-        """It costs a density and a potential."""
+        """F at this γ, which costs a density and a potential."""
         system, density = self.system, self.density(filling)
         energy, potential = terms(system, density)
         energy -= self.potential.dot(density - self.output, system.space)

@@ -115,12 +115,12 @@ class System:
 
     @property
     def orbital_terms(self) -> dict[str, OrbitalTerm]:
-        """Those that the band energy holds."""
+        """The terms that the band energy includes."""
         return {"kinetic": self.kinetic, "nonlocal": self.nonlocal_term}
 
     @property
     def onsite(self) -> dict[str, OnSite]:
-        """By the name of the term that needs them."""
+        """The on-site matrices, by the name of the term that needs them."""
         return {name: term.onsite for name, term in self.terms.items() if term.onsite}
 
     def functional(self, name: str) -> Any:
@@ -128,7 +128,7 @@ class System:
         return getattr(self.terms.get(name), "functional", None)
 
     def densities(self, rho: Floats, onsite: Mapping[str, Floats] | None = None) -> Densities:
-        """With the terms' initial on-site matrices, but for those of `onsite` that fit."""
+        """ρ with the terms' initial on-site matrices, or with those of `onsite` that fit."""
         found = {name: each.initial for name, each in self.onsite.items()}
         fitting = {
             n: v for n, v in (onsite or {}).items() if n in found and found[n].shape == v.shape
@@ -171,7 +171,7 @@ class System:
 def _kinetic(
     model: Model, integrator: Integrator, assembled: bool
 ) -> tuple[Kinetic, GammaBasis, Expression]:
-    """With the basis that applies it, and the potential of the form that it leaves out."""
+    """The kinetic term, the basis that applies it, and the form's potential that it leaves out."""
     if assembled:
         whole = AssembledKinetic(model, integrator)
         return whole, whole.basis, 0
@@ -180,7 +180,7 @@ def _kinetic(
 
 
 def _check_names(model: Model) -> None:
-    """Without libxc, a user's term may be called xc."""
+    """Refuse a user's term with a built-in name. Without libxc, one may be called xc."""
     taken = {
         *STEPS,
         *LABELS.values(),

@@ -29,7 +29,7 @@ class Term(Protocol):
 
     @property
     def onsite(self) -> OnSite | None:
-        """They go by its own name in `Densities.onsite`, and so do their couplings."""
+        """Its on-site matrices. They and their couplings go by its name in `Densities.onsite`."""
 
     def evaluate(self, densities: Densities, tolerance: float = 0.0, /) -> tuple[float, Potential]:
         """The energy, and its exact derivative by the densities."""
@@ -45,7 +45,7 @@ class OrbitalTerm(Protocol):
     """tr γ O for a fixed operator O. The band energy holds it, so it has no double counting."""
 
     def energy(self, matrix: DensityMatrix, /) -> float:
-        """For the report."""
+        """tr γ O, which only the report needs."""
 
     def forces(self, matrix: DensityMatrix, /) -> Floats:
         """(n_atoms, 3)."""
@@ -73,7 +73,7 @@ class OfDensity:
     onsite: None = None
 
     def evaluate(self, densities: Densities, tolerance: float = 0.0) -> tuple[float, Potential]:
-        """With a local potential."""
+        """The energy, and a potential that is only local."""
         energy, local = self.functional.evaluate(densities.rho, tolerance)
         return energy, Potential(local)
 

@@ -19,7 +19,7 @@ LEAST_SHARE = 1e-9  # of solvent in a sphere, which keeps ln h level at its cent
 
 
 class Cavity:
-    """`outside` (size,) is H. Collective."""
+    """The cavitation term. `outside` (size,) is H. Collective."""
 
     def __init__(self, model: Model, integrator: Integrator, solvent: Solvent) -> None:
         self._integrator, self._n_atoms, self.solvent = integrator, len(model.symbols), solvent

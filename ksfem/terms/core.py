@@ -1,4 +1,4 @@
-"""The core correction: the frozen charge that exchange and correlation see beside the valence.
+"""The nonlinear core correction: frozen charge that exchange and correlation add to the valence.
 
     ρ_core(x_i) = Σ_I ∫ ρ_I(|x - R_I|) N_i / m_i
 
@@ -18,7 +18,7 @@ NEGLIGIBLE_CORE = 1e-8  # e/bohr³
 class CoreDensity:
     """`values` (size,) is the total of both spins, and zero without a core correction.
 
-    Near a sharp core on coarse cells it swings below zero. Collective.
+    Near a sharp core on coarse elements it swings below zero. Collective.
     """
 
     def __init__(self, model: Model, integrator: Integrator) -> None:

@@ -96,7 +96,7 @@ class CustomTerm:
 
 
 class _Gas:
-    """A term as `bounded_gga` takes a functional. It depends on ∇n, not σ, and keeps that flux."""
+    """A user's term as a functional for `bounded_gga`. It takes ∇n, not σ, and keeps the flux."""
 
     def __init__(self, at_nodes: Callable[[Floats, Floats], list[Floats]], slope: Floats) -> None:
         self._at_nodes, self.slope = at_nodes, slope

@@ -4,7 +4,7 @@
 
 G_ε and G are the Coulomb operators of the medium and of the vacuum, and `terms.screening` explains
 s. The difference is smooth, so a narrow Gaussian b_I serves for each point ion. It is sampled at
-the nodes, where an integrated one would spread over whole cells and into the medium.
+the nodes, where an integrated one would spread over whole elements and into the medium.
 
 A solvent multiplies ε outside its cavity. It never reaches an ion, so s leaves it out.
 """
@@ -26,14 +26,14 @@ from ksfem.terms.screening import Screening
 from ksfem.util.arrays import Floats
 
 WIDTH_PER_SPACING = 1.15  # nodes this close sum a Gaussian's charge to about 1e-5
-LEAST_WIDTH = 0.5  # bohr; cells grow quickly away from a bare nucleus
+LEAST_WIDTH = 0.5  # bohr; elements grow quickly away from an all-electron atom
 # Times the tolerance. It leaves about 3% of the error that the density itself has.
 LOOSENESS = 3.0
-UNEVEN_WALLS = 0.01  # of ε
+UNEVEN_BOUNDARY = 0.01  # of ε
 
 
 class Dielectric:
-    """Collective."""
+    """The energy of the medium's polarisation. Collective."""
 
     def __init__(
         self,
@@ -45,17 +45,17 @@ class Dielectric:
     ) -> None:
         self._integrator, self._vacuum, self._screening = integrator, poisson, screening
         space, self._n_atoms = integrator.space, len(model.symbols)
-        self._cavity, self._n_on_walls = cavity, int(np.sum(space.nodes == space.n_local))
+        self._cavity, self._n_on_boundary = cavity, int(np.sum(space.nodes == space.n_local))
         permittivity = screening.permittivity
         if permittivity is None:
-            permittivity = np.full(space.size + self._n_on_walls, screening.nodes**-2)
+            permittivity = np.full(space.size + self._n_on_boundary, screening.nodes**-2)
         guide = permittivity
         if cavity is not None:
-            outside = np.pad(cavity.outside, (0, self._n_on_walls), constant_values=1.0)
+            outside = np.pad(cavity.outside, (0, self._n_on_boundary), constant_values=1.0)
             solvent = 1 + (cavity.solvent.permittivity - 1) * outside
             guide = permittivity * softened(solvent, cavity.solvent.permittivity)
             permittivity = permittivity * solvent
-        _warn_of_uneven_walls(space, permittivity[space.size :])
+        _warn_of_uneven_boundary(space, permittivity[space.size :])
         self._medium = DielectricPoisson(space, poisson, permittivity, guide)
         width = _width(integrator, model.positions)
         self._functions = [
@@ -83,7 +83,7 @@ class Dielectric:
         """The energy, G_ε q as a closed vector, and G q_s."""
         space, total = self._integrator.space, density.sum(axis=0)
         charges = total - self._ions, self._screening.nodes * total - self._scaled_ions
-        loads = [np.pad(space.mass * charge, (0, self._n_on_walls)) for charge in charges]
+        loads = [np.pad(space.mass * charge, (0, self._n_on_boundary)) for charge in charges]
         tolerance = max(tolerance, TIGHTEST_SOLVE)
         medium = self._medium.solve(loads[0], LOOSENESS * tolerance)
         vacuum = self._vacuum.solve_closed(loads[1], tolerance)[: space.size]
@@ -92,7 +92,7 @@ class Dielectric:
 
 
 def _width(integrator: Integrator, positions: Floats) -> float:
-    """Of the narrowest Gaussian that the nodes round the atoms resolve."""
+    """The width of the narrowest Gaussian that the nodes round the atoms resolve."""
     space = integrator.space
     corners = space.geometry.corners[integrator.elements_at(positions)]
     edges = np.linalg.norm(corners[:, [1, 2, 4]] - corners[:, :1], axis=2)
@@ -100,13 +100,13 @@ def _width(integrator: Integrator, positions: Floats) -> float:
     return float(np.clip(WIDTH_PER_SPACING * spacing, LEAST_WIDTH, GAUSSIAN_WIDTH))
 
 
-def _warn_of_uneven_walls(space: SpectralSpace, values: Floats) -> None:
+def _warn_of_uneven_boundary(space: SpectralSpace, values: Floats) -> None:
     low = space.comm.allreduce(values.min(initial=np.inf), MPI.MIN)
     high = space.comm.allreduce(values.max(initial=0.0), MPI.MAX)
-    if high > (1 + UNEVEN_WALLS) * low and space.comm.rank == 0:
+    if high > (1 + UNEVEN_BOUNDARY) * low and space.comm.rank == 0:
         warnings.warn(
-            f"the permittivity varies from {low:.3g} to {high:.3g} on the mesh's walls, and the "
-            "medium beyond them is only guessed. Check that more vacuum leaves the result alone.",
+            f"the permittivity varies from {low:.3g} to {high:.3g} on the mesh's boundary, and the "
+            "medium beyond it is only guessed. Check that more vacuum leaves the result alone.",
             KsfemWarning,
             stacklevel=2,
         )

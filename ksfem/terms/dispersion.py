@@ -15,7 +15,7 @@ from ksfem.util.parallel import on_root
 
 
 class PairDispersion:
-    """Collective. One rank computes it, so only one holds the table of all pairs."""
+    """The D3 term. One rank computes it, so only one holds the table of all pairs. Collective."""
 
     def __init__(self, model: Model, dispersion: Dispersion, comm: MPI.Comm) -> None:
         cell = (model.cell.vectors, model.cell.periodic) if model.cell else ()

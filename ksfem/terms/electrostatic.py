@@ -2,9 +2,9 @@
 
     E = ½ ∫ (ρ - g) φ + Σ_{I<J} Z_I Z_J erfc(R_IJ / √2 σ) / R_IJ - Σ_I Z_I² / (√(2π) σ)
 
-with -∇²φ = 4π (ρ - g), and g a Gaussian of charge Z_I and width σ on each ion. The two sums turn
-the Gaussians' energy into that of point ions. In a medium, ρ and each Z_I are scaled as
-`terms.screening` says.
+with -∇²φ = 4π (ρ - g), and g a Gaussian of charge Z_I and width σ on each ion. The two sums are
+Ewald's real-space and self terms, and turn the Gaussians' energy into that of point ions. In a
+medium, ρ and each Z_I are scaled as `terms.screening` says.
 
 In a periodic cell the sums run over images. A crystal of volume V, whose ions have the charge Q,
 adds (∫ρ - Q) π σ² Q / V. That vanishes for a neutral cell, and makes the mean potential of the
@@ -85,7 +85,7 @@ def gaussian(charge: float, width: float = GAUSSIAN_WIDTH) -> Radial:
 def _point_correction(
     positions: Floats, charges: Floats, cell: Cell | None
 ) -> tuple[float, Floats, Floats, Floats]:
-    """The formula's two sums, their forces, their derivative by each charge, and their virial."""
+    """The two Ewald sums, their forces, their derivative by each charge, and their virial."""
     first, second, apart = pairs(positions, PAIR_RANGE, cell)
     r, products = np.linalg.norm(apart, axis=1), charges[first] * charges[second]
     kernels = erfc(r / PAIR_WIDTH) / r

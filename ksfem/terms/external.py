@@ -26,5 +26,5 @@ class ExternalPotential:
         return self._space.integrate(density * self._values), self._values
 
     def forces(self, density: Floats) -> Floats:
-        """None: the potential does not move with the atoms."""
+        """Zero: the potential does not move with the atoms."""
         return np.zeros((self._n_atoms, 3))

@@ -40,7 +40,7 @@ DEPENDENT = 1e-6  # the least eigenvalue of O
 
 
 class Hubbard:
-    """`moments` are the atoms' initial ones, whose signs say which spin fills its shell first."""
+    """The DFT+U term. The signs of the initial `moments` say which spin fills a shell first."""
 
     def __init__(
         self, model: Model, integrator: Integrator, basis: Basis[Any], moments: Floats
@@ -73,7 +73,7 @@ class Hubbard:
         return -np.column_stack([np.bincount(self._atoms, each, count) for each in slopes])
 
     def virial(self, densities: Densities, matrix: DensityMatrix) -> Floats:
-        """In the periodic directions. A change of the volume alone leaves φ̃ as they are."""
+        """(3, 3), in the periodic directions. A change of volume alone leaves φ̃ as they are."""
         cell, total = self._model.cell, np.zeros((3, 3))
         pairs = list(combinations_with_replacement(cell.axes if cell else (), 2))
         changes = (self._orbitals.strained(a, b) for a, b in pairs)
@@ -139,7 +139,7 @@ class _Orthogonalised(Functions):
         return self._real.on(self._real.pattern(), dtype=dtype)
 
     def bloch(self, space: SpectralSpace, k: Floats) -> tuple[slice, Complexes]:
-        """Those at the run's own points are kept, since each iteration asks for them."""
+        """The Bloch sums at k. Those at the run's k-points are cached, for every iteration."""
         kept = self._kept.setdefault(space, {})
         if (values := kept.get(k.tobytes())) is None:
             values = self._orbitals.bloch(space, k)[1]
@@ -155,7 +155,7 @@ class _Orthogonalised(Functions):
 
 
 def _roots(overlap: np.ndarray) -> tuple[Floats, np.ndarray]:
-    """Of the eigenvalues; and the eigenvectors."""
+    """The square roots of the eigenvalues of O, and its eigenvectors."""
     values, axes = np.linalg.eigh(overlap)
     if values[0] < DEPENDENT:
         raise BreakdownError(
@@ -168,7 +168,7 @@ def _roots(overlap: np.ndarray) -> tuple[Floats, np.ndarray]:
 def _atomic_orbitals(
     model: Model, integrator: Integrator
 ) -> tuple[Extended, Integers, list[tuple[int, int, int, float, float]]]:
-    """Them, and their atoms; and each U's atom, l, first orbital, value and electrons."""
+    """The orbitals φ and their atoms; and each U's atom, l, first orbital, value and electrons."""
     order = compact_order(gathered(model.positions, model.cell), 1)
     valence = {symbol: occupied_shells(pseudo) for symbol, pseudo in model.pseudos.items()}
     sizes = np.array([sum(2 * own.angular + 1 for own in valence[s]) for s in model.symbols])
@@ -190,7 +190,7 @@ def _atomic_orbitals(
 
 
 def _by_hunds_rule(electrons: Floats, moments: Floats, n_spins: int) -> Floats:
-    """(n_spins, n_shells): those of each spin in one orbital, from those of both."""
+    """(n_spins, n_shells): each spin's electrons in one orbital, from the total of both."""
     if n_spins == 1:
         return electrons[None]
     excess = np.sign(moments) * np.minimum(electrons, 2 - electrons)

@@ -76,7 +76,7 @@ def read_hamiltonian(model: Model, space: SpectralSpace) -> coefficients.Bilinea
 
 
 class Kinetic:
-    """For the tensor A, in UFL and in the user's frame."""
+    """The kinetic term for the tensor A, which is in UFL and in the user's frame."""
 
     def __init__(self, model: Model, integrator: Integrator, tensor: forms.Expression) -> None:
         space = integrator.space
@@ -84,7 +84,7 @@ class Kinetic:
         self._copies: WeakKeyDictionary[SpectralSpace, Metric] = WeakKeyDictionary()
         self.metric: Metric | None = None  # none for A = 1
         self.is_plain = is_constant(tensor, 1.0)  # whether T is ½ ∫ ∇u·∇v
-        self.change_at_atoms = 0.0  # the largest entry of A - 1 in the cells that hold an atom
+        self.change_at_atoms = 0.0  # the largest entry of A - 1 in elements that hold an atom
         if self.is_plain:
             return
         self.metric, values = _metric(model, space, tensor)
@@ -94,7 +94,7 @@ class Kinetic:
         self.change_at_atoms = space.comm.allreduce(change, MPI.MAX)
 
     def metric_on(self, space: SpectralSpace) -> Metric | None:
-        """On the run's space, or on a pool's copy of it."""
+        """The metric on the run's space, or on a pool's copy of it."""
         if self.metric is None or space is self._space:
             return self.metric
         if space not in self._copies:
@@ -119,7 +119,7 @@ class Kinetic:
         return total
 
     def forces(self, matrix: DensityMatrix) -> Floats:
-        """None: neither A nor the basis moves with the atoms."""
+        """Zero: neither A nor the basis moves with the atoms."""
         return np.zeros((len(self._model.symbols), 3))
 
     def _tensor_on(self, space: SpectralSpace) -> forms.Expression:
@@ -154,7 +154,7 @@ class AssembledKinetic(Kinetic):
 
 
 def _assembled(form: ufl.Form, space: SpectralSpace) -> FormMatrix:
-    """Kept for further geometries, unless the form holds data that its signature does not."""
+    """The form's matrix, cached for further geometries unless its signature misses some data."""
     has_tags = any(each.subdomain_data() is not None for each in form.integrals())
     if form.coefficients() or form.constants() or has_tags:
         return FormMatrix.of(FORM, form, space)
@@ -164,7 +164,7 @@ def _assembled(form: ufl.Form, space: SpectralSpace) -> FormMatrix:
 
 
 def _metric(model: Model, space: SpectralSpace, tensor: forms.Expression) -> tuple[Metric, Floats]:
-    """And A, as (3, 3) or at the nodes of every element."""
+    """The metric, and A as (3, 3) or at the nodes of every element."""
     name = "inverse_mass" if model.inverse_mass else f"the kinetic term of {FORM}"
     values = coefficients.constant_value(tensor)
     if values is None:

@@ -24,7 +24,7 @@ LONGEST_RANGE = 10.0  # bohr; beyond it, what files hold is noise
 
 
 class LocalPotential:
-    """Integrated against the basis, which keeps the operator diagonal without aliasing."""
+    """Σ v_I, integrated against the basis, which keeps the operator diagonal without aliasing."""
 
     def __init__(self, model: Model, integrator: Integrator, screening: Screening = VACUUM) -> None:
         self._screening = screening

@@ -57,7 +57,7 @@ class NonlocalPotential:
         return -2.0 * np.column_stack([np.bincount(self._atoms, s, self._n_atoms) for s in slopes])
 
     def virial(self, matrix: DensityMatrix) -> Floats:
-        """In the periodic directions. A Löwdin coefficient also grows as the root of the volume."""
+        """(3, 3), in the periodic directions. A Löwdin coefficient also grows as √volume."""
         total = np.zeros((3, 3))
         for a, b in combinations_with_replacement(self._cell.axes if self._cell else (), 2):
             strained = self._betas.strained(a, b)

@@ -1,7 +1,7 @@
-"""Projectors without the kink at their radius, which no cell's quadrature can integrate.
+"""Projectors without the kink at their radius, which no element's quadrature can integrate.
 
 Optimised (ONCV) projectors may end with a slope. Their gradient then jumps on a sphere, and a
-Gauss rule's error in it is noise in the forces: 0.06 Ha/bohr for aluminium on cells of 5 bohr.
+Gauss rule's error in it is noise in the forces: 0.06 Ha/bohr for aluminium on elements of 5 bohr.
 Such a β is replaced by
 
     β'(r) = (1 - t²)³ t^l P(t²),    t = r / R,  R a little beyond its radius
@@ -28,7 +28,7 @@ KINK_WAVES = np.linspace(60, 80, 40)  # k R: beyond a projector's own content, w
 REACH = 1.15  # R over the projector's radius: room to bend, for half as much volume again
 FLATNESS = 3  # the power of 1 - t²: forces need a continuous slope, and their quadrature one more
 TERMS = range(5, 25)  # the n that are tried; fewer would rest on the atom's own orbitals alone
-BIAS = 4e-6  # Ha: the atom's energy may move so far to first order, a tenth of `fine`'s promise
+BIAS = 4e-6  # Ha: the atom's energy may move so far to first order: 1/10 of `fine`'s target
 TAIL = 1e-5  # of a projector's largest value
 POINTS = 2000  # of the radial integrals
 

@@ -31,7 +31,7 @@ STEP = 1e-5  # bohr, for ∇s at the atoms: UFL's own gradient of |x - R| is und
 
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """s at the unknowns and at the atoms. The defaults are the vacuum."""
+    """s at the degrees of freedom and at the atoms. The defaults are the vacuum."""
 
     nodes: Floats | float = 1.0
     atoms: Floats | float = 1.0

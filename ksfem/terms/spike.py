@@ -1,8 +1,8 @@
 """A local potential without the spike that a GGA leaves at its centre.
 
 Unscreening takes a GGA's potential off, and that is sharp where the density has a minimum. In
-oxygen it leaves a spike of 0.5 Ha within 0.1 bohr. No smooth density feels it, but a cell's Gauss
-rule does, and cells that kept its noise out of the forces would have three times the unknowns.
+oxygen it leaves a spike of 0.5 Ha within 0.1 bohr. No smooth density feels it, but an element's
+Gauss rule does, and keeping its noise out of the forces would triple the degrees of freedom.
 So the short waves of the potential near the centre are taken off, whatever the mesh.
 """
 
@@ -24,7 +24,7 @@ BIAS = 4e-7  # Ha: if the atom's energy would move by more, its orbitals have su
 
 
 def without_spike(pseudo: Pseudopotential) -> Floats:
-    """`pseudo.local` itself, unless it has one."""
+    """The local potential without its spike; `pseudo.local` itself if it has none."""
     r, local = pseudo.r, pseudo.local
     if pseudo.all_electron or not pseudo.orbitals:
         return local

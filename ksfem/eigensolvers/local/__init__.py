@@ -1,1 +1,1 @@
-"""The solver for metals: more functions than states, each strictly local, optimised in place."""
+"""The solver for metals: strictly local support functions, more of them than states."""

@@ -1,4 +1,4 @@
-"""One step down the free energy, for functions that keep their supports.
+"""One preconditioned descent step on the free energy, for support functions on fixed supports.
 
     ∂F/∂Φ ∝ H Φ K - B Φ Q,    K = Σ f c cᵀ,    Q = Σ f ε c cᵀ
 
@@ -37,7 +37,7 @@ SETTLING_STEPS, STALLED, SHORTENING, LEAST_LENGTH = 3, 0.97, 0.8, LENGTH / 3
 
 
 def _diagonal_blocks(matrix: Matrix, groups: Integers) -> Floats:
-    """Of these of this rank's rows."""
+    """The diagonal blocks of these groups, which this rank must own."""
     return matrix.on(groups * (group_count(matrix.shape[0]) + 1))
 
 
@@ -51,8 +51,8 @@ def _scaled(overlap: Matrix, *kernels: Matrix) -> list[Matrix]:
     return [replace(matrix, data=matrix.data @ scales[matrix.columns]) for matrix in kernels]
 
 
-def _mean_levels(kernel: Matrix, weighted: Matrix, level: float) -> Floats:
-    """For each function, the mean level that its group holds; `level` if that is nothing."""
+def _mean_energies(kernel: Matrix, weighted: Matrix, level: float) -> Floats:
+    """For each function, the mean energy of its group's electrons; `level` if it has none."""
     held, energy = (in_groups(matrix.diagonal()).sum(axis=1) for matrix in (kernel, weighted))
     means = np.minimum((energy + 1e-6 * level) / (held + 1e-6), level)
     return np.repeat(means, WIDTH)[: kernel.shape[0]]
@@ -75,7 +75,7 @@ class SupportDescent:
         self._velocity, self._slope = self._velocity and self._velocity.on(pattern), np.inf
 
     def brake(self, steps: int = 0) -> None:
-        """Leave no more momentum than so many steps gather."""
+        """Limit the momentum to what this many steps build up."""
         self._run = min(self._run, steps)
 
     def rest(self) -> None:
@@ -94,7 +94,7 @@ class SupportDescent:
         self._velocity.data[:] *= momentum
         kernels = spectrum.matrix(fermi), spectrum.matrix(lambda e: e * fermi(e))
         level = max(fermi.level - 2 * fermi.smearing, float(spectrum.energies[0]))
-        shifts = _mean_levels(*kernels, level)
+        shifts = _mean_energies(*kernels, level)
         window = self._stiffness.window(shifts, level + EDGE, REACH, STRENGTH)
         slope = 0.0
         for patch, downhill, change, factors in self._directions(

@@ -1,8 +1,8 @@
-"""How far the free energy of the local functions lies above that of the whole mesh.
+"""How far the free energy of the support functions lies above that of the whole mesh.
 
 To second order that is Σ f rᵀ (H - ε)⁻¹ r over the states, with the residuals r = (H - ε) ψ. It
 counts both what the supports cut off and what the descent has left. Sixteen random sums of states
-stand for all of them, each from one range of levels; a large system averages the noise away.
+stand for all of them, each from one range of energies; a large system averages the noise away.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def estimate(
     spectrum: Eigenpairs,
     fermi: Fermi,
 ) -> float:
-    """In Ha, for one electron in each state. Collective."""
+    """The error in Ha, for one electron in each state. Collective."""
     space, energies = orbitals.space, spectrum.energies
     occupations = fermi(energies)
     if occupations.sum() < 1e-6:

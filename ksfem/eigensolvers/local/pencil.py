@@ -1,4 +1,4 @@
-"""What the solver for metals asks of H c = ε S c, and the answer for a few ranks."""
+"""The interface to H c = ε S c of the support functions, and its implementation for few ranks."""
 
 from __future__ import annotations
 
@@ -45,13 +45,13 @@ class Pencil[V](Protocol):
         """Another H, with the same S and its factor."""
 
     def lowest(self, count: int) -> tuple[Floats, V]:
-        """So many eigenpairs, from nothing."""
+        """The lowest `count` eigenpairs, by a direct solve."""
 
     def reduced(self) -> Callable[[Floats], Floats]:
         """v → L⁻¹ H L⁻ᵀ v."""
 
     def share(self, vectors: V, count: int) -> Floats:
-        """Of the first `count` vectors."""
+        """This rank's share of the first `count` vectors."""
 
     def applied(self, share: Floats, count: int) -> Floats:
         """S⁻¹ H on each vector."""
@@ -95,7 +95,7 @@ class CopiedPencil:
 
     @cached_property
     def factor(self) -> Factor[Dense]:
-        """Of S."""
+        """The Cholesky factor of S."""
         return Factor.of(lambda: Dense(self.overlap.dense()), RIDGES, least_norm=0)
 
     def lowest(self, count: int) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
-"""Where each group of local functions lives: a set of cells, on whose boundary it vanishes.
+"""The support of each group of support functions: elements, on whose boundary it vanishes.
 
-The kinetic and local terms then act within the support's own cells, and reach only its closure.
+The kinetic and local terms then act within the support's elements, and reach only its closure.
 """
 
 from collections.abc import Iterator
@@ -21,8 +21,8 @@ from ksfem.util.arrays import Floats, Integers
 # reads all of Φ, so more of them would trade time for little memory.
 PARTS = 4
 PART_GROUPS = 12  # with fewer in a share, its messages cost more than its memory is worth
-# A cell counts as near when its middle is, but for the part of it beyond this half-width in bohr:
-# the wide cells of the vacuum hold the tails of the atoms next to them.
+# An element counts as near when its middle is, but for its part beyond this half-width in bohr:
+# the wide elements of the vacuum hold the tails of the atoms next to them.
 HALF_ELEMENT = 1.8
 
 
@@ -33,12 +33,12 @@ def elements_within(
     half_element: float = HALF_ELEMENT,
     cell: Cell | None = None,
 ) -> Pattern:
-    """The cells, of (n_elements, n, 3) `corners`, within `radius` of a centre of each group.
+    """The elements, of (n_elements, n, 3) `corners`, within `radius` of a centre of each group.
 
     In a periodic `cell` every image of a centre counts.
     """
     low, high = corners.min(axis=1), corners.max(axis=1)
-    # The box round a skewed cell is far wider than its edges are long.
+    # The box round a skewed element is far wider than its edges are long.
     widths = high - low if cell is None else np.ptp(cell.fractions(corners), axis=1) * cell.lengths
     middles, excess = (low + high) / 2, np.maximum(widths / 2 - half_element, 0)
     rows = np.column_stack([np.arange(len(centres)) // WIDTH, centres])
@@ -58,7 +58,7 @@ def elements_within(
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The cells of a few supports."""
+    """The elements of a few supports."""
 
     patch: Patch
     boundary: Integers  # its rows that lie on their boundaries
@@ -74,15 +74,15 @@ class Confined:
 
     @property
     def space(self) -> SpectralSpace:
-        """Where it acts."""
+        """The space that it acts on."""
         return self.operator.space
 
     def overlap(self, x: Orbitals, y: Orbitals | None = None, exact: bool = True) -> Matrix:
-        """That of the whole operator."""
+        """The overlap matrix of the unconfined operator."""
         return self.operator.overlap(x, y, exact)
 
     def reach(self, pattern: Pattern) -> Pattern:
-        """No further than the supports."""
+        """The same pattern, since the operator does not act beyond the supports."""
         return pattern
 
     def accumulate(
@@ -95,10 +95,10 @@ class Confined:
 
 @dataclass(frozen=True, eq=False)
 class GroupSample:
-    """Every few groups, so that each rank has its share of them."""
+    """The supports of every n-th group; interleaving gives each rank a part of every sample."""
 
     elements: Pattern
-    closure: Pattern  # the blocks that those cells touch
+    closure: Pattern  # the blocks that those elements touch
     sweeps: list[Sweep]
 
 
@@ -129,11 +129,11 @@ class SupportSweeps:
         ]
 
     def release(self) -> None:
-        """Give that memory back. Fresh pages at every step would cost a tenth of its time."""
+        """Free the scratch memory. It is kept otherwise: fresh pages cost a tenth of a step."""
         self._room = None
 
     def sweeps(self) -> Iterator[Sweep]:
-        """Of all parts."""
+        """The sweeps of all parts."""
         return (sweep for part in self.parts for sweep in part.sweeps)
 
     def confine(self, orbitals: Orbitals) -> None:
@@ -146,8 +146,8 @@ class SupportSweeps:
 
 
 def _sweep(patch: Patch, degrees: Floats) -> Sweep:
-    """A node is on the boundary if the support lacks one of the `degrees` cells that touch it."""
+    """A node is on the boundary if the support lacks one of the `degrees` elements round it."""
     touching = np.bincount(patch.rows.ravel(), minlength=patch.n_rows).astype(float)
     patch.exchange.add(touching)
-    degree = degrees[patch.dofs()]  # zero where only another rank's cells of the support touch it
+    degree = degrees[patch.dofs()]  # zero where only other ranks' elements of the support touch it
     return Sweep(patch, np.flatnonzero((touching > 0) & (touching != degree)))

@@ -1,10 +1,10 @@
-"""When the local functions move, when their error is estimated, and when their supports grow."""
+"""When the support functions move, when their error is estimated, and when their supports grow."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-TRUST = 0.9  # of the budget, at the end: the estimate is good to about this
+TRUST = 0.9  # of the tolerance, at the end: the estimate is good to about this
 FIRST_ESTIMATE = 3  # steps
 MOST_STEPS_UNSEEN = 4  # between two estimates, each of which costs a tenth of a step
 FALL = 2.0  # the error falls about as steps^-FALL while the supports are wide enough
@@ -13,12 +13,12 @@ FALL = 2.0  # the error falls about as steps^-FALL while the supports are wide e
 CATCH_UP = 5
 EVIDENCE = 3  # steps over which that power is measured
 RISE = 1.05  # an error that grows by less over those steps has come to a stand
-PATIENCE = 14  # steps: if the budget is further off than this, wider supports get there sooner
+PATIENCE = 14  # steps: if the tolerance is further off, wider supports get there sooner
 
 
 @dataclass(eq=False)
 class DescentSchedule:
-    """The functions descend until the budget is met, take `polish` plain steps, and rest.
+    """The functions descend to the tolerance, take `polish` steps without momentum, and stop.
 
     Momentum leaves the stiff modes ringing. That is a part of the energy's error, and shifts the
     forces in first order; each plain step takes a third off it.
@@ -40,7 +40,7 @@ class DescentSchedule:
 
     @property
     def wants_estimate(self) -> bool:
-        """Whether the descent may have reached its aim."""
+        """Whether the descent may have reached the tolerance."""
         return self.descending and self.steps >= self._due
 
     def resume(self, resting: bool, moved: bool) -> None:
@@ -54,16 +54,16 @@ class DescentSchedule:
         self.steps += 1
         self.plain_steps -= not self.descending
 
-    def hear(self, error: float, budget: float) -> bool:
+    def hear(self, error: float, tolerance: float) -> bool:
         """Act on an estimate; returns whether the supports must grow."""
         self.error = error
-        if error <= (1.0 if self.moving else TRUST) * budget:
+        if error <= (1.0 if self.moving else TRUST) * tolerance:
             self.plain_steps = self.polish if self.descending else self.plain_steps
             self.descending = False
             return False
         self.descending, excess, steps = (
             True,
-            error / (TRUST * budget),
+            error / (TRUST * tolerance),
             max(self.steps - self._origin, 1),
         )
         self._due = self.steps + int(

@@ -1,8 +1,8 @@
 """The lowest eigenpairs of H c = ε S c, for matrices that change a little at a time.
 
-Only the levels up to just above the Fermi level matter, which are less than half. So a large
-problem is solved whole only once. After that its vectors are filtered with S⁻¹H and diagonalised
-among themselves, which is several times faster, and is mostly shared by the ranks.
+Only the eigenvalues up to just above the Fermi level matter, which are less than half. So a large
+problem is solved directly only once. After that it is solved by ChFSI with S⁻¹H, which is several
+times faster, and is mostly shared by the ranks.
 """
 
 from __future__ import annotations
@@ -24,15 +24,15 @@ from ksfem.linalg.tiled import Tiled
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import lanczos
 
-ALWAYS_WHOLE = 1000  # functions: up to here a whole solve costs less than a tenth of a step
-REACH = 0.12  # Ha, from the top level to the filter's window
-STRENGTH = 0.8  # the level there gains cosh(2 STRENGTH) on all in the window
+ALWAYS_WHOLE = 1000  # functions: up to here a direct solve costs less than a tenth of a step
+REACH = 0.12  # Ha, from the top eigenvalue to the filter's window
+STRENGTH = 0.8  # the state there gains cosh(2 STRENGTH) on all in the window
 LANCZOS_STEPS = 12
 NEGLIGIBLE_WEIGHT = 1e-9  # of the largest
 
 
 def pencil_of(matrix: Matrix, overlap: Matrix, dtype: DTypeLike) -> Pencil[Any]:
-    """H and S, as suits their size and the ranks. Small ones are held in double. Collective."""
+    """H and S, tiled or copied by their size and the ranks; small ones in double. Collective."""
     dtype = np.float64 if matrix.shape[0] <= ALWAYS_WHOLE else dtype
     if grid := ProcessGrid.of(matrix.comm, matrix.shape[0]):
         factor = Factor.of(Tiled.of(overlap, grid, dtype)[0].copy, RIDGES, least_norm=0)
@@ -41,7 +41,7 @@ def pencil_of(matrix: Matrix, overlap: Matrix, dtype: DTypeLike) -> Pencil[Any]:
 
 
 def upper_bound(pencil: Pencil[Any]) -> float:
-    """A number above the spectrum, by Lanczos. Collective."""
+    """A Lanczos upper bound on the spectrum. Collective."""
     times, noise = pencil.reduced(), np.sin(0.7 * np.arange(1.0, pencil.size + 1) ** 2)
     pairs = lanczos(lambda vector: times(vector).astype(float), noise, LANCZOS_STEPS)
     return float(pencil.comm.bcast(pairs.values[-1] + pairs.residuals[-1]))
@@ -49,7 +49,7 @@ def upper_bound(pencil: Pencil[Any]) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
-    """Ascending levels, and their coefficients as the pencil holds them."""
+    """Ascending eigenvalues, and their coefficients as the pencil holds them."""
 
     pencil: Pencil[Any]
     energies: Floats
@@ -58,11 +58,11 @@ class Eigenpairs:
 
     @staticmethod
     def whole(pencil: Pencil[Any], count: int) -> Eigenpairs:
-        """The lowest `count`, from nothing. Collective."""
+        """The lowest `count` eigenpairs, by a direct solve. Collective."""
         return Eigenpairs(pencil, *pencil.lowest(count))
 
     def followed(self, pencil: Pencil[Any], count: int) -> Eigenpairs:
-        """The lowest `count` of these levels, for a pencil that is near this one. Collective."""
+        """The lowest `count` eigenpairs of a nearby pencil, by ChFSI from these. Collective."""
         if pencil.size <= ALWAYS_WHOLE or 3 * count > 2 * pencil.size or pencil.ridge:
             return Eigenpairs.whole(pencil, count)
         edge = self.energies[count - 1] + REACH
@@ -77,7 +77,7 @@ class Eigenpairs:
         return Eigenpairs(pencil, *pencil.rayleigh_ritz(newer, count))
 
     def columns(self, count: int) -> Matrix:
-        """The coefficients of the lowest `count` levels. Collective."""
+        """The coefficients of the lowest `count` states. Collective."""
         return self.pencil.columns(self.vectors, count)
 
     def matrix(self, function: Function) -> Matrix:

@@ -2,7 +2,7 @@
 
     H = H_local + β D βᵀ,    Φᵀ H Φ = Φᵀ H_local Φ + Pᵀ D P,    P = βᵀ Φ
 
-Applied whole, H would spread a function over every projector that it touches, tripling its cells.
+Applied whole, H would spread a function over every projector it touches, tripling its elements.
 """
 
 from dataclasses import dataclass, replace
@@ -17,9 +17,7 @@ from ksfem.linalg.patch import Workspace
 from ksfem.linalg.products import gram, mirrored
 from ksfem.operators.hamiltonian import Change, Hamiltonian
 
-NEGLIGIBLE_BLOCK = (
-    1e-7  # Ha: what two functions' last tails give, when they meet only in a projector
-)
+NEGLIGIBLE_BLOCK = 1e-7  # Ha: what the tails of two functions give that meet only in a projector
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +69,6 @@ def project(
 def shifted(
     projected: ProjectedPencil, hamiltonian: Hamiltonian, change: Change, orbitals: Orbitals
 ) -> ProjectedPencil:
-    """For the same functions, under a Hamiltonian that differs by this `change`."""
+    """The pencil of the same functions, under a Hamiltonian that differs by this `change`."""
     matrix = projected.matrix + change.projected(orbitals)
     return replace(projected, hamiltonian=hamiltonian, matrix=matrix)

@@ -1,7 +1,7 @@
-"""Local functions that go down the free energy as the density converges.
+"""Support functions, which minimise the free energy as the density converges.
 
-Each iteration takes one step, until the estimate of the error meets the budget. If that would take
-too many, the supports grow. Then the functions rest, and an iteration only projects its potential.
+Each SCF iteration takes one step, until the error estimate meets the tolerance. If that would take
+too many, the supports grow. Then the functions are fixed, and an iteration only projects H.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +33,7 @@ from ksfem.linalg.orbitals import Orbitals, Pattern
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats, Integers
 
-# Ha. The first step has all levels at hand, and improves the low empty ones too. A smooth weight
+# Ha. The first step has all states at hand, and improves the low empty ones too. A smooth weight
 # keeps its changes local, which saves a step or two later.
 FIRST_SMEARING = 0.06
 STEADY_RESIDUAL = 0.02  # above it the potential changes too much for momentum, or for an estimate
@@ -44,7 +44,7 @@ GROWTH = 1.13  # of the radius: the stored values grow by a third, and the error
 
 @dataclass(frozen=True, eq=False)
 class Locality:
-    """Where the functions live, and what that may cost."""
+    """The supports of the functions, and the tolerances on the error that they cause."""
 
     atoms: Integers  # of each function
     positions: Floats  # of each atom
@@ -66,7 +66,7 @@ class Locality:
 
 
 class LocalSolver(RealSolver):
-    """More functions than states. It is its own `Start`."""
+    """The eigensolver on support functions, which outnumber the states. It is its own `Start`."""
 
     name, converges_eigenvalues = "support functions", False
     spectrum: Eigenpairs
@@ -90,13 +90,13 @@ class LocalSolver(RealSolver):
     def start(
         hamiltonian: Hamiltonian, basis: Orbitals, setting: Setting, locality: Locality
     ) -> "LocalSolver":
-        """From functions that lie within their supports."""
+        """A solver whose initial guess is `basis`, which must lie within the supports."""
         solver = LocalSolver(basis.on(locality.pattern(basis.space)), setting, locality, {})
         solver._project(hamiltonian)
         return solver
 
     def solver(self, fermi: Fermi, states: float, envelope: Floats) -> "LocalSolver":
-        """Keep the levels that `fermi` occupies, and at least `states`."""
+        """Keep the states that `fermi` occupies, and at least `states`."""
         occupied = max(self.levels.count(fermi), states)
         self._count = min(states_without_gap(occupied), self.orbitals.count)
         self._fermi = fermi
@@ -185,11 +185,11 @@ class LocalSolver(RealSolver):
         return self.spectrum.matrix(function)
 
     def ritz_vectors(self, hamiltonian: Hamiltonian, count: int) -> tuple[Floats, Matrix]:
-        """Those of the last step."""
+        """The Ritz values and vectors of the last step."""
         return self.spectrum.energies, self.spectrum.columns(count)
 
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:
-        """Keep more levels if the top one is occupied, and hold the error to the budget."""
+        """Keep more states if the top one is occupied, and hold the error within the tolerance."""
         self._fermi = fermi
         if lacks_states(self.levels, fermi) and self._count < self.orbitals.count:
             self._count = min(states_without_gap(self._count), self.orbitals.count)
@@ -207,22 +207,24 @@ class LocalSolver(RealSolver):
             pattern = self._locality.pattern(self.orbitals.space)
             self._descent.widen(self.orbitals.pattern() + pattern)
         if settled and schedule.moving:
-            return Event(Cause.OVER_TOLERANCE, "the error is over its budget: the descent goes on")
+            return Event(
+                Cause.OVER_TOLERANCE, "the error is over its tolerance: the descent goes on"
+            )
         return None
 
     def bands(self) -> Floats:
-        """Upper bounds. The functions are made for the occupied ones."""
+        """Upper bounds on the eigenvalues: the functions are optimised for the occupied states."""
         return self.levels.energies[None]
 
     def diagnostics(self) -> dict[str, float]:
-        """The error is that of the last estimate."""
+        """The supports' radius, the steps, the storage and the last error estimate."""
         schedule = self._schedule
         figures = {"support_radius_bohr": self._locality.radius, "descent_steps": schedule.steps}
         figures["functions_per_cell"] = self.orbitals.functions_per_cell
         return figures | ({} if schedule.error is None else {"truncation_error_ha": schedule.error})
 
     def save(self) -> SolverState:
-        """The supports are the blocks of the orbitals."""
+        """The orbitals, whose blocks are the supports, and the state of the descent."""
         data = {
             "atoms": self._locality.atoms.tolist(),
             "radius": self._locality.radius,

@@ -27,7 +27,7 @@ class TiledPencil:
 
     @staticmethod
     def of(matrix: Matrix, factor: Factor[Tiled]) -> TiledPencil:
-        """Collective."""
+        """Tile H and reduce it with the Cholesky factor of S. Collective."""
         tiled, places = Tiled.of(matrix, factor.lower.grid, factor.lower.data.dtype)
         factor.reduce(tiled)
         tiled.mirror()
