@@ -62,7 +62,7 @@ class Model:
         return np.array([self.pseudos[symbol].valence for symbol in self.symbols], dtype=float)
 
     @property
-    def bare(self) -> Mask:
+    def all_electron(self) -> Mask:
         """Which atoms are all-electron."""
         return np.array([self.pseudos[symbol].all_electron for symbol in self.symbols])
 

@@ -98,7 +98,9 @@ def test_orbitals_follow_the_atoms_to_a_new_mesh(monkeypatch, atoms, options):
     assert carried[0]
     assert_alike(warm, cold)
     assert warm.history[0]["density_residual"] < cold.history[0]["density_residual"] / 5
-    if warm.problem.method.is_optimized:  # these take at least so many steps after any move
+    if (
+        warm.problem.method.uses_support_functions
+    ):  # these take at least so many steps after any move
         settings = warm.problem.method.optimized
         least = 1 + CATCH_UP + settings.polish
         assert least <= len(warm.history) <= least + 1  # the residual is then near its criterion

@@ -93,7 +93,7 @@ class Layout:
         mesh, model, method = problem.mesh, problem.model, problem.method
         corners, self.problem = mesh.points[mesh.cells], problem
         self.centres, basis = corners.mean(axis=1), Storage(model, mesh).local_basis
-        self.sweep, self.work = sweep_order(self.centres), cost.cell_work(model, mesh, method)
+        self.sweep, self.work = sweep_order(self.centres), cost.element_work(model, mesh, method)
         touches, dofs = _entities(mesh, problem.plan.order)
         self.touches, self.dofs = touches[dofs > 0], dofs[dofs > 0]
         places = np.argsort(self.sweep)[self.touches.indices]

@@ -21,7 +21,7 @@ class Target:
 
 def target(accuracy):
     level = sizing.LEVELS[accuracy]
-    energy = level.promise
+    energy = level.accuracy
     return Target(
         energy.pseudo_target, energy.all_electron_target, level.force, energy.energy_change
     )

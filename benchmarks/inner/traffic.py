@@ -16,7 +16,7 @@ from benchmarks.cases.settings import stated
 from benchmarks.harness import tasks
 from ksfem.basis.exchange import Exchange
 from ksfem.eigensolvers.local import descent
-from ksfem.eigensolvers.local.support_solver import LocalSolver
+from ksfem.eigensolvers.local.support_solver import SupportSolver
 from ksfem.eigensolvers.local.tiled_pencil import TiledPencil
 from ksfem.linalg import matrix
 from ksfem.linalg.scalapack import ProcessGrid
@@ -97,7 +97,7 @@ def counted(system, options):
     """What all ranks together send in one iteration, and each one's peak above its imports."""
     tally, empty = Tally(), memory.peak_mb(MPI.COMM_SELF)
     watched = {
-        LocalSolver: ["step"],
+        SupportSolver: ["step"],
         Projectors: ["complete"],
         Exchange: ["swap"],
         matrix: ["with_neighbours"],

@@ -228,8 +228,10 @@ def _refuse_ghosts(pseudo: Pseudopotential, screening: Floats, atom: Atom) -> No
     ion = ion_of(pseudo)
     resampled = np.interp(ion.grid.r, pseudo.r, screening)
     for angular in (projector.angular for projector in pseudo.projectors):
-        eigenvalues = ion.levels(resampled, angular, 2)[0]
-        true = atom.ion.levels(atom.screening, angular, _core_shells(atom, angular) + 2)[0][-2:]
+        eigenvalues = ion.eigenstates(resampled, angular, 2)[0]
+        true = atom.ion.eigenstates(atom.screening, angular, _core_shells(atom, angular) + 2)[0][
+            -2:
+        ]
         if len(ghosts := eigenvalues[eigenvalues < true - _GHOST_MARGIN]):
             raise InputError(
                 f"These settings give {pseudo.symbol} a ghost state in the {LETTERS[angular]} "

@@ -38,7 +38,7 @@ class Ion:
         """Where the radial arrays live."""
         return self.splines.grid
 
-    def levels(
+    def eigenstates(
         self, screening: Floats, angular: int, count: int, near: float = 0.0
     ) -> tuple[Floats, Floats]:
         """The lowest energies (count,) and their normalised R(r) (count, points).

@@ -22,7 +22,7 @@ from ksfem.atoms.generator import ELEMENTS, troullier_martins
 from ksfem.atoms.pseudoatom import with_orbitals
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.published import TABLES, USUAL_FUNCTIONAL
-from ksfem.atoms.radial import bare_nucleus
+from ksfem.atoms.radial import all_electron_potential
 from ksfem.atoms.readers import OPTIONS, gth, read_pseudopotential
 from ksfem.atoms.readers.lookup import PseudoFolder
 from ksfem.atoms.readers.tables import element
@@ -167,7 +167,7 @@ class _Source:
         if self.name in ("tm", "tm-core"):
             return troullier_martins(symbol, xc.name, core=self.name == "tm-core")
         if self.name == "none":
-            return bare_nucleus(symbol, xc.name)
+            return all_electron_potential(symbol, xc.name)
         if table := TABLES.get(self.name):
             path = table.file(symbol, table.made_with(xc))
         else:

@@ -39,7 +39,7 @@ def solve_atom(
     return self_consistent(nucleus, configuration, functional(xc), _thomas_fermi(grid.r, charge))
 
 
-def bare_nucleus(symbol: str, xc: str = "lda") -> Pseudopotential:
+def all_electron_potential(symbol: str, xc: str = "lda") -> Pseudopotential:
     """-Z/r, with the non-relativistic atom's occupied shells and its low empty ones."""
     charge, name = float(atomic_number(symbol)), functional(xc).name
 

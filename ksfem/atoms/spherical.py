@@ -118,11 +118,13 @@ def occupy(
     for angular in {shell.angular for shell in configuration}:
         channel = [shell for shell in configuration if shell.angular == angular]
         lowest, count = min(channel).principal, max(channel).principal - min(channel).principal + 1
-        energies, values = ion.levels(screening, angular, count)
+        energies, values = ion.eigenstates(screening, angular, count)
         for shell in channel:
             index = shell.principal - lowest
             if ion.relativistic and previous:  # each shell has a mass of its own
-                energies, values = ion.levels(screening, angular, index + 1, previous[shell].energy)
+                energies, values = ion.eigenstates(
+                    screening, angular, index + 1, previous[shell].energy
+                )
             energy = float(energies[index])
             shells[shell] = Orbital(angular, configuration[shell], energy, values[index])
     return dict(sorted(shells.items(), key=lambda item: item[1].energy))

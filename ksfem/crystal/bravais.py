@@ -27,7 +27,7 @@ class Lattice:
     name: str
     path: str
     points: dict[str, Floats]  # in the given cell's reduced coordinates; 0 where not periodic
-    n_elements: int  # the number of this lattice's unit cells in the given cell
+    n_cells: int  # the number of this lattice's unit cells in the given cell
 
     @staticmethod
     def of(atoms: Atoms, primitive: bool = True, eps: float = EPS) -> Lattice:

@@ -115,7 +115,7 @@ def lattice_of_path(atoms: Atoms, path: Any, eps: float = EPS) -> Lattice:
     if not isinstance(path, str) or _joins(path, primitive.points):
         return primitive
     known = f"The lattice is {primitive.name}, and has the points {', '.join(primitive.points)}"
-    if primitive.n_elements > 1:
+    if primitive.n_cells > 1:
         given = Lattice.of(atoms, primitive=False, eps=eps)
         if _joins(path, given.points):
             return given

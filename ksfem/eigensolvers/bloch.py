@@ -45,7 +45,7 @@ class SavedOrbitals(Protocol):
     def coarse_points(self) -> list[int]:
         """If there are any, only these points have vectors."""
 
-    def held_by(self, zone: KPointSet) -> list[Complexes]:
+    def held_by(self, kpoint_set: KPointSet) -> list[Complexes]:
         """This pool's vectors, for a k-point set with the same points. Collective."""
 
 
@@ -65,7 +65,7 @@ class BlochOrbitals:
         """The number of k-points that have vectors, in all pools."""
         return len(self.coarse_points or self.points)
 
-    def held_by(self, zone: KPointSet) -> list[Complexes]:
+    def held_by(self, kpoint_set: KPointSet) -> list[Complexes]:
         """The vectors themselves, not a copy."""
         return self.vectors
 
@@ -81,8 +81,8 @@ def initial_vectors(
 
     The waves have the envelope `like`, and its precision.
     """
-    zone, extra = hamiltonian.zone, max(count, _full_groups(basis.count)) - basis.count
-    waves = _SmoothWaves(zone, zone.pools.spread(like), extra)
+    kpoint_set, extra = hamiltonian.kpoint_set, max(count, _full_groups(basis.count)) - basis.count
+    waves = _SmoothWaves(kpoint_set, kpoint_set.pools.spread(like), extra)
     dtype = np.result_type(like, np.complex64)
 
     def lowest(k: Floats) -> Complexes:
@@ -98,10 +98,15 @@ class BlochSolver(Solver[KPointHamiltonians]):
     name, has_eigenvectors = "LOBPCG", True
 
     def __init__(
-        self, zone: KPointSet, vectors: list[Complexes], stopwatch: Stopwatch, fresh: bool
+        self, kpoint_set: KPointSet, vectors: list[Complexes], stopwatch: Stopwatch, fresh: bool
     ) -> None:
-        self.zone, self.vectors, self._stopwatch, self._fresh = zone, vectors, stopwatch, fresh
-        self._residual, comm = np.inf, zone.pools.world
+        self.kpoint_set, self.vectors, self._stopwatch, self._fresh = (
+            kpoint_set,
+            vectors,
+            stopwatch,
+            fresh,
+        )
+        self._residual, comm = np.inf, kpoint_set.pools.world
         first = (vectors[0].shape[1], vectors[0].dtype) if vectors else None
         self._count, self._dtype = comm.bcast(first)
         self._coarse_points: list[int] = []
@@ -114,7 +119,7 @@ class BlochSolver(Solver[KPointHamiltonians]):
     @property
     def _held(self) -> Sequence[int]:
         """The indices of the k-points that `vectors` belong to."""
-        return self.zone.mine
+        return self.kpoint_set.mine
 
     def step(self, hamiltonian: KPointHamiltonians, residual: float) -> None:
         """Take a few LOBPCG steps at each k-point."""
@@ -122,7 +127,7 @@ class BlochSolver(Solver[KPointHamiltonians]):
         stalled = STALL * self._residual < residual < ROUGH_RESIDUAL
         steps = STEPS + stalled + self._fresh * round(1 + STEPS_PER_DIGIT * digits)
         self._residual, self._fresh, found = residual, False, []
-        for index, k in enumerate(self.zone.own_points):
+        for index, k in enumerate(self.kpoint_set.own_points):
             operator = hamiltonian.at(k)
             with self._stopwatch("filter"):
                 energies, vectors = lobpcg(operator, self.vectors[index], steps)
@@ -136,56 +141,60 @@ class BlochSolver(Solver[KPointHamiltonians]):
     def _share(self, found: list[Floats]) -> None:
         """Tell every rank the eigenvalues at this pool's points."""
         self._bands = bands = self._gathered(found)
-        weights = np.repeat(self.zone.kpoints.weights, bands.shape[1])
-        self.levels = Eigenvalues(bands.ravel(), weights, float(bands.min()), float(bands.max()))
+        weights = np.repeat(self.kpoint_set.kpoints.weights, bands.shape[1])
+        self.eigenvalues = Eigenvalues(
+            bands.ravel(), weights, float(bands.min()), float(bands.max())
+        )
 
     def _gathered(self, found: list[Floats]) -> Floats:
-        bands = np.zeros((len(self.zone.kpoints), len(found[0])))
-        bands[self.zone.mine] = found
-        return self.zone.pools.summed(bands)
+        bands = np.zeros((len(self.kpoint_set.kpoints), len(found[0])))
+        bands[self.kpoint_set.mine] = found
+        return self.kpoint_set.pools.summed(bands)
 
     def occupations(self, function: Function) -> list[Floats]:
         """g(ε) times the weight of the point, for each of this pool's points."""
-        weights = self.zone.kpoints.weights
-        return [weights[point] * function(self._bands[point]) for point in self.zone.mine]
+        weights = self.kpoint_set.kpoints.weights
+        return [weights[point] * function(self._bands[point]) for point in self.kpoint_set.mine]
 
     def density(self, function: Function) -> Floats:
         """Σ weight g(ε) |ψ|², averaged over the symmetry."""
-        total = np.zeros(self.zone.space.size)
+        total = np.zeros(self.kpoint_set.space.size)
         for vectors, factors in zip(self.vectors, self.occupations(function), strict=True):
             total += squares(vectors, factors)
-        return self.zone.field(total / self.zone.space.mass)
+        return self.kpoint_set.field(total / self.kpoint_set.space.mass)
 
     def density_matrix(self, function: Function) -> BlochPart:
         """g(H) at this pool's k-points."""
-        return BlochPart(self.zone, self.vectors.__getitem__, self.occupations(function))
+        return BlochPart(self.kpoint_set, self.vectors.__getitem__, self.occupations(function))
 
     def widened(
         self, hamiltonian: KPointHamiltonians, potential: Floats, fermi: Fermi
     ) -> tuple[Floats, BlochPart]:
         """Ritz pairs in the subspace enlarged by Vψ, for the top occupied states ψ."""
-        zone, found, vectors = self.zone, [], []
-        local = zone.pools.spread(potential)[:, None]
-        for point, own in zip(zone.mine, self.vectors, strict=True):
-            operator = hamiltonian.at(zone.points[point])
+        kpoint_set, found, vectors = self.kpoint_set, [], []
+        local = kpoint_set.pools.spread(potential)[:, None]
+        for point, own in zip(kpoint_set.mine, self.vectors, strict=True):
+            operator = hamiltonian.at(kpoint_set.points[point])
             end = max(int((self._bands[point] < fermi.level).sum()), BANDS_IN_GROUP)
             bent = own[:, end - BANDS_IN_GROUP : end] * local.astype(own.real.dtype)
             extra = operator.precondition(bent, np.full(BANDS_IN_GROUP, LEAST_SHIFT))
-            extra -= own @ summed(zone.space.comm, tall_product(own, extra)).astype(own.dtype)
+            extra -= own @ summed(kpoint_set.space.comm, tall_product(own, extra)).astype(own.dtype)
             energies, more = lobpcg(operator, np.hstack([own, extra]), 0)
             found.append(energies)
             vectors.append(more)
-        return self._gathered(found), BlochPart(zone, vectors.__getitem__, [])
+        return self._gathered(found), BlochPart(kpoint_set, vectors.__getitem__, [])
 
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:
         """Add a group of bands if the top one is occupied anywhere."""
         if self._bands[:, -1].min() > fermi.level + EMPTY * fermi.smearing:
             return None
-        zone, count = self.zone, self._bands.shape[1]
-        waves = _SmoothWaves(zone, zone.pools.spread(envelope), BANDS_IN_GROUP, count)
+        kpoint_set, count = self.kpoint_set, self._bands.shape[1]
+        waves = _SmoothWaves(kpoint_set, kpoint_set.pools.spread(envelope), BANDS_IN_GROUP, count)
         for index, point in enumerate(self._held):
             old = self.vectors[index]
-            self.vectors[index] = np.hstack([old, waves.at(zone.points[point]).astype(old.dtype)])
+            self.vectors[index] = np.hstack(
+                [old, waves.at(kpoint_set.points[point]).astype(old.dtype)]
+            )
         self._fresh, self._count = True, count + BANDS_IN_GROUP
         return Event(Cause.MORE_STATES, f"the top band is occupied: now {self.count} bands")
 
@@ -195,7 +204,7 @@ class BlochSolver(Solver[KPointHamiltonians]):
 
     def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
         """The same for any smearing, and complete up to the minimum of the top band."""
-        return replace(self.levels, highest=float(self._bands[:, -1].min()))
+        return replace(self.eigenvalues, highest=float(self._bands[:, -1].min()))
 
     def diagnostics(self) -> dict[str, float]:
         """Real values stored per degree of freedom."""
@@ -203,18 +212,22 @@ class BlochSolver(Solver[KPointHamiltonians]):
 
     def save(self) -> SolverState:
         """Only the orbitals: the rest follows from them."""
-        zone, sizes = self.zone, (self.count, self._dtype)
-        orbitals = BlochOrbitals(zone.points, self._coarse_points, zone.pools, self.vectors, *sizes)
+        kpoint_set, sizes = self.kpoint_set, (self.count, self._dtype)
+        orbitals = BlochOrbitals(
+            kpoint_set.points, self._coarse_points, kpoint_set.pools, self.vectors, *sizes
+        )
         return SolverState("bloch", orbitals, {})
 
 
 class _SmoothWaves:
     """The longest plane waves, each with a little of the next ones so that it has no symmetry."""
 
-    def __init__(self, zone: KPointSet, envelope: Floats, count: int, beyond: int = 0) -> None:
-        space, grid = zone.space, zone.space.grid
+    def __init__(
+        self, kpoint_set: KPointSet, envelope: Floats, count: int, beyond: int = 0
+    ) -> None:
+        space, grid = kpoint_set.space, kpoint_set.space.grid
         assert grid is not None
-        self._zone, pool = zone, 2 * (beyond + count)
+        self._zone, pool = kpoint_set, 2 * (beyond + count)
         most = int(np.cbrt(pool)) + 2
         steps = np.where(grid.cell.periodic, 1.0, NON_PERIODIC_WAVE)
         waves = (np.indices([2 * most + 1] * 3).reshape(3, -1).T - most) * steps
@@ -225,7 +238,7 @@ class _SmoothWaves:
         self._values = np.zeros((space.size, count), dtype=complex)
         for first in range(0, pool, 4 * BANDS_IN_GROUP):
             part = slice(first, first + 4 * BANDS_IN_GROUP)
-            self._values += np.exp(2j * np.pi * zone.fractions @ waves[part].T) @ mixing[part]
+            self._values += np.exp(2j * np.pi * kpoint_set.fractions @ waves[part].T) @ mixing[part]
         self._values *= (envelope * np.sqrt(space.mass))[:, None]
 
     def at(self, k: Floats) -> Complexes:

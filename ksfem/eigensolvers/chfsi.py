@@ -93,7 +93,7 @@ class ChebyshevSolver(RealSolver):
         return self._orbitals
 
     @property
-    def hold(self) -> LevelShift:
+    def current_shift(self) -> LevelShift:
         """The `LevelShift` with the present value of `level_shift`."""
         return replace(self._shift, shift=self.level_shift or 0.0)
 
@@ -112,7 +112,7 @@ class ChebyshevSolver(RealSolver):
         if self._idle_steps:
             window, self._idle_steps = replace(window, count=self._occupied), self._idle_steps - 1
         with stopwatch("filter"):
-            filled = self.hold.filled(self.orbitals)
+            filled = self.current_shift.filled(self.orbitals)
             filter_eigenvectors(hamiltonian, stiffness, self.orbitals, window)
         with stopwatch("project"):
             self._diagonalise(hamiltonian, filled, residual > ROUGH_RESIDUAL)
@@ -120,10 +120,12 @@ class ChebyshevSolver(RealSolver):
 
     def _diagonalise(self, hamiltonian: Hamiltonian, filled: Orbitals | None, rough: bool) -> None:
         if filled is not None:
-            self._energies, self.levels = self.hold.ritz(hamiltonian, self.orbitals, filled, rough)
+            self._energies, self.eigenvalues = self.current_shift.ritz(
+                hamiltonian, self.orbitals, filled, rough
+            )
         else:
             self._energies = rayleigh_ritz(hamiltonian, self.orbitals, rough)
-            self.levels = Eigenvalues.of(self._energies)
+            self.eigenvalues = Eigenvalues.of(self._energies)
 
     def _strength(self, residual: float) -> float:
         factor = BOOST if STALL * self._residual < residual < ROUGH_RESIDUAL else 1 / BOOST
@@ -136,13 +138,13 @@ class ChebyshevSolver(RealSolver):
             return np.array(first)
         change = hamiltonian.change_from(self._hamiltonian)
         if change is None:
-            self._diagonalise(hamiltonian, self.hold.filled(self.orbitals), rough=True)
+            self._diagonalise(hamiltonian, self.current_shift.filled(self.orbitals), rough=True)
             return self._energies
         return self._energies + change.diagonal(self.orbitals)
 
     def kernel(self, function: Function) -> Matrix:
         """diag g(ε)."""
-        values = function(self.levels.energies)
+        values = function(self.eigenvalues.energies)
         return Matrix.from_diagonal(self.orbitals.space.comm, values).pruned(1e-14)
 
     def inverse_overlap(self) -> Matrix:
@@ -152,10 +154,10 @@ class ChebyshevSolver(RealSolver):
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:
         """Add a group of states if the top one is occupied."""
         assert self._hamiltonian is not None
-        energies = self.levels.energies
+        energies = self.eigenvalues.energies
         self._occupied = max(int(np.searchsorted(energies, fermi.level)), 1)
-        self._shift = replace(self.hold, states=round(self.levels.count(fermi)))
-        if not lacks_states(self.levels, fermi):
+        self._shift = replace(self.current_shift, states=round(self.eigenvalues.count(fermi)))
+        if not lacks_states(self.eigenvalues, fermi):
             return None
         _, extra = lowest_outside(
             self._hamiltonian,
@@ -187,11 +189,11 @@ class ChebyshevSolver(RealSolver):
 
     def save(self) -> SolverState:
         """The orbitals, the occupied count and any level shift; the rest follows from them."""
-        shifted = {"hold": vars(self.hold)} if self.level_shift else {}
+        shifted = {"hold": vars(self.current_shift)} if self.level_shift else {}
         return SolverState("chfsi", self.orbitals, {"occupied": self._occupied} | shifted)
 
 
-class ChebyshevStart:
+class ChebyshevGuess:
     """The initial guess for ChFSI: the dense eigenproblem in the basis of atomic orbitals."""
 
     def __init__(self, hamiltonian: Hamiltonian, basis: Orbitals, setting: Setting) -> None:
@@ -201,18 +203,18 @@ class ChebyshevStart:
             hamiltonian.overlap(basis, exact=False),
         )
         energies, self._vectors = eigenvectors(*matrices)
-        self.levels = Eigenvalues.of(energies)
+        self.eigenvalues = Eigenvalues.of(energies)
 
     def solver(self, fermi: Fermi, states: float, envelope: Floats) -> ChebyshevSolver:
         """A solver on the lowest eigenvectors, padded with random functions if they are too few."""
-        occupied = max(self.levels.count(fermi), states)
+        occupied = max(self.eigenvalues.count(fermi), states)
         count = states_without_gap(occupied)
-        if has_gap(self.levels, fermi):
+        if has_gap(self.eigenvalues, fermi):
             count = group_count(round(occupied) + SPARE_STATES) * WIDTH
         orbitals = combine(self._basis, self._vectors.leading(count), None)
         state: dict[str, Any] = {"occupied": max(round(occupied), 1)}
         if orbitals.count < count:
             orbitals = appended(orbitals, smooth_noise(orbitals, envelope, count - orbitals.count))
         else:
-            state["energies"] = self.levels.energies[:count].tolist()
+            state["energies"] = self.eigenvalues.energies[:count].tolist()
         return ChebyshevSolver(orbitals, self._setting, state)

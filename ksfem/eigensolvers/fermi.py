@@ -70,7 +70,7 @@ class Expansion:
         return traces.ravel()
 
     @cached_property
-    def levels(self) -> Eigenvalues:
+    def eigenvalues(self) -> Eigenvalues:
         """The traces as weights on Chebyshev nodes; twice as many as terms, against aliasing."""
         count = 2 * self.degree
         nodes = self._centre + self._half * np.cos(np.pi * (np.arange(count) + 0.5) / count)
@@ -79,7 +79,7 @@ class Expansion:
 
     def matrix(self, function: Function) -> Matrix:
         """g(H^φ), by Clenshaw's recurrence in T_k over sums of the stored matrices."""
-        nodes = self.levels.energies
+        nodes = self.eigenvalues.energies
         series = scipy.fft.dct(function(nodes), type=2)[: self.degree] / len(nodes)
         series[0] /= 2
         terms = series.reshape(-1, self._stride)

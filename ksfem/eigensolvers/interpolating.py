@@ -37,7 +37,7 @@ class InterpolatingSolver(BlochSolver):
 
     def __init__(
         self,
-        zone: KPointSet,
+        kpoint_set: KPointSet,
         coarse_points: list[int],
         vectors: list[Complexes],
         stopwatch: Stopwatch,
@@ -46,7 +46,7 @@ class InterpolatingSolver(BlochSolver):
         tolerance: float,
     ) -> None:
         """`states` are occupied; their eigenvalue sum may err by a share of `tolerance`."""
-        super().__init__(zone, vectors, stopwatch, fresh)
+        super().__init__(kpoint_set, vectors, stopwatch, fresh)
         self._coarse_points, self._states = coarse_points, max(states, 1.0)
         tolerance = TOLERANCE_SHARE * tolerance if np.isfinite(tolerance) else 0.0
         self._tolerance = max(tolerance, LEAST_TOLERANCE * self._states)
@@ -57,7 +57,7 @@ class InterpolatingSolver(BlochSolver):
 
     @property
     def _held(self) -> list[int]:
-        return self.zone.share(self._coarse_points)
+        return self.kpoint_set.share(self._coarse_points)
 
     def step(self, hamiltonian: KPointHamiltonians, residual: float) -> None:
         """Solve at every k-point, in a new basis if the potential has changed too much."""
@@ -68,7 +68,7 @@ class InterpolatingSolver(BlochSolver):
             self._renew(hamiltonian, MOST_STEPS if self._fresh else int(steps))
         with self._stopwatch("project"):
             self._local = self._reduced.local(hamiltonian.potential)
-            found = [self._lowest(point) for point in self.zone.mine]
+            found = [self._lowest(point) for point in self.kpoint_set.mine]
         self._coefficients = [coefficients for _, coefficients in found]
         self._share([energies for energies, _ in found])
 
@@ -85,13 +85,13 @@ class InterpolatingSolver(BlochSolver):
         variance = weights @ (change - weights @ change) ** 2
         for new, old in zip(hamiltonian.separable, self._source.separable, strict=True):
             variance += np.mean((new.coupling - old.coupling) ** 2)
-        return self.zone.pools.world.bcast(self._states * float(variance))
+        return self.kpoint_set.pools.world.bcast(self._states * float(variance))
 
     def _renew(self, hamiltonian: KPointHamiltonians, steps: int) -> None:
-        zone, pools, found = self.zone, self.zone.pools, []
+        kpoint_set, pools, found = self.kpoint_set, self.kpoint_set.pools, []
         with self._stopwatch("filter"):
             for index, point in enumerate(self._held):
-                operator = hamiltonian.at(zone.points[point])
+                operator = hamiltonian.at(kpoint_set.points[point])
                 energies, self.vectors[index] = lobpcg(operator, self.vectors[index], steps)
                 found.append(energies)
         with self._stopwatch("basis"):
@@ -109,19 +109,19 @@ class InterpolatingSolver(BlochSolver):
 
     def _samples(self, energies: Floats) -> Iterator[Complexes]:
         """On the first rank, the periodic parts at the coarse k-points; empty bands count less."""
-        zone, pools, level = self.zone, self.zone.pools, self._fermi_level
+        kpoint_set, pools, level = self.kpoint_set, self.kpoint_set.pools, self._fermi_level
         if level is None:
             level = float(np.quantile(energies, min(self._states / self._count, 1.0)))
         weights = np.maximum(Fermi(level + NEAR, NEAR_WIDTH)(energies), EMPTY_WEIGHT)
         for index, point in enumerate(self._coarse_points):
             place, owner = divmod(index, pools.count)
             if owner == pools.number:
-                wave = zone.wave(zone.points[point]).conj()[:, None] * weights[index]
+                wave = kpoint_set.wave(kpoint_set.points[point]).conj()[:, None] * weights[index]
                 sample = self.vectors[place] * wave.astype(self._dtype)
                 if owner:
                     pools.world.Send(sample, 0)
             elif not pools.number:
-                sample = np.empty((zone.space.size, self._count), self._dtype)
+                sample = np.empty((kpoint_set.space.size, self._count), self._dtype)
                 pools.world.Recv(sample, owner)
             if not pools.number:
                 yield sample
@@ -131,19 +131,21 @@ class InterpolatingSolver(BlochSolver):
         return self._part(self._coefficients, self.occupations(function))
 
     def _part(self, coefficients: list[Complexes], occupations: list[Floats]) -> BlochPart:
-        reduced, points = self._reduced, self.zone.mine
+        reduced, points = self._reduced, self.kpoint_set.mine
 
         def vectors(index: int) -> Complexes:
             return reduced.orbitals(points[index], coefficients[index])
 
-        return _ReducedPart(self.zone, vectors, occupations, reduced, coefficients)
+        return _ReducedPart(self.kpoint_set, vectors, occupations, reduced, coefficients)
 
     def widened(
         self, hamiltonian: KPointHamiltonians, potential: Floats, fermi: Fermi
     ) -> tuple[Floats, BlochPart]:
         """Ritz pairs with further states of the reduced basis; `potential` is not used."""
         count = min(self._count + 2 * BANDS_IN_GROUP, self._reduced.basis.shape[1])
-        found = [self._reduced.lowest(k, hamiltonian, self._local, count) for k in self.zone.mine]
+        found = [
+            self._reduced.lowest(k, hamiltonian, self._local, count) for k in self.kpoint_set.mine
+        ]
         return self._gathered([e for e, _ in found]), self._part([c for _, c in found], [])
 
     def density(self, function: Function) -> Floats:
@@ -154,20 +156,20 @@ class InterpolatingSolver(BlochSolver):
             matrix += part * factors @ part.conj().T
         values, axes = np.linalg.eigh(matrix)
         total = squares(basis @ self._reduced.on_basis(axes), np.maximum(values, 0))
-        return self.zone.field(total / self.zone.space.mass)
+        return self.kpoint_set.field(total / self.kpoint_set.space.mass)
 
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:
         """Add bands if needed, or else coarse k-points if the error is over its tolerance."""
         self._fermi_level = fermi.level
         if (note := super().check(fermi, envelope, settled)) or (self._is_checked and not settled):
             return note
-        zone, held = self.zone, len(self._coarse_points)
-        probes = zone.region.beyond(self._coarse_points, PROBES)
+        kpoint_set, held = self.kpoint_set, len(self._coarse_points)
+        probes = kpoint_set.region.beyond(self._coarse_points, PROBES)
         gains, vectors = np.zeros(held + len(probes)), []
-        for index in zone.share(range(len(gains)))[len(self.vectors) :]:
+        for index in kpoint_set.share(range(len(gains)))[len(self.vectors) :]:
             gains[index], better = self._gain(probes[index - held], fermi)
             vectors.append(better)
-        self.error = float(zone.pools.summed(gains).sum()) / max(len(probes), 1)
+        self.error = float(kpoint_set.pools.summed(gains).sum()) / max(len(probes), 1)
         self._is_checked = self.error <= self._tolerance
         if self._is_checked:
             return None
@@ -179,7 +181,7 @@ class InterpolatingSolver(BlochSolver):
 
     def _gain(self, point: int, fermi: Fermi) -> tuple[float, Complexes]:
         """What a few LOBPCG steps take off the band energy, and the orbitals after them."""
-        operator = self._hamiltonian.at(self.zone.points[point])
+        operator = self._hamiltonian.at(self.kpoint_set.points[point])
         energies, coefficients = self._lowest(point)
         vectors = self._reduced.orbitals(point, coefficients)
         before = rayleigh_quotients(operator, vectors)
@@ -200,7 +202,9 @@ class _ReducedPart(BlochPart):
     coefficients: list[Complexes]
 
     def overlaps(self, functions: Functions, index: int) -> Complexes:
-        return self.reduced.overlaps(functions, self.zone.mine[index]) @ self.coefficients[index]
+        return (
+            self.reduced.overlaps(functions, self.kpoint_set.mine[index]) @ self.coefficients[index]
+        )
 
     def diagonal(self, matrices: Sequence[Complexes], bands: slice) -> Floats:
         pairs = zip(self.coefficients, matrices, strict=True)
@@ -215,10 +219,10 @@ class _ReducedPart(BlochPart):
         return [c[:, bands].conj().T @ local @ c[:, bands] for c in self.coefficients]
 
     def kinetic_energy(self, tensor: Tensor) -> float:
-        if tensor(self.zone.space) is not self.reduced.metric:
+        if tensor(self.kpoint_set.space) is not self.reduced.metric:
             return super().kinetic_energy(tensor)
-        triples = zip(self.zone.mine, self.coefficients, self.occupations, strict=True)
+        triples = zip(self.kpoint_set.mine, self.coefficients, self.occupations, strict=True)
         total = sum(
             (c.conj() * (self.reduced.kinetic(k) @ c)).real.sum(0) @ f for k, c, f in triples
         )
-        return float(self.zone.pools.world.allreduce(total))
+        return float(self.kpoint_set.pools.world.allreduce(total))

@@ -22,7 +22,7 @@ def lobpcg(
     operator: BlochHamiltonian, vectors: Complexes, steps: int, count: int = 0
 ) -> tuple[Floats, Complexes]:
     """The lowest `count` eigenvalues and B-orthonormal vectors, by default as many as are given."""
-    comm, real = operator.zone.space.comm, vectors.real.dtype
+    comm, real = operator.kpoint_set.space.comm, vectors.real.dtype
     image, count = operator.applied(vectors, real), count or vectors.shape[1]
     energies, factors, known = _rayleigh_ritz(
         operator, image, [vectors], np.zeros((2, 0, 0)), count
@@ -68,7 +68,7 @@ def rayleigh_quotients(operator: BlochHamiltonian, vectors: Complexes) -> Floats
         images = operator.applied(left, np.float64), operator.times_overlap(left)
         for row, right in zip(sums, images, strict=True):
             row[bands] = np.einsum("in,in->n", _reals(left), _reals(right)).reshape(-1, 2).sum(1)
-    energies, norms = summed(operator.zone.space.comm, sums)
+    energies, norms = summed(operator.kpoint_set.space.comm, sums)
     vectors *= (norms**-0.5).astype(vectors.real.dtype)
     return energies / norms
 
@@ -101,7 +101,7 @@ def _rayleigh_ritz(
 
     `image` is that of the first part of the basis. H and S among the other parts are `known`.
     """
-    width, comm = image.shape[1], operator.zone.space.comm
+    width, comm = image.shape[1], operator.kpoint_set.space.comm
     columns = operator.projected(image, basis)
     matrices = np.empty((2, columns.shape[1], columns.shape[1]), dtype=complex)
     matrices[:, :width] = columns.conj().swapaxes(1, 2)

@@ -17,7 +17,7 @@ EXPANSION_ACCURACY = 1e-8
 class Occupation(Protocol):
     """The spectrum of one projection."""
 
-    levels: Eigenvalues
+    eigenvalues: Eigenvalues
     degree: int  # of the Fermi expansion; zero without one
 
     def density_matrix(self, function: Function) -> Matrix:
@@ -33,7 +33,9 @@ class Filled:
         self._inverse = projection.inverse
         energies = projection.inverse.row_products(projection.expectation)
         mean, count = np.array([energies.mean()]), np.array([len(energies)])
-        self.levels = Eigenvalues(mean, count, *spectrum_ends(projection.hamiltonian), filled=True)
+        self.eigenvalues = Eigenvalues(
+            mean, count, *spectrum_ends(projection.hamiltonian), filled=True
+        )
 
     def density_matrix(self, function: Function) -> Matrix:
         """g(-∞) S⁻¹."""
@@ -46,7 +48,7 @@ class Expanded:
     def __init__(self, projection: Projection, smearing: float, accuracy: float) -> None:
         self._inverse, tolerance = projection.inverse, min(projection.tolerance, accuracy)
         self._expansion = Expansion(projection.hamiltonian, smearing, accuracy, tolerance)
-        self.levels, self.degree = self._expansion.levels, self._expansion.degree
+        self.eigenvalues, self.degree = self._expansion.eigenvalues, self._expansion.degree
 
     def density_matrix(self, function: Function) -> Matrix:
         """g(H^φ) S⁻¹."""
@@ -60,11 +62,11 @@ class Diagonalised:
 
     def __init__(self, projection: Projection) -> None:
         energies, self._vectors = eigenvectors(projection.expectation, projection.overlap)
-        self.levels = Eigenvalues.of(energies)
+        self.eigenvalues = Eigenvalues.of(energies)
 
     def density_matrix(self, function: Function) -> Matrix:
         """C g(ε) Cᵀ."""
-        values = function(self.levels.energies)
+        values = function(self.eigenvalues.energies)
         weighted = self._vectors.scaled(np.ones(len(values)), values)
         return weighted @ self._vectors.transposed()
 

@@ -109,7 +109,7 @@ def lowest_outside(
     return rayleigh_ritz(hamiltonian, probes, rough=True), probes
 
 
-def empty_edge(
+def lumo_search(
     hamiltonian: Hamiltonian,
     stiffness: Stiffness,
     orbitals: Orbitals,

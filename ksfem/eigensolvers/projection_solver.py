@@ -17,11 +17,11 @@ from ksfem.eigensolvers.filling import stays_filled
 from ksfem.eigensolvers.filter import Stiffness, residual_filter
 from ksfem.eigensolvers.filter_window import FilterWindow
 from ksfem.eigensolvers.occupation import Diagonalised, Filled, Occupation, occupation_of
-from ksfem.eigensolvers.outside import appended, empty_edge, lowest_outside
+from ksfem.eigensolvers.outside import appended, lowest_outside, lumo_search
 from ksfem.eigensolvers.projection import project
 from ksfem.eigensolvers.solver import (
     ROUGH_RESIDUAL,
-    Level,
+    Eigenstate,
     RealSolver,
     Setting,
     SolverState,
@@ -41,7 +41,7 @@ CROWDED = Event(Cause.MORE_STATES, "the top state is occupied")
 HOMO_RESIDUAL = 1e-5  # Ha: the vector errs by this over the level spacing
 PLOT_ACCURACY = 1e-4
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
-LEAST_HOSTS = 256  # localized orbitals: fewer are better localized anew with the extra states
+LEAST_LOCALIZED = 256  # localized orbitals: fewer are better localized anew with the extra states
 MOST_EXTRA_STATES = 64
 
 
@@ -68,7 +68,7 @@ class ProjectionSolver(RealSolver):
         self._hamiltonian: Hamiltonian | None = None  # of `projection`, while that holds
         self._occupation: Occupation | None = None
         self._probes: tuple[Floats, Orbitals] | None = None  # from `find_lumo`, until `check`
-        self._lowest_empty: Level | None = None
+        self._lowest_empty: Eigenstate | None = None
         self._ends = 0.0, 0.0  # of the spectrum of H^φ
         self._fermi: Fermi | None = None  # as of the last `check`
         self._depth: float = state.get("depth", 0.0)  # the Fermi level over the lowest state
@@ -141,8 +141,8 @@ class ProjectionSolver(RealSolver):
             self._occupation = Diagonalised(projection)
         else:
             self._occupation = occupation_of(projection, smearing)
-        self.levels = replace(self._occupation.levels, crossing=bool(self._extra_states))
-        self._ends = self.levels.lowest, self.levels.highest
+        self.eigenvalues = replace(self._occupation.eigenvalues, crossing=bool(self._extra_states))
+        self._ends = self.eigenvalues.lowest, self.eigenvalues.highest
 
     def kernel(self, function: Function) -> Matrix:
         """g(H^φ) S⁻¹. In a filled subspace, g is constant."""
@@ -170,27 +170,29 @@ class ProjectionSolver(RealSolver):
         matrices = self.projection.expectation, self.projection.overlap
         return eigh(matrices[0].to_dense(), matrices[1].to_dense())[0]
 
-    def highest_occupied(self, hamiltonian: Hamiltonian, count: int) -> tuple[Level | None, Matrix]:
+    def highest_occupied(
+        self, hamiltonian: Hamiltonian, count: int
+    ) -> tuple[Eigenstate | None, Matrix]:
         """The HOMO. In a filled subspace it is the top eigenpair of H^φ, with no dense matrix."""
         if not self._filled:
             return super().highest_occupied(hamiltonian, count)
         pair = highest_pair(self.projection.hamiltonian, HOMO_RESIDUAL)
-        return Level.of(self.orbitals, *pair), self.projection.inverse
+        return Eigenstate.of(self.orbitals, *pair), self.projection.inverse
 
-    def lowest_empty(self) -> Level | None:
+    def lowest_empty(self) -> Eigenstate | None:
         """The LUMO, if `find_lumo` has found it since the last step."""
         return self._lowest_empty
 
     def find_lumo(self, envelope: Floats) -> None:
         """Confirm the gap of a filled subspace by a search outside it."""
         if self._filled:
-            energies, probes = self._probes = empty_edge(*self._span, envelope, self._ends)
-            self.levels = replace(self.levels, empty=float(energies[0]))
-            self._lowest_empty = Level(float(energies[0]), probes.nodal_values(0))
+            energies, probes = self._probes = lumo_search(*self._span, envelope, self._ends)
+            self.eigenvalues = replace(self.eigenvalues, empty=float(energies[0]))
+            self._lowest_empty = Eigenstate(float(energies[0]), probes.nodal_values(0))
 
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:
         """Add states if the gap has closed or the top one is occupied; tighten δ if it costs."""
-        spectrum = self.levels
+        spectrum = self.eigenvalues
         self._fermi, self._depth = fermi, fermi.level - spectrum.lowest
         probes, self._probes = self._probes, None
         if probes is not None and spectrum.empty is not None:
@@ -207,12 +209,12 @@ class ProjectionSolver(RealSolver):
         return self._supports.check(self._truncation_error())
 
     def _add(self, extra: Orbitals, reason: Event) -> Event:
-        can_add = self._extra_states or (self._filled and self.orbitals.count > LEAST_HOSTS)
+        can_add = self._extra_states or (self._filled and self.orbitals.count > LEAST_LOCALIZED)
         total = self._extra_states + extra.count
         self._extra_states = total if can_add and total <= MOST_EXTRA_STATES else 0
         self._orbitals, self._filled = appended(self.orbitals, extra), False
         self._hamiltonian, self._condition = None, np.inf
-        self.levels = replace(self.levels, crossing=bool(self._extra_states))
+        self.eigenvalues = replace(self.eigenvalues, crossing=bool(self._extra_states))
         if self._extra_states:
             self._supports.keep()
         else:
@@ -234,8 +236,8 @@ class ProjectionSolver(RealSolver):
     def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
         """The stored traces, if they are sharp enough; otherwise new ones."""
         if not self._filled and (self._extra_states or smearing >= self._setting.smearing):
-            return self.levels
-        return occupation_of(self.projection, smearing, PLOT_ACCURACY).levels
+            return self.eigenvalues
+        return occupation_of(self.projection, smearing, PLOT_ACCURACY).eigenvalues
 
     def diagnostics(self) -> dict[str, float]:
         """The fill of the matrices, cond(S), δ, and the last estimate of its cost per electron."""

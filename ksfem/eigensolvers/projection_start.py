@@ -35,7 +35,7 @@ SHARP_SMEARING = 0.004  # Ha: resolves silicon's gap among thousands of states
 UNOCCUPIED = 0.01  # combinations of f(H) χ with less squared norm are mostly the Fermi tail
 
 
-class ProjectionStart:
+class ProjectionGuess:
     """The Chebyshev series of the Hamiltonian in the basis of atomic orbitals."""
 
     def __init__(self, hamiltonian: Hamiltonian, basis: Orbitals, setting: Setting) -> None:
@@ -51,28 +51,28 @@ class ProjectionStart:
     def _expand(self, smearing: float) -> None:
         accuracy = min(COUNT_ACCURACY / self._basis.count, 1e-4)
         self._expansion = Expansion(self._hamiltonian, smearing, accuracy, MATRIX_TOLERANCE)
-        self.levels = self._expansion.levels
+        self.eigenvalues = self._expansion.eigenvalues
 
     def _in_gap(self, fermi: Fermi) -> Fermi | None:
         """Integer occupations with as many states as `fermi`'s; none without a gap."""
         # A high temperature asks more of the gap than the initial guess's smearing does.
         warm = self._setting.smearing * EMPTY / 4
         smoothest = Fermi(fermi.level, max(fermi.smearing, warm))
-        if has_gap(self.levels, fermi) and has_gap(self.levels, smoothest):
+        if has_gap(self.eigenvalues, fermi) and has_gap(self.eigenvalues, smoothest):
             return fermi
         # The tails of a large semiconductor's many states fill its gap, until they are sharper.
-        sharp, count = max(SHARP_SMEARING, warm), self.levels.count(fermi)
-        if sharp >= fermi.smearing or is_metallic([self.levels], fermi):
+        sharp, count = max(SHARP_SMEARING, warm), self.eigenvalues.count(fermi)
+        if sharp >= fermi.smearing or is_metallic([self.eigenvalues], fermi):
             return None
         del self._expansion
         self._expand(sharp)
-        fermi = fermi_level([self.levels], count, sharp)
-        return fermi if has_gap(self.levels, fermi) else None
+        fermi = fermi_level([self.eigenvalues], count, sharp)
+        return fermi if has_gap(self.eigenvalues, fermi) else None
 
     def solver(self, fermi: Fermi, states: float, envelope: Floats) -> ProjectionSolver:
         """Exactly the occupied states below a gap; otherwise more, if the basis has them."""
         assert self._setting.sites is not None
-        occupied, available = self.levels.count(fermi), self._basis.count
+        occupied, available = self.eigenvalues.count(fermi), self._basis.count
         in_gap = (
             self._in_gap(fermi)
             if self._setting.integer_occupations and states <= available
@@ -81,9 +81,9 @@ class ProjectionStart:
         filled, fermi = in_gap is not None, in_gap or fermi
         wanted = round(occupied) if filled else states_without_gap(occupied)
         count, missing = min(wanted, available), math.ceil(states - available)
-        state: dict[str, Any] = {"filled": filled, "depth": fermi.level - self.levels.lowest}
+        state: dict[str, Any] = {"filled": filled, "depth": fermi.level - self.eigenvalues.lowest}
         if not filled or count == available:
-            fermi = fermi_level([self.levels], count, GUESS_SMEARING)
+            fermi = fermi_level([self.eigenvalues], count, GUESS_SMEARING)
         occupy = self._expansion.matrix(fermi).pruned(10 * MATRIX_TOLERANCE)
         adjoint = occupy.transposed()
         moments = self._moments.mapped(lambda matrix: adjoint @ (matrix @ occupy))

@@ -59,12 +59,12 @@ class Reduced:
     """
 
     def __init__(self, hamiltonian: KPointHamiltonians, basis: Complexes) -> None:
-        zone = hamiltonian.zone
-        self._zone, self.basis, self.metric = zone, basis, hamiltonian.metric
+        kpoint_set = hamiltonian.kpoint_set
+        self._zone, self.basis, self.metric = kpoint_set, basis, hamiltonian.metric
         lower = np.linalg.cholesky(tall_product(basis, basis))
         self._whitening = np.linalg.inv(lower).conj().T
-        stencil, self._weights = _quadratic_fit(zone.points, zone.kpoints.weights)
-        size, pools = basis.shape[1], zone.pools
+        stencil, self._weights = _quadratic_fit(kpoint_set.points, kpoint_set.kpoints.weights)
+        size, pools = basis.shape[1], kpoint_set.pools
         kinetic = np.zeros((len(stencil), size, size), dtype=complex)
         for index in range(pools.number, len(stencil), pools.count):
             kinetic[index] = self._whitened(self._kinetic_at(stencil[index]))
@@ -121,9 +121,9 @@ class Reduced:
         return known[point]
 
     def _kinetic_at(self, k: Floats) -> Complexes:
-        zone, basis, parts = self._zone, self.basis, []
-        operator = zone.pooled(np.zeros(len(basis)), (), self.metric).at(k)
-        wave = zone.wave(k)[:, None]
+        kpoint_set, basis, parts = self._zone, self.basis, []
+        operator = kpoint_set.pooled(np.zeros(len(basis)), (), self.metric).at(k)
+        wave = kpoint_set.wave(k)[:, None]
         for first in range(0, basis.shape[1], COLUMNS):
             image = operator.applied(basis[:, first : first + COLUMNS] * wave, np.float64)
             image *= wave.conj()

@@ -65,7 +65,7 @@ class Solver[Pencil](ABC):
     converges_eigenvalues: ClassVar[bool] = True  # false if they are all only upper bounds
     needs_catching_up: ClassVar[bool] = True  # false if one step follows any change of the pencil
     level_shift: float | None = None  # None if it cannot use one to keep integer occupations
-    levels: Eigenvalues
+    eigenvalues: Eigenvalues
 
     @property
     @abstractmethod
@@ -101,7 +101,7 @@ class Solver[Pencil](ABC):
 
     def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:
         """A spectrum whose traces are accurate for functions as sharp as this `smearing`."""
-        return self.levels
+        return self.eigenvalues
 
     @abstractmethod
     def diagnostics(self) -> dict[str, float]:
@@ -149,38 +149,40 @@ class RealSolver(Solver[Hamiltonian]):
         energies, vectors = eigenvectors(*matrices)
         return energies, vectors.leading(count)
 
-    def highest_occupied(self, hamiltonian: Hamiltonian, count: int) -> tuple[Level | None, Matrix]:
+    def highest_occupied(
+        self, hamiltonian: Hamiltonian, count: int
+    ) -> tuple[Eigenstate | None, Matrix]:
         """The last of `count` occupied states, and the K of the projector on all of them."""
         energies, vectors = self.ritz_vectors(hamiltonian, count)
         projector = vectors @ vectors.transposed()
         if not count:
             return None, projector
         last = vectors.times(np.eye(1, count, count - 1)[0])
-        return Level.of(self.orbitals, energies[count - 1], last), projector
+        return Eigenstate.of(self.orbitals, energies[count - 1], last), projector
 
-    def lowest_empty(self) -> Level | None:
+    def lowest_empty(self) -> Eigenstate | None:
         """The LUMO, if `find_lumo` has found it."""
         return None
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class Eigenstate:
     """One state, with its values at this rank's degrees of freedom."""
 
     energy: float
     values: Floats
 
     @staticmethod
-    def of(orbitals: Orbitals, energy: float, coefficients: Floats) -> Level:
+    def of(orbitals: Orbitals, energy: float, coefficients: Floats) -> Eigenstate:
         """From its coefficients in these functions."""
         column = Matrix.from_dense(orbitals.space.comm, coefficients[:, None])
-        return Level(float(energy), combine(orbitals, column, None).nodal_values(0))
+        return Eigenstate(float(energy), combine(orbitals, column, None).nodal_values(0))
 
 
-class Start(Protocol):
+class InitialGuess(Protocol):
     """An initial guess: the Hamiltonian in a basis of atomic orbitals."""
 
-    levels: Eigenvalues
+    eigenvalues: Eigenvalues
 
     def solver(self, fermi: Fermi, states: float, envelope: Floats) -> RealSolver:
         """A solver for the states that `fermi` occupies, and for at least `states`."""

@@ -116,7 +116,7 @@ def fermi_expansion(
             f"{2 * hamiltonian.shape[0]} electrons."
         )
     expansion = Expansion(hamiltonian, smearing, accuracy, accuracy / 100)
-    spectrum = expansion.levels
+    spectrum = expansion.eigenvalues
     fermi = fermi_level([spectrum], electrons / 2, smearing)
     matrix = (expansion.matrix(fermi) @ matrix_from_petsc(projected.inverse_overlap)).symmetrized()
     return Occupied(

@@ -71,7 +71,7 @@ class Supports:
 
     def release(self) -> None:
         """Have the next step localize the functions and choose their supports anew."""
-        self.truncation = self.truncation.thawed()
+        self.truncation = self.truncation.unfrozen()
         self._is_local = self._keeps_shape = False
 
     def keep(self) -> None:

@@ -68,7 +68,7 @@ class Truncation:
             return replace(self, rounds=self.rounds - 1)
         return replace(self, stage="frozen")
 
-    def thawed(self) -> Truncation:
+    def unfrozen(self) -> Truncation:
         """The same δ, with frozen supports freed for one more step."""
         return Truncation(self.tolerance, "settling") if self.stage == "frozen" else self
 

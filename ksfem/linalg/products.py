@@ -41,7 +41,7 @@ def gram(
     and `mirrored` completes it. Without `exact`, each element is summed in storage precision.
     """
     if right is None:
-        return mirrored(gram(left, left, weights, symmetric=True, exact=exact))
+        return symmetric_from_upper(gram(left, left, weights, symmetric=True, exact=exact))
     comm = left.space.comm
     pattern = left.pattern().T @ right.pattern()
     pattern = scipy.sparse.triu(pattern, format="csr") if symmetric else pattern.tocsr()
@@ -86,7 +86,7 @@ def _panel_layout(
     return pointers, orbitals.groups[kept], offsets, orbitals.data
 
 
-def mirrored(upper: Matrix) -> Matrix:
+def symmetric_from_upper(upper: Matrix) -> Matrix:
     """The symmetric matrix that has these blocks on and above its diagonal."""
     return _weighted_upper(upper).symmetrized()
 
@@ -212,4 +212,4 @@ def expectation(
                 orbitals, apply(operator, orbitals, pattern, not rough), symmetric=True, exact=exact
             )
         )
-    return mirrored(sum(parts[1:], parts[0]))
+    return symmetric_from_upper(sum(parts[1:], parts[0]))

@@ -41,7 +41,7 @@ def _to_blocks(rows: Floats) -> tuple:
 
 
 @dataclass(frozen=True, eq=False)
-class Whole:
+class ReplicatedMatrix:
     """All blocks of a square matrix, by columns, on every rank."""
 
     size: int
@@ -50,10 +50,10 @@ class Whole:
     blocks: Floats
 
     @staticmethod
-    def of(matrix: Matrix, dtype: DTypeLike) -> Whole:
+    def of(matrix: Matrix, dtype: DTypeLike) -> ReplicatedMatrix:
         """Gather a distributed matrix on every rank. Collective."""
         pointers, rows, blocks = matrix.fetch(np.arange(group_count(matrix.shape[0]))).by_columns()
-        return Whole(matrix.shape[0], pointers, rows, blocks.astype(dtype))
+        return ReplicatedMatrix(matrix.shape[0], pointers, rows, blocks.astype(dtype))
 
     @property
     def columns(self) -> Integers:

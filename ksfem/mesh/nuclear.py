@@ -10,8 +10,8 @@ from ksfem.mesh.frusta import Nests, with_outer_shells
 from ksfem.mesh.graded import ROUNDING, box_mesh, check_grading, graded_planes, layer_ends
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.lattice import assigned_vertices, fitted_planes
-from ksfem.mesh.quality import invalid_cells, scaled_jacobians
-from ksfem.mesh.smoothing import cell_corners, cone_corners, smoothed
+from ksfem.mesh.quality import invalid_elements, scaled_jacobians
+from ksfem.mesh.smoothing import cone_corners, element_corners, smoothed
 from ksfem.mesh.topology import CORNERS, boundary_faces, oriented
 from ksfem.util.arrays import Floats, Integers, Mask
 
@@ -58,7 +58,7 @@ def nuclear_mesh(
         if (
             block is not None
             and scaled_jacobians(block).min() >= WORST_CORNER
-            and not invalid_cells(block).any()
+            and not invalid_elements(block).any()
             and _widest_near(block, positions[~all_electron], margin) <= cell_size * (1 + ROUNDING)
         ):
             mesh = with_outer_shells(block, layer_ends(coarsest, vacuum, growth))
@@ -78,7 +78,7 @@ def _block(
     free = _movable(rest, vertices)
     points = rest.points.copy()
     points[vertices] = nuclei
-    mesh = HexMesh(smoothed(points, rest.points, cell_corners(rest.cells), free), rest.cells)
+    mesh = HexMesh(smoothed(points, rest.points, element_corners(rest.cells), free), rest.cells)
 
     # The outermost shells of bonded atoms cut through each other, so they are smoothed together.
     bent, straight = Nests(mesh, vertices), Nests(rest, vertices)
@@ -88,7 +88,7 @@ def _block(
             nests.add_shells(vertex, _scales(radius, size, ratio)[:1])
     mesh, rest = bent.mesh(), straight.mesh()
     cones = [cone_corners(boundary_faces(bent.star(vertex)), vertex) for vertex in vertices]
-    corners = np.concatenate([cell_corners(mesh.cells), *cones])
+    corners = np.concatenate([element_corners(mesh.cells), *cones])
     free = np.pad(free, (0, len(mesh.points) - len(free)), constant_values=True)
     mesh = HexMesh(smoothed(mesh.points, rest.points, corners, free), mesh.cells)
 

@@ -31,7 +31,7 @@ def scaled_jacobians(mesh: HexMesh) -> Floats:
     return np.min(_determinants(edges) / np.maximum(lengths, np.finfo(float).tiny), axis=1)
 
 
-def invalid_cells(mesh: HexMesh) -> Mask:
+def invalid_elements(mesh: HexMesh) -> Mask:
     """The elements whose det J is not positive everywhere; positive corners do not prove it.
 
     det J is triquadratic, so its 27 Bernstein coefficients bound it from below. Elements that
@@ -54,7 +54,7 @@ def invalid_cells(mesh: HexMesh) -> Mask:
 
 def check_jacobians(mesh: HexMesh, name: str, remedy: str) -> None:
     """Raise InputError, naming the mesh and the remedy, unless every element is valid."""
-    invalid = invalid_cells(mesh)
+    invalid = invalid_elements(mesh)
     if invalid.any():
         x, y, z = mesh.points[mesh.cells[invalid.argmax()]].mean(axis=0)
         raise InputError(

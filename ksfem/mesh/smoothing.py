@@ -26,7 +26,7 @@ _ELEMENT_CORNERS = np.array(
 )
 
 
-def cell_corners(cells: Integers) -> Integers:
+def element_corners(cells: Integers) -> Integers:
     """The corners (8 n_elements, 4) of elements."""
     return cells[:, _ELEMENT_CORNERS].reshape(-1, 4)
 

@@ -16,13 +16,13 @@ from numpy.typing import DTypeLike
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
+from ksfem.atoms.harmonics import Polynomial, derivative, solid_harmonic, times_coordinate
 from ksfem.basis.exchange import summed
 from ksfem.basis.space import SpectralSpace
 from ksfem.kernels.native import kernel
 from ksfem.linalg.matrix import WIDTH, group_count
 from ksfem.linalg.orbitals import Orbitals, make_pattern
 from ksfem.linalg.patch import Patches, Workspace, touched_blocks
-from ksfem.operators.harmonics import Polynomial, derivative, solid_harmonic, times_coordinate
 from ksfem.util.arrays import Floats, Integers
 
 KNOTS = 1500  # even in √r: 0.003 bohr apart at r = 1 for a range of 6 bohr, and closer inside

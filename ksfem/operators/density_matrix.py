@@ -134,7 +134,7 @@ class RealPart:
 class BlochPart:
     """γ from the eigenvectors at this pool's k-points, which may be computed on demand."""
 
-    zone: KPointSet
+    kpoint_set: KPointSet
     vectors: Callable[[int], Complexes]  # by the index among the pool's points
     occupations: Sequence[Floats]  # with the points' weights
     _weighted: WeakKeyDictionary[Functions, list[Complexes]] = field(
@@ -143,13 +143,13 @@ class BlochPart:
 
     def kinetic_energy(self, tensor: Tensor) -> float:
         """Σ weight f ⟨ψ|T|ψ⟩."""
-        zone, total = self.zone, 0.0
-        kinetic = zone.pooled(np.zeros(zone.space.size), (), tensor(zone.space))
-        for index, k in enumerate(zone.own_points):
+        kpoint_set, total = self.kpoint_set, 0.0
+        kinetic = kpoint_set.pooled(np.zeros(kpoint_set.space.size), (), tensor(kpoint_set.space))
+        for index, k in enumerate(kpoint_set.own_points):
             vectors = self.vectors(index)
             image = kinetic.at(k).applied(vectors, np.float64)
             total += np.einsum("in,in->n", vectors.conj(), image).real @ self.occupations[index]
-        return float(zone.pools.world.allreduce(total))
+        return float(kpoint_set.pools.world.allreduce(total))
 
     def between(self, left: Functions, right: Functions, samples: Samples) -> Floats:
         """Re ⟨left|γ|right⟩, summed over the pools."""
@@ -157,7 +157,7 @@ class BlochPart:
         total = np.zeros(len(blocks.rows))
         for overlaps, weighted in self._factors(left, right):
             total += (overlaps[blocks.rows] * weighted[blocks.columns]).real.sum(axis=1)
-        return self.zone.summed(total)
+        return self.kpoint_set.summed(total)
 
     def by_kpoint(self, left: Functions, right: Functions, samples: Samples) -> Iterator[Complexes]:
         """The whole ⟨left|γ_k|right⟩ at each of this pool's k-points."""
@@ -165,11 +165,13 @@ class BlochPart:
 
     def overlaps(self, functions: Functions, index: int) -> Complexes:
         """(count, n): ⟨f_k|ψ⟩ at one of the pool's points."""
-        return self.zone.overlaps(functions, self.zone.own_points[index], self.vectors(index))
+        return self.kpoint_set.overlaps(
+            functions, self.kpoint_set.own_points[index], self.vectors(index)
+        )
 
     def diagonal(self, matrices: Sequence[Complexes], bands: slice) -> Floats:
         """Σ ψ_i γ_ij ψ_j* in Löwdin coefficients, for a Hermitian γ at each own point."""
-        total = np.zeros(self.zone.space.size)
+        total = np.zeros(self.kpoint_set.space.size)
         for index, matrix in enumerate(matrices):
             vectors = np.ascontiguousarray(self.vectors(index)[:, bands])
             mixed, real = vectors @ matrix.astype(vectors.dtype), vectors.real.dtype
@@ -178,9 +180,9 @@ class BlochPart:
 
     def matrices(self, potential: Floats, bands: slice) -> list[Complexes]:
         """⟨ψ_i|V|ψ_j⟩ at each of the pool's points, for a local V on its space."""
-        points = range(len(self.zone.mine))
+        points = range(len(self.kpoint_set.mine))
         parts = [weighted_gram(self.vectors(index)[:, bands], potential) for index in points]
-        return list(summed(self.zone.space.comm, np.array(parts)))
+        return list(summed(self.kpoint_set.space.comm, np.array(parts)))
 
     def _factors(self, left: Functions, right: Functions) -> Iterator[tuple[Complexes, Complexes]]:
         """⟨left|ψ⟩, and f ⟨ψ|right⟩."""

@@ -165,7 +165,7 @@ class KPointSet:
 class KPointHamiltonians:
     """One spin's pencil at every k-point, on a pool's space."""
 
-    zone: KPointSet
+    kpoint_set: KPointSet
     potential: Floats
     separable: tuple[Separable[Functions], ...]
     metric: Metric | None
@@ -179,8 +179,8 @@ class BlochHamiltonian:
     """The pencil (H, B) of one k-point. The kernel takes the first separable part that it can."""
 
     def __init__(self, parts: KPointHamiltonians, k: Floats) -> None:
-        self.zone, self.k, self.potential = parts.zone, k, parts.potential
-        space, bloch = self.zone.space, Bloch(np.exp(2j * np.pi * WRAPS @ k))
+        self.kpoint_set, self.k, self.potential = parts.kpoint_set, k, parts.potential
+        space, bloch = self.kpoint_set.space, Bloch(np.exp(2j * np.pi * WRAPS @ k))
         self._dense, self._parts = [], parts.separable
         for part in parts.separable:
             if bloch.images is None and (images := part.functions.images(space)) is not None:
@@ -193,10 +193,13 @@ class BlochHamiltonian:
 
     def applied(self, vectors: Complexes, dtype: DTypeLike) -> Complexes:
         """H Ψ, in this real precision."""
-        zone, image = self.zone, np.empty(vectors.shape, np.result_type(dtype, np.complex64))
-        for bands, x, y in zone.sweeps(vectors, dtype):
-            self._kernel.accumulate(zone.patch, x, y, Step())
-            image[:, bands] = zone.values(y)
+        kpoint_set, image = (
+            self.kpoint_set,
+            np.empty(vectors.shape, np.result_type(dtype, np.complex64)),
+        )
+        for bands, x, y in kpoint_set.sweeps(vectors, dtype):
+            self._kernel.accumulate(kpoint_set.patch, x, y, Step())
+            image[:, bands] = kpoint_set.values(y)
         self._add(image, self._dense, vectors)
         return image
 
@@ -211,20 +214,20 @@ class BlochHamiltonian:
         sums = waves.products(image, parts)
         if self._overlaps:
             sums[1] = waves.products(self.times_overlap(parts[0]), parts)[0]
-        return summed(self.zone.space.comm, sums).reshape(2, -1, image.shape[1])
+        return summed(self.kpoint_set.space.comm, sums).reshape(2, -1, image.shape[1])
 
     def precondition(self, residuals: Complexes, shifts: Floats) -> Complexes:
         """The kinetic preconditioner: (T + shift)⁻¹ times each residual."""
-        return self.zone.modes.solve(self.k, residuals, shifts)
+        return self.kpoint_set.modes.solve(self.k, residuals, shifts)
 
     def _add(
         self, image: Complexes, parts: list[tuple[Functions, Floats]], vectors: Complexes
     ) -> None:
         for functions, entries in parts:
             if functions not in self._values:
-                self._values[functions] = functions.bloch(self.zone.space, self.k)
+                self._values[functions] = functions.bloch(self.kpoint_set.space, self.k)
             rows, values = self._values[functions]
-            overlaps = summed(self.zone.space.comm, tall_product(values, vectors[rows]))
+            overlaps = summed(self.kpoint_set.space.comm, tall_product(values, vectors[rows]))
             image[rows] += values @ functions.blocks.times(entries, overlaps).astype(image.dtype)
 
 

@@ -15,12 +15,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike
 
+from ksfem.atoms.harmonics import rotation
 from ksfem.basis.space import SpectralSpace
 from ksfem.crystal.symmetry import Symmetry
 from ksfem.linalg.blocks import BlockDiagonal
 from ksfem.linalg.orbitals import Orbitals, runs
 from ksfem.operators.centred import Centred, Integrator
-from ksfem.operators.harmonics import rotation
 from ksfem.operators.images import BlochSums, Images
 from ksfem.operators.projectors import Projectors
 from ksfem.util.arrays import Complexes, Floats, Integers

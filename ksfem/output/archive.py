@@ -67,7 +67,9 @@ class _Work:
         return is_newest and not self.is_finished and self.task.command in ("md", "relax")
 
 
-def keep_others(folder: Folder, task: Task, names: Collection[str], consent: Consent) -> list[str]:
+def archive_other_work(
+    folder: Folder, task: Task, names: Collection[str], consent: Consent
+) -> list[str]:
     """Archive what a task that writes the files `names` may not replace. Gives log lines."""
     folder.task = task
     path, works = folder.path, _works(folder)

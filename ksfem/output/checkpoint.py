@@ -184,10 +184,10 @@ class _StoredBloch:
     count: int
     dtype: str
 
-    def held_by(self, zone: KPointSet) -> list[Complexes]:
-        space, arrays = zone.space, zone.share(self.arrays)
+    def held_by(self, kpoint_set: KPointSet) -> list[Complexes]:
+        space, arrays = kpoint_set.space, kpoint_set.share(self.arrays)
         vectors = [np.empty((space.size, self.count), self.dtype) for _ in arrays]
-        with together(zone.pools.world):
+        with together(kpoint_set.pools.world):
             for array, each in zip(arrays, vectors, strict=True):
                 self.file.read(array, space.element_ids, _nodal_rows(space, each))
         return vectors

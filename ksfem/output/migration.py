@@ -29,7 +29,7 @@ from ksfem.planning import sizing
 from ksfem.planning.cost import count_dofs
 from ksfem.planning.hardness import ripple
 from ksfem.planning.layout import Layout, in_cell
-from ksfem.planning.meshing import meshed, plan_for
+from ksfem.planning.meshing import isolated_mesh_spec, plan_for
 from ksfem.planning.physics import model_of
 from ksfem.planning.spec import MeshSpec
 from ksfem.util.arrays import digest
@@ -150,7 +150,7 @@ def stored_mesh(
         order = (header["identity"] if header else settings)["order"]
         like, options = template(), replace(options, order=options.order or order)
         for candidate in _candidates(model, options, settings):
-            spec = meshed(model, atoms, candidate, like)
+            spec = isolated_mesh_spec(model, atoms, candidate, like)
             mesh = spec.mesh()
             if header:
                 is_same = digest(mesh.points, mesh.cells) == header["identity"]["mesh"]
@@ -201,15 +201,15 @@ def first_element_size(model: Model, options: Options) -> float:
     """The element size of the first release: for the files' own tables, kinks and all."""
     level, order = sizing.LEVELS[options.accuracy], options.order or sizing.ORDER
     soft = [p for p in model.pseudos.values() if not p.all_electron]
-    all_electron = model.bare.any()
+    all_electron = model.all_electron.any()
     widest = order * (level.all_electron_spacing if all_electron else level.spacing)
     if not soft:
         return widest
     models = [AxisError(p, functional(p.functional or "lda")) for p in soft]
     counts = np.array([Counter(model.symbols)[p.symbol] for p in soft])
     ionised = 1.0 if all_electron else min(abs(model.charge) / float(model.valences.sum()), 1)
-    energy_factors, force_factors = sizing.left_over(soft, ionised)
-    target = level.promise.all_electron_target if all_electron else level.promise.pseudo_target
+    energy_factors, force_factors = sizing.egg_box_factors(soft, ionised)
+    target = level.accuracy.all_electron_target if all_electron else level.accuracy.pseudo_target
 
     def excess(size: float) -> float:
         ripples = [ripple(each, order, size) for each in models]

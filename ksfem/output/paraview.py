@@ -154,8 +154,8 @@ def _dofs_in_use(space: fem.FunctionSpace, elements: Elements, whole: Integers) 
 def _hexahedra(lattices: Integers, elements: Elements, which: Integers) -> Integers:
     """VTK's connectivity of elements' pieces, for points numbered as [element, x, y, z]."""
     # VTK would count the volume of a left-handed element as negative.
-    mirrored = _jacobian_determinant(elements.corners[which], np.array([0.5])) < 0
-    lattices = np.where(mirrored, lattices[:, ::-1], lattices)
+    symmetric_from_upper = _jacobian_determinant(elements.corners[which], np.array([0.5])) < 0
+    lattices = np.where(symmetric_from_upper, lattices[:, ::-1], lattices)
     windows = np.lib.stride_tricks.sliding_window_view(lattices, elements.lattice.shape, (1, 2, 3))
     pieces = windows[:, :: elements.order, :: elements.order, :: elements.order]
     return pieces.reshape(-1, elements.lattice.size)[:, _vtk_node_order(elements.order)]

@@ -179,7 +179,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "xc": model.functional.name,
         "solver": method.solver,
         "backend": problem.backend.name,
-        "basis": "optimized" if method.is_optimized else options.basis,
+        "basis": "optimized" if method.uses_support_functions else options.basis,
         "order": plan.order,
         "cell_size": None if problem.has_given_elements else plan.cell_size,
         "vacuum": None if problem.has_given_elements else plan.vacuum,
@@ -197,7 +197,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "units": _UNITS,
         "given": [name for name in MESH_SIZES if getattr(options, name) is not None],
         "chosen": _chosen(problem),
-        "error_shares": vars(Shares.of(model, options, method.is_optimized)),
+        "error_shares": vars(Shares.of(model, options, method.uses_support_functions)),
         "truncation_budget_ha": method.truncation_tolerance,
         "residual_tolerance": problem.criteria.residual,
         "energy_tolerance_ha_per_atom": problem.criteria.energy,
@@ -239,7 +239,8 @@ def opening_lines(problem: Problem) -> Iterator[str]:
     if problem.layout and model.kpoints:
         yield kpoint_line(problem)
     yield (
-        f"Solver {problem.method.solver}{' (support functions)' * problem.method.is_optimized} "
+        f"Solver {problem.method.solver}"
+        f"{' (support functions)' * problem.method.uses_support_functions} "
         f"on {ranks} rank{'s' * (ranks > 1)}, {problem.backend.name} backend; "
         f"memory about {estimate.memory_mb:,.0f} MB"
     )

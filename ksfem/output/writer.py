@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from ksfem.options import Options
 from ksfem.output import checkpoint, report
-from ksfem.output.archive import Consent, keep_others
+from ksfem.output.archive import Consent, archive_other_work
 from ksfem.output.box import Box
 from ksfem.output.cube import write_cube
 from ksfem.output.folder import CHECKPOINT, FILES, LOG, REPORT, RUNNING_TRAJECTORY, Folder, claimed
@@ -63,7 +63,7 @@ def opened(
         with together(comm):
             if comm.rank == 0:
                 folder = stack.enter_context(claimed(path, names, problem.inputs))
-        yield folder, on_root(comm, lambda: keep_others(folder, task, names, consent))
+        yield folder, on_root(comm, lambda: archive_other_work(folder, task, names, consent))
 
 
 @contextmanager
@@ -157,7 +157,7 @@ def _write_fields(result: Result, stage: Path) -> None:
     }
     box = Box.of(problem)
     tables, tile = (box.tables, box.tile) if box else ({}, None)
-    errors = mesh_error.by_cell(result.system, result.last, result.homo)
+    errors = mesh_error.by_element(result.system, result.last, result.homo)
     order = np.argsort(result.space.dolfinx_cells)
     write_fields(
         stage / FILES["density"],
@@ -182,7 +182,7 @@ def _write_fields(result: Result, stage: Path) -> None:
 def _wants_dos(result: Result) -> bool:
     if result.problem.options.dos is not None:
         return result.problem.options.dos
-    filled = any(channel.valence.levels.filled for channel in result.state.channels)
+    filled = any(channel.valence.eigenvalues.filled for channel in result.state.channels)
     return not filled or result.n_states <= CHEAP_DOS_STATES
 
 

@@ -71,7 +71,7 @@ def count_dofs(mesh: HexMesh, order: int) -> int:
     return vertices + (order - 1) * edges + (order - 1) ** 2 * faces + (order - 1) ** 3 * elements
 
 
-def cell_work(model: Model, mesh: HexMesh, method: Method) -> Floats:
+def element_work(model: Model, mesh: HexMesh, method: Method) -> Floats:
     """The cost of each element, in orbitals, for partitioning the mesh among the ranks."""
     storage = Storage(model, mesh)
     return FIELD_WORK + storage.valence(method) + storage.cores()
@@ -80,7 +80,7 @@ def cell_work(model: Model, mesh: HexMesh, method: Method) -> Floats:
 def run_time(storage: Storage, order: int, method: Method) -> float:
     """The predicted time in arbitrary units, for comparing methods on one mesh."""
     stored = storage.valence(method)
-    if method.is_optimized:
+    if method.uses_support_functions:
         functions = int(storage.local_basis.sizes.sum())
         work = FIELD_WORK + float(np.mean(stored * (1 + stored / OPTIMIZED_PRODUCT_STATES)))
         dofs = len(stored) * order**3
@@ -107,7 +107,7 @@ def estimate(
     stored, size = float(storage.valence(method).mean()), np.dtype(method.dtype).itemsize
     # Peak values per degree of freedom: each spin's orbitals, and one step's workspace.
     matrices: float
-    if method.is_optimized:
+    if method.uses_support_functions:
         states = int(storage.local_basis.sizes.sum())
         stored, besides = OPTIMIZED_COPIES * stored, OPTIMIZED_SHARED * stored + 3 * WIDTH
         besides += OPTIMIZED_CORE_COPIES * cores

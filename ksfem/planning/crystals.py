@@ -23,7 +23,7 @@ from ksfem.planning.meshing import NOTICEABLY, REACH, plan_for
 from ksfem.planning.method import method_for
 from ksfem.planning.spec import MeshSpec
 from ksfem.scf import guess
-from ksfem.scf.sampled import occupied_bands
+from ksfem.scf.kpoint_solvers import occupied_bands
 from ksfem.scf.solvers import Method
 from ksfem.scf.system import NO_MEDIUM
 from ksfem.util.arrays import Floats
@@ -47,7 +47,7 @@ def refuse(model: Model, atoms: Atoms, options: Options) -> None:
         if max(options.kpts or [1]) > 1:
             raise InputError("--kpts needs a periodic cell. Leave it out, or give the cell.")
         return
-    if model.bare.any():
+    if model.all_electron.any():
         raise InputError(
             "all electrons are not implemented in a periodic cell. Use pseudopotentials for every "
             "element, or give --cluster."
@@ -149,7 +149,9 @@ def _planes(model: Model, plan: sizing.MeshPlan) -> tuple[Floats, ...]:
         )
     margins = sizing.by_atom(plan.margins, model.symbols)
     return tuple(
-        sizing.open_planes(plan, x, margins) if is_finite else np.linspace(0, 1, counts.pop(0) + 1)
+        sizing.nonperiodic_planes(plan, x, margins)
+        if is_finite
+        else np.linspace(0, 1, counts.pop(0) + 1)
         for x, is_finite in zip(model.positions.T, nonperiodic, strict=True)
     )
 
@@ -189,7 +191,7 @@ def method_and_cost(
         return method, cost.estimate(model, mesh, order, method, n_ranks, n_dofs)
     fixed = cost.RANK_MB * n_ranks
     bands, size = bands_for(occupied_bands(model)), 2 * np.dtype(method.dtype).itemsize
-    band, pools = guess.bands(model)[-1], min(len(model.kpoints), n_ranks)
+    band, pools = guess.slices(model)[-1], min(len(model.kpoints), n_ranks)
     reach = max(
         guess.reach(model, band, pseudo, orbital) for pseudo, _, orbital in band.shells(model)
     )

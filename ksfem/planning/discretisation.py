@@ -14,7 +14,7 @@ from ksfem import forms
 from ksfem.basis.domain import distribute
 from ksfem.basis.periodic_space import periodic_space
 from ksfem.basis.space import SpectralSpace
-from ksfem.planning.cost import cell_work
+from ksfem.planning.cost import element_work
 from ksfem.planning.problem import Problem
 from ksfem.poisson import Poisson, poisson_solver
 from ksfem.poisson.ksp import AssembledPoisson
@@ -45,7 +45,7 @@ class Discretisation:
             space = SpectralSpace(problem.options.space)
             return Discretisation(space, solver(space, problem.model.positions), space)
         if comm.rank == 0 and comm.size > 1:
-            work = cell_work(problem.model, problem.mesh, problem.method)
+            work = element_work(problem.model, problem.mesh, problem.method)
         ghosts, in_order = problem.backend.couples_neighbours, problem.spec.from_space
         mesh = distribute(problem.mesh, comm, work, ghosts=ghosts, in_order=in_order)
         space = SpectralSpace(forms.spectral_space(mesh, problem.plan.order))

@@ -43,7 +43,7 @@ def check(model: Model, options: Options) -> None:
 
 def is_block(model: Model, options: Options) -> bool:
     """Whether a built-in mesh must fill the box round the atoms, whatever their shape."""
-    if options.mesh_shape == "block" or model.bare.any():
+    if options.mesh_shape == "block" or model.all_electron.any():
         return True
     # A user's functions may draw electrons, or put a medium, where there is no atom.
     has_functions = any(getattr(options, name) is not None for name in FUNCTIONS)

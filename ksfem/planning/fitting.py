@@ -103,7 +103,7 @@ def _smallest_fit(model: Model, plan: MeshPlan, options: Options) -> tuple[MeshP
         grid = _within(planes, apart, reaches)
         energy, force = tails.cut_by(grid)
         force *= options.forces
-        if max(energy / level.promise.pseudo_target, force / level.force) <= sizing.BOUNDARY_SHARE:
+        if max(energy / level.accuracy.pseudo_target, force / level.force) <= sizing.BOUNDARY_SHARE:
             break
     return replace(plan, reaches=reaches), float(grid.kept.sum())
 
@@ -113,7 +113,7 @@ def _reaches(model: Model, plan: MeshPlan, options: Options) -> list[dict[str, f
     # No tail of a free atom tells how far an anion's reaches, unless a solvent binds it.
     if options.vacuum or (model.charge < 0 and model.solvent is None):
         return [dict.fromkeys(model.pseudos, plan.vacuum)]
-    tolerance = sizing.BOUNDARY_SHARE * sizing.LEVELS[options.accuracy].promise.pseudo_target
+    tolerance = sizing.BOUNDARY_SHARE * sizing.LEVELS[options.accuracy].accuracy.pseudo_target
     symbols, room = list(model.pseudos), options.forces * sizing.FORCE_MARGIN
     boundary = np.array([boundary_distance(model.pseudos[symbol], tolerance) for symbol in symbols])
     spheres = [sphere_radius(symbol) + CAVITY_EDGE if model.solvent else 0 for symbol in symbols]

@@ -24,11 +24,11 @@ LEAST_BINDING = 0.02  # Ha: a state that is hardly bound, or not at all, has no 
 
 def total(system: System, last: Iteration, homo: float | None) -> float | None:
     """The estimated error in Ha, without a sign; None in a periodic cell. Collective."""
-    errors = by_cell(system, last, homo)
+    errors = by_element(system, last, homo)
     return None if errors is None else float(system.space.comm.allreduce(errors.sum()))
 
 
-def by_cell(system: System, last: Iteration, homo: float | None) -> Floats | None:
+def by_element(system: System, last: Iteration, homo: float | None) -> Floats | None:
     """(n_elements,): each element's share of the `total`. Collective."""
     if system.model.cell is not None:
         return None
@@ -70,9 +70,11 @@ def _indicators(space: SpectralSpace, roots: Floats, elements: slice) -> tuple[F
 def _left_by_correction(system: System) -> float:
     """The error that the egg-box correction leaves, if any. Atoms' errors may add or cancel."""
     model, term = system.model, system.functional("egg_box")
-    if term is None or not term.errors.any() or model.bare.any():
+    if term is None or not term.errors.any() or model.all_electron.any():
         return 0.0
     pseudos, groups = zip(*model.species(), strict=True)
-    factors = sizing.left_over(pseudos, min(abs(model.charge) / float(model.valences.sum()), 1))[0]
+    factors = sizing.egg_box_factors(
+        pseudos, min(abs(model.charge) / float(model.valences.sum()), 1)
+    )[0]
     left = np.vstack([term.errors[atoms] * f for atoms, f in zip(groups, factors, strict=True)])
     return max(abs(float(left.sum())), float(np.linalg.norm(left))) / sizing.UNCORRECTED

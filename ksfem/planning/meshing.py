@@ -29,7 +29,9 @@ SAME_PLACE = 1e-4  # bohr: the digits of a structure file
 NOTICEABLY = 1.1  # the ratio of two spacings or vacua that matters to the target
 
 
-def meshed(model: Model, atoms: Atoms, options: Options, template: MeshSpec | None) -> MeshSpec:
+def isolated_mesh_spec(
+    model: Model, atoms: Atoms, options: Options, template: MeshSpec | None
+) -> MeshSpec:
     """The mesh for these atoms, whose model is in the user's frame."""
     if template and template.from_space:
         if not template.folder:
@@ -40,14 +42,14 @@ def meshed(model: Model, atoms: Atoms, options: Options, template: MeshSpec | No
     plan, anchor = plan_for(model, options, options.order), atoms.get_positions()
     if template:
         return replace(template, frame=_frame_on(template, model, plan), anchor=anchor)
-    if options.mesh_shape == "fitted" and (options.mesh or model.bare.any()):
+    if options.mesh_shape == "fitted" and (options.mesh or model.all_electron.any()):
         raise InputError(
             "--mesh-shape fitted is for the built-in mesh of pseudopotential atoms. Leave it out."
         )
     if options.mesh:
         frame, mesh = upright(read_mesh(options.mesh))
         sites = frame.to_mesh(model.positions)
-        check_clearance(mesh, sites, model.bare, options.mesh)
+        check_clearance(mesh, sites, model.all_electron, options.mesh)
         return MeshSpec(mesh, frame, plan, model.symbols, sites, anchor, file=options.mesh)
     frame = best_frame(model.positions, plan.margin)
     model = replace(model, positions=frame.to_mesh(model.positions))
@@ -66,7 +68,7 @@ def on_space(model: Model, atoms: Atoms, options: Options, space: UserSpace) -> 
     if options.cell_size or options.vacuum:
         raise InputError("--cell-size and --vacuum do not apply to a space's mesh. Leave them out.")
     mesh, sites, name = space.mesh, model.positions, "space"
-    check_clearance(oriented(mesh.points, mesh.cells), sites, model.bare, name)
+    check_clearance(oriented(mesh.points, mesh.cells), sites, model.all_electron, name)
     plan, anchor = plan_for(model, options, space.order), atoms.get_positions()
     frame = Frame.identity()
     return MeshSpec(mesh, frame, plan, model.symbols, sites, anchor, file=name, from_space=True)
@@ -106,14 +108,14 @@ def _frame_on(spec: MeshSpec, model: Model, wanted: MeshPlan) -> Frame:
     """The frame that puts the model's atoms into this mesh. Alone, they would get `wanted`."""
     frame, points = spec.frame, spec.frame.to_mesh(model.positions)
     if spec.file:
-        check_clearance(spec.mesh(), points, model.bare, spec.file)
+        check_clearance(spec.mesh(), points, model.all_electron, spec.file)
         return frame
     _warn_if_coarse(spec, model, wanted)
     if _fits(spec, model, points):
         return frame
     centred = Frame(frame.rotation, frame.to_user(_middle(points) - _middle(spec.sites)))
     if not _fits(spec, model, centred.to_mesh(model.positions)):
-        where = "at the nuclei" if model.bare.any() else "in the fine elements"
+        where = "at the nuclei" if model.all_electron.any() else "in the fine elements"
         block = " With --mesh-shape block, the atoms may lie anywhere in its box."
         raise InputError(
             f"the atoms do not lie {where} of the mesh of {spec.folder}. Keep the coordinates "
@@ -130,7 +132,7 @@ def _frame_on(spec: MeshSpec, model: Model, wanted: MeshPlan) -> Frame:
 
 def _fits(spec: MeshSpec, model: Model, points: Floats) -> bool:
     symbols = np.array(spec.symbols)
-    for atom in np.flatnonzero(model.bare):
+    for atom in np.flatnonzero(model.all_electron):
         refined = (symbols == model.symbols[atom]) & (model.symbols[atom] in spec.plan.innermost)
         distances = np.linalg.norm(spec.sites[refined] - points[atom], axis=1)
         if distances.min(initial=np.inf) > SAME_PLACE:

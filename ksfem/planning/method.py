@@ -12,7 +12,7 @@ from ksfem.planning import cost
 from ksfem.planning.accuracy import FORCE_TIGHTENING, LEVELS
 from ksfem.planning.shares import Shares
 from ksfem.planning.storage import Storage
-from ksfem.scf.solvers import Method, Optimized
+from ksfem.scf.solvers import Method, SupportSettings
 
 # Steps without momentum at the end. Forces need more: at `normal` these leave 2e-4 Ha/bohr.
 POLISH, FORCE_POLISH, POLISH_PER_ACCURACY = 2, 8, 1.8
@@ -29,7 +29,7 @@ FEW_STATES = 32
 
 def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Method:
     """The method with the least predicted time, among those that the options leave."""
-    level, all_electron = LEVELS[options.accuracy], model.bare
+    level, all_electron = LEVELS[options.accuracy], model.all_electron
     truncation, tolerance = options.truncation, np.inf
     if truncation is None:
         truncation = level.truncation
@@ -56,7 +56,7 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
         methods.append(replace(localized, optimized=settings))
 
     def time(method: Method) -> float:
-        penalty = FURTHER_GEOMETRIES if options.forces and method.is_optimized else 1.0
+        penalty = FURTHER_GEOMETRIES if options.forces and method.uses_support_functions else 1.0
         return penalty * cost.run_time(storage, order, method)
 
     best = min(methods, key=time)
@@ -68,7 +68,7 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
     return best
 
 
-def _support_settings(storage: Storage, options: Options) -> Optimized | None:
+def _support_settings(storage: Storage, options: Options) -> SupportSettings | None:
     """Settings for support functions; None if the options or too few atomic orbitals bar them."""
     if options.basis == "filtered" or options.truncation is not None or options.filter == "plain":
         return None
@@ -80,11 +80,11 @@ def _support_settings(storage: Storage, options: Options) -> Optimized | None:
                 f"{storage.occupied:g} occupied states. Use --basis filtered."
             )
         return None
-    level, all_electron = LEVELS[options.accuracy], storage.model.bare
+    level, all_electron = LEVELS[options.accuracy], storage.model.all_electron
     tolerance = float(level.truncation_tolerance(sum(~all_electron), sum(all_electron)))
     accuracy = float(np.log(LEVELS["normal"].pseudo_target / level.pseudo_target))
     polish = round(FORCE_POLISH + POLISH_PER_ACCURACY * accuracy) if options.forces else POLISH
     reach = NORMAL_REACH + REACH_PER_ACCURACY * accuracy
     share = Shares.of(storage.model, options, metal_supports=True).solver
     target = float(level.target(sum(~all_electron), sum(all_electron)))
-    return Optimized(reach, (tolerance, share * target), polish)
+    return SupportSettings(reach, (tolerance, share * target), polish)

@@ -24,7 +24,7 @@ from ksfem.planning.agreement import check_ranks_agree
 from ksfem.planning.backend import Backend, backend_for
 from ksfem.planning.functions import check_functions
 from ksfem.planning.layout import in_cell, sampled
-from ksfem.planning.meshing import meshed, on_space
+from ksfem.planning.meshing import isolated_mesh_spec, on_space
 from ksfem.planning.method import method_for
 from ksfem.planning.physics import (
     Source,
@@ -41,7 +41,7 @@ from ksfem.planning.spec import MeshSpec
 from ksfem.planning.user_space import UserSpace
 from ksfem.properties import projected_dos
 from ksfem.scf import guess
-from ksfem.scf.loop import Criteria
+from ksfem.scf.loop import Thresholds
 from ksfem.scf.solvers import Method
 from ksfem.util.arrays import Floats
 from ksfem.util.parallel import on_root, together
@@ -87,7 +87,7 @@ def pose(
         if applied.spin is None and is_radical(model, atoms.pbc.any()):
             applied, stated = applied.set_by("run", spin=True), (*stated, ODD_COUNT)
             model = with_occupations(model, applied, None)
-        forces = options.forces or (try_forces and not model.bare.any())
+        forces = options.forces or (try_forces and not model.all_electron.any())
         applied = replace(applied, forces=forces)
         planned = _plan(atoms, model, applied, backend, comm.size, template, stored, space)
         notes = (*structure.notes, *stated, *remarks(model.pseudos, model.spin))
@@ -178,7 +178,7 @@ def _plan(
     if template and bool(template.layout) != is_periodic:
         raise InputError("--like cannot join a periodic run and an isolated one. Leave it out.")
     excess.check(replace(model, positions=np.zeros((1, 3))) if is_periodic else model, options)
-    if options.forces and model.bare.any():
+    if options.forces and model.all_electron.any():
         raise InputError(NO_ALL_ELECTRON_FORCES)
     if options.pdos:
         projected_dos.check_size(model)
@@ -187,7 +187,7 @@ def _plan(
     elif stored:
         spec = stored
     else:
-        spec = (crystals.periodic_mesh_spec if is_periodic else meshed)(
+        spec = (crystals.periodic_mesh_spec if is_periodic else isolated_mesh_spec)(
             model, atoms, options, template
         )
     if spec.layout:
@@ -200,9 +200,12 @@ def _plan(
     mesh = spec.mesh(model.cell)
     method, estimate = _method_and_cost(model, spec, mesh, options, backend, n_ranks)
     _check_sizes(estimate, options)
-    if not model.has_kpoints and (method.is_dense or method.is_optimized):
+    if not model.has_kpoints and (method.is_dense or method.uses_support_functions):
         check_workspace(n_ranks, estimate.n_states - guess.core_states(model))
-    level, atom_counts = LEVELS[options.accuracy], (sum(~model.bare), sum(model.bare))
+    level, atom_counts = (
+        LEVELS[options.accuracy],
+        (sum(~model.all_electron), sum(model.all_electron)),
+    )
     residual = level.residual_with_forces if options.forces else level.residual
     steps = CORE_STEPS_WITH_FORCES if options.forces else 1
     return {
@@ -213,7 +216,7 @@ def _plan(
         "mesh": mesh,
         "method": method,
         "backend": backend,
-        "criteria": Criteria(residual, level.energy_criterion(*atom_counts), steps),
+        "criteria": Thresholds(residual, level.energy_criterion(*atom_counts), steps),
         "estimate": estimate,
     }
 

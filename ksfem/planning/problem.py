@@ -18,7 +18,7 @@ from ksfem.planning.accuracy import LEVELS
 from ksfem.planning.backend import Backend
 from ksfem.planning.layout import Layout, in_cell, sampled
 from ksfem.planning.spec import MeshSpec
-from ksfem.scf.loop import Criteria
+from ksfem.scf.loop import Thresholds
 from ksfem.scf.solvers import Method
 from ksfem.util.arrays import Floats
 
@@ -34,7 +34,7 @@ class Problem:
     frame: Frame  # these two are the spec's, in a periodic cell as it is now
     mesh: HexMesh
     method: Method
-    criteria: Criteria
+    criteria: Thresholds
     estimate: cost.Estimate
     comm: MPI.Comm
     backend: Backend
@@ -76,7 +76,7 @@ class Problem:
     @property
     def target(self) -> float:
         """The error in the energy that the accuracy level allows, in Ha."""
-        all_electron = self.model.bare
+        all_electron = self.model.all_electron
         return float(LEVELS[self.options.accuracy].target(sum(~all_electron), sum(all_electron)))
 
     @property
@@ -129,7 +129,7 @@ class Problem:
 
     def holds(self, positions: Floats, cell: Floats | None = None) -> bool:
         """Whether the mesh still serves the atoms so `placed`."""
-        if self.model.bare.any():
+        if self.model.all_electron.any():
             return np.array_equal(positions, self.anchor)
         return self.spec.holds(self.placed(positions, cell))
 

@@ -37,7 +37,7 @@ from ksfem.util.arrays import Floats
 class MeshRules:
     """An accuracy level's targets, and the mesh sizes that no pseudopotential sets."""
 
-    promise: targets.Accuracy
+    accuracy: targets.Accuracy
     force: float  # the target for forces, in Ha/bohr
     all_electron_order: int  # the least that bonds need, however light the nuclei
     spacing: float  # the most element size over order, in bohr, that bonds of soft atoms allow
@@ -163,7 +163,7 @@ def build(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> BoxGrid 
         layers = plan.vacuum - plan.margin
         return nuclear_mesh(positions, innermost, plan.cell_size, plan.margin, layers, GROWTH)
     margins = by_atom(plan.margins, symbols)
-    return BoxGrid.whole([open_planes(plan, x, margins) for x in np.transpose(positions)])
+    return BoxGrid.whole([nonperiodic_planes(plan, x, margins) for x in np.transpose(positions)])
 
 
 def count_fine_elements(plan: MeshPlan, x: Floats, margins: Floats) -> int:
@@ -172,7 +172,7 @@ def count_fine_elements(plan: MeshPlan, x: Floats, margins: Floats) -> int:
     return max(1, ceil(width / plan.cell_size - MARGIN_SLACK))
 
 
-def open_planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
+def nonperiodic_planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
     """The planes along a non-periodic direction: fine elements, then vacuum layers."""
     low, high = (x - margins).min(), (x + margins).max()
     count = count_fine_elements(plan, x, margins)  # of the full size: smaller ones slow the filter
@@ -226,7 +226,7 @@ def _element_size(
     valences = np.array([p.valence for p in soft])
     atoms = np.array([counts.get(p.symbol, 0) for p in soft])
     ionised = min(abs(charge) / (atoms @ valences or valences.min()), 1) if corrected else 1.0
-    energy_factors, force_factors = left_over(soft, ionised)
+    energy_factors, force_factors = egg_box_factors(soft, ionised)
     pairs = list(zip(tables, soft, strict=True))
     force_factors *= [1.0 if new.local is old.local else SPIKED_FORCE for new, old in pairs]
     allowed = ELEMENT_SHARE * _energy_target(level, not corrected)
@@ -248,10 +248,10 @@ def _reach(pseudo: Pseudopotential) -> float:
 
 
 def _energy_target(level: MeshRules, all_electron: bool) -> float:
-    return level.promise.all_electron_target if all_electron else level.promise.pseudo_target
+    return level.accuracy.all_electron_target if all_electron else level.accuracy.pseudo_target
 
 
-def left_over(pseudos: Sequence[Pseudopotential], ionised: float) -> tuple[Floats, Floats]:
+def egg_box_factors(pseudos: Sequence[Pseudopotential], ionised: float) -> tuple[Floats, Floats]:
     """The largest energy and force errors of bonded atoms, over the free atoms' ripples.
 
     The correction misses what bonds change in a core: more for compact shells,
@@ -298,7 +298,7 @@ def _all_electron_order(
     charges: Mapping[str, float], symbols: Sequence[str], level: MeshRules
 ) -> int:
     """An order high enough for the heaviest nucleus alone, and for the mean in bent shells."""
-    target, largest = level.promise.all_electron_target, max(charges.values()) ** 2
+    target, largest = level.accuracy.all_electron_target, max(charges.values()) ** 2
     needed = log(SHELL_ERROR * largest / (SHELL_SHARE * target), SHELL_GAIN)
     if len(symbols) != 1:
         mean = np.mean([charges.get(symbol, 0) ** 2 for symbol in symbols] or largest)
@@ -307,7 +307,7 @@ def _all_electron_order(
 
 
 def _innermost(charge: float, level: MeshRules, order: int) -> float:
-    cubed = CUSP_SHARE * level.promise.all_electron_target * order**6 / (CUSP_ERROR * charge**2)
+    cubed = CUSP_SHARE * level.accuracy.all_electron_target * order**6 / (CUSP_ERROR * charge**2)
     return float(min(cubed ** (1 / 3), WIDEST_CUSP) / charge)
 
 

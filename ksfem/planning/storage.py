@@ -53,7 +53,7 @@ class Storage:
     @cached_property
     def bands(self) -> list[guess.SpectralSlice]:
         """The spectral slices: the cores, and last the valence."""
-        return guess.bands(self.model)
+        return guess.slices(self.model)
 
     @cached_property
     def occupied(self) -> float:
@@ -105,7 +105,7 @@ class Storage:
         """The values that the valence solver holds."""
         if method.is_dense:
             return np.full(len(self.mesh.cells), float(self.dense_states))
-        if method.optimized and method.is_optimized:
+        if method.optimized and method.uses_support_functions:
             return self.optimized(method.optimized.reach)
         return self.filtered(method.truncation)
 

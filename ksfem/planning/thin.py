@@ -25,7 +25,7 @@ def with_two_elements_across(
     model: Model, plan: sizing.MeshPlan, options: Options
 ) -> sizing.MeshPlan:
     """The plan with two elements across, if one would use up the elements' share of the target."""
-    if options.cell_size or model.bare.any() or not model.egg_box:
+    if options.cell_size or model.all_electron.any() or not model.egg_box:
         return plan
     margins, error = np.array([plan.margins[symbol] for symbol in model.symbols]), 0.0
     thin = [x for x in model.positions.T if sizing.count_fine_elements(plan, x, margins) == 1]
@@ -33,7 +33,7 @@ def with_two_elements_across(
         if max(shell_radii(pseudo)) > DIFFUSE * plan.cell_size / 2:
             along = AxisError(rounded(pseudo), free_atom_functional(pseudo, model.functional))
             for x in thin:
-                planes = sizing.open_planes(plan, x, margins)
+                planes = sizing.nonperiodic_planes(plan, x, margins)
                 error += len(atoms) * abs(along(planes, plan.order, x[atoms[0]]))
     if error < sizing.ELEMENT_SHARE * LEVELS[options.accuracy].pseudo_target * len(margins):
         return plan

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from ksfem.basis.space import SpectralSpace
 from ksfem.poisson.cover import refine_gaps
-from ksfem.poisson.fast_diagonalization import SeparablePoisson, tensor_planes
+from ksfem.poisson.fast_diagonalization import FastDiagonalizationPoisson, tensor_planes
 from ksfem.util.arrays import Floats
 
 
@@ -31,7 +31,7 @@ def poisson_solver(space: SpectralSpace, centres: Floats) -> Poisson:
     """The solver for this space; the charge lies round `centres`."""
     planes = tensor_planes(space)
     if planes is not None:
-        return SeparablePoisson(space, refine_gaps(space, planes))
+        return FastDiagonalizationPoisson(space, refine_gaps(space, planes))
     from ksfem.poisson.multigrid import MultigridPoisson
 
     return MultigridPoisson(space, centres)

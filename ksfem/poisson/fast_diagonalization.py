@@ -47,7 +47,7 @@ def tensor_planes(space: SpectralSpace) -> list[Floats] | None:
     return planes
 
 
-class SeparablePoisson:
+class FastDiagonalizationPoisson:
     """Ranks hold slabs across the long axis for the transforms, and modes for the line solves."""
 
     def __init__(self, space: SpectralSpace, planes: list[Floats]) -> None:

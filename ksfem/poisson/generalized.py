@@ -44,7 +44,7 @@ def closed_points(space: SpectralSpace) -> Floats:
     return np.hstack([points[:, space.owned], points[:, space.nodes == space.n_local]])
 
 
-def softened(permittivity: Floats, outside: float) -> Floats:
+def preconditioner_permittivity(permittivity: Floats, outside: float) -> Floats:
     """The ε that the preconditioner should use for a cavity with a sharp edge.
 
     Following ε itself, the steps grow as the cavity's size over the width of its edge. Following

@@ -180,10 +180,10 @@ class _Bands:
 
     def solve(self, k: Floats, spin: int, is_near: bool = False) -> _Sample:
         """Run LOBPCG at k, from atomic orbitals, or from the last point's if that `is_near`."""
-        zone, hamiltonian, count = self._zone, self._spins[spin], self._filled[spin] + 1
+        kpoint_set, hamiltonian, count = self._zone, self._spins[spin], self._filled[spin] + 1
         if is_near:
             move = k - self.found[-1].k
-            vectors = self._vectors * zone.wave(move).astype(self._vectors.dtype)[:, None]
+            vectors = self._vectors * kpoint_set.wave(move).astype(self._vectors.dtype)[:, None]
         else:
             starts = hamiltonian, [k], self._basis, self._envelope, bands_for(count - 1)
             vectors = next(initial_vectors(*starts))
@@ -199,13 +199,13 @@ class _Bands:
 
     def slope(self, edge: int, spin: int) -> Floats:
         """∂ε/∂k in reduced coordinates at the last point, with the sign of `_Sample.energies`."""
-        zone, k, cell = self._zone, self.found[-1].k, self.system.model.cell
+        kpoint_set, k, cell = self._zone, self.found[-1].k, self.system.model.cell
         assert cell is not None
         group, column = divmod(self._filled[spin] - 1 + edge, BANDS_IN_GROUP)
         vectors = self._vectors[:, group * BANDS_IN_GROUP :][:, :BANDS_IN_GROUP]
 
         def energy(move: Floats) -> float:
-            moved = vectors * zone.wave(move)[:, None]
+            moved = vectors * kpoint_set.wave(move)[:, None]
             return rayleigh_quotients(self._spins[spin].at(k + move), moved)[column]
 
         here, slope = energy(np.zeros(3)), np.zeros(3)

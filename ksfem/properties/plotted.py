@@ -43,9 +43,11 @@ class PlottedBands:
         self._kpoints, self._edges, self._envelope = model.kpoints, edges, state.envelope
         self._bands, self._fermi_level = state.channels[spin].bloch.bands(), last.fermis[spin].level
         one = replace(model.kpoints, points=np.zeros((1, 3)), weights=np.zeros(1), symmetry=None)
-        zone = KPointSet(system.space, one)
-        self._hamiltonian = system.hamiltonian(last.potential, spin, zone)
-        self._atomic = zone.images(guess.atomic_shells(model, everything), everything.count(model))
+        kpoint_set = KPointSet(system.space, one)
+        self._hamiltonian = system.hamiltonian(last.potential, spin, kpoint_set)
+        self._atomic = kpoint_set.images(
+            guess.atomic_shells(model, everything), everything.count(model)
+        )
         self._solved: dict[bytes, tuple[Floats, np.ndarray]] = {}
         self.count, lumo = self._bands.shape[1], (self._bands < self._fermi_level).sum(axis=1).max()
         numbers = (int(n) if n.isdigit() else lumo + int(n[4:] or 0) for n in names)
@@ -71,7 +73,7 @@ class PlottedBands:
 
     def values(self, k: Floats, band: int) -> Floats:
         """One orbital at this rank's degrees of freedom; k is on the mesh's reciprocal vectors."""
-        return self._at(k)[1][:, band] / np.sqrt(self._hamiltonian.zone.space.mass)
+        return self._at(k)[1][:, band] / np.sqrt(self._hamiltonian.kpoint_set.space.mass)
 
     def _at(self, k: Floats) -> tuple[Floats, Floats]:
         if (key := (k + 0.0).tobytes()) not in self._solved:
@@ -94,4 +96,4 @@ def _real(operator: BlochHamiltonian, vectors: Complexes) -> Floats:
     matrix, overlap = operator.projected(operator.applied(parts, vectors.real.dtype), [parts]).real
     basis = orthonormal_basis(overlap, np.inf, at_least=vectors.shape[1])
     factors = basis @ np.linalg.eigh(basis.T @ matrix @ basis)[1]
-    return np.asarray(parts.real @ operator.zone.space.comm.bcast(factors))
+    return np.asarray(parts.real @ operator.kpoint_set.space.comm.bcast(factors))

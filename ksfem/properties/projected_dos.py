@@ -56,7 +56,7 @@ class _WholeShells(guess.SpectralSlice):
 
 def check_size(model: Model) -> None:
     """Refuse a system whose dense matrices would outweigh the run."""
-    if (count := guess.bands(model)[-1].count(model)) > MOST_ORBITALS:
+    if (count := guess.slices(model)[-1].count(model)) > MOST_ORBITALS:
         raise InputError(
             f"--pdos diagonalises dense matrices, for at most {MOST_ORBITALS:,} atomic orbitals, "
             f"and this system has {count:,}. Leave it out; --dos and --charges have no limit."
@@ -127,14 +127,17 @@ def _bloch_states(
 ) -> Iterator[_Point]:
     """This pool's points. Symmetry only exchanges the orbitals within each part of the sum."""
     solvers = [channel.bloch for channel in state.channels]
-    zone, parts = solvers[0].zone, [solver.density_matrix(np.ones_like) for solver in solvers]
-    for index, point in enumerate(zone.mine):
+    kpoint_set, parts = (
+        solvers[0].kpoint_set,
+        [solver.density_matrix(np.ones_like) for solver in solvers],
+    )
+    for index, point in enumerate(kpoint_set.mine):
         spins = []
         for solver, part in zip(solvers, parts, strict=True):
             eigenvalues = solver.bands()[point]
             spins.append((eigenvalues, part.overlaps(atomic, index)[:, : len(eigenvalues)]))
-        overlap = zone.inner(atomic, atomic, zone.points[point], None)
-        yield zone.kpoints.weights[point], overlap, spins
+        overlap = kpoint_set.inner(atomic, atomic, kpoint_set.points[point], None)
+        yield kpoint_set.kpoints.weights[point], overlap, spins
 
 
 def _members(model: Model, valence: guess.SpectralSlice) -> dict[tuple[str, str], list[int]]:

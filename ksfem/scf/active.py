@@ -76,7 +76,7 @@ class States:
     @staticmethod
     def of(solver: RealSolver, hamiltonian: Hamiltonian, fermi: Fermi) -> "States":
         """The solver's states nearest to the Fermi level. Collective."""
-        basis, energies = solver.orbitals, solver.levels.energies
+        basis, energies = solver.orbitals, solver.eigenvalues.energies
         if not solver.has_eigenvectors:
             energies, vectors = _ritz_pairs(hamiltonian, basis)
         elif basis.count <= MOST_ACTIVE:

@@ -57,8 +57,8 @@ class ActiveBands:
     @staticmethod
     def of(solvers: list[BlochSolver], fermis: list[Fermi]) -> list[ActiveBands]:
         """For each spin, the solver's bands nearest to the Fermi level."""
-        zone, spins = solvers[0].zone, []
-        symmetry, grid = site_symmetry(zone.symmetry), zone.space.grid
+        kpoint_set, spins = solvers[0].kpoint_set, []
+        symmetry, grid = site_symmetry(kpoint_set.symmetry), kpoint_set.space.grid
         mean = Symmetriser(grid, symmetry) if grid and symmetry and len(symmetry) > 1 else None
         for solver, fermi in zip(solvers, fermis, strict=False):
             bands = solver.bands() - fermi.level
@@ -79,17 +79,19 @@ class ActiveBands:
     @property
     def weights(self) -> Floats:
         """The weights of all k-points."""
-        return self.part.zone.kpoints.weights
+        return self.part.kpoint_set.kpoints.weights
 
     def density(self, matrices: Complexes) -> Floats:
         """The density of these matrices, averaged over the site symmetry."""
-        zone = self.part.zone
-        values = self.part.diagonal(list(self._weighted(matrices)), self.chosen) / zone.space.mass
-        whole, space = zone.pools.total(values), zone.whole_space
-        plain = zone.pools.own(whole)
+        kpoint_set = self.part.kpoint_set
+        values = (
+            self.part.diagonal(list(self._weighted(matrices)), self.chosen) / kpoint_set.space.mass
+        )
+        whole, space = kpoint_set.pools.total(values), kpoint_set.whole_space
+        plain = kpoint_set.pools.own(whole)
         if self.symmetriser is None:
             return plain
-        mean = zone.pools.own(self.symmetriser(whole))
+        mean = kpoint_set.pools.own(self.symmetriser(whole))
         lost, size = space.integrate(plain - mean), np.abs(mean)
         return mean + lost / (space.integrate(size) or 1.0) * size
 
@@ -98,11 +100,11 @@ class ActiveBands:
         blocks, overlaps = functions.blocks, self._overlaps(functions)
         left, right = (overlaps @ self._weighted(matrices))[:, blocks.rows], overlaps.conj()
         entries = np.einsum("ken,ken->e", left, right[:, blocks.columns]).real
-        return functions.symmetrised(self.part.zone.summed(entries)[None], self.symmetry)[0]
+        return functions.symmetrised(self.part.kpoint_set.summed(entries)[None], self.symmetry)[0]
 
     def local(self, potential: Floats) -> Complexes:
         """⟨ψ_i|V|ψ_j⟩."""
-        spread = self.part.zone.pools.spread(potential)
+        spread = self.part.kpoint_set.pools.spread(potential)
         return self._gathered(self.part.matrices(spread, self.chosen))
 
     def separable(self, functions: Functions, coupling: Floats) -> Complexes:
@@ -111,17 +113,17 @@ class ActiveBands:
         return self._gathered(p.conj().T @ functions.blocks.times(coupling, p) for p in points)
 
     def _weighted(self, matrices: Complexes) -> Complexes:
-        return (self.weights[:, None, None] * matrices)[self.part.zone.mine]
+        return (self.weights[:, None, None] * matrices)[self.part.kpoint_set.mine]
 
     def _gathered(self, own: Iterable[Complexes]) -> Complexes:
         matrices = np.zeros((*self.bands.shape, self.bands.shape[1]), dtype=complex)
-        matrices[self.part.zone.mine] = list(own)
-        return self.part.zone.summed(matrices)
+        matrices[self.part.kpoint_set.mine] = list(own)
+        return self.part.kpoint_set.summed(matrices)
 
     def _overlaps(self, functions: Functions) -> Complexes:
         """(n_own_points, count, n): ⟨f|ψ⟩."""
         if functions not in self._known:
-            points = range(len(self.part.zone.mine))
+            points = range(len(self.part.kpoint_set.mine))
             found = [self.part.overlaps(functions, index)[:, self.chosen] for index in points]
             self._known[functions] = np.array(found)
         return self._known[functions]

@@ -24,7 +24,7 @@ def has_shared_shell(system: System, state: State, last: Iteration) -> bool:
     """Whether this is a small molecule with fractional occupations."""
     model, shared = system.model, 0.0
     for channel, fermi in zip(state.channels, last.fermis, strict=True):
-        if not (spectrum := channel.valence.levels).filled:
+        if not (spectrum := channel.valence.eigenvalues).filled:
             shared += spectrum.trace(fermi.slope) * fermi.smearing
     is_small = len(model.symbols) <= SMALL_SYSTEM and model.cell is None
     return shared >= SHARED and is_small and not model.electrons % 1
@@ -49,7 +49,7 @@ def _unbound_electrons(system: System, state: State, last: Iteration) -> str | N
         return None
     vacuum, loose = _vacuum_level(system, last.potential.local), 0.0
     for channel, fermi in zip(state.channels, last.fermis, strict=True):
-        spectrum = channel.valence.levels
+        spectrum = channel.valence.eigenvalues
         if spectrum.filled:
             loose += spectrum.highest > vacuum
         elif fermi.level > vacuum:

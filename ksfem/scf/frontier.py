@@ -7,8 +7,8 @@ gap has found the second. Both cost time in proportion to the system.
 import numpy as np
 
 from ksfem.eigensolvers.filter import Stiffness
-from ksfem.eigensolvers.outside import empty_edge
-from ksfem.eigensolvers.solver import Level
+from ksfem.eigensolvers.outside import lumo_search
+from ksfem.eigensolvers.solver import Eigenstate
 from ksfem.scf import observables
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import ENVELOPE_POWER, State
@@ -18,12 +18,12 @@ from ksfem.scf.system import System
 METALLIC = 0.15
 
 
-def levels(system: System, state: State, last: Iteration) -> tuple[float | None, float | None]:
+def homo_lumo(system: System, state: State, last: Iteration) -> tuple[float | None, float | None]:
     """HOMO and LUMO over both spins; None in a metal, or if an unfinished run lacks. Collective."""
     if system.model.has_kpoints:
         return _band_edges(system, state, last)
     for channel, fermi in zip(state.channels, last.fermis, strict=True):
-        spectrum = channel.valence.levels
+        spectrum = channel.valence.eigenvalues
         if not spectrum.filled and spectrum.trace(fermi.slope) * fermi.smearing > METALLIC:
             return None, None
     occupied: list[float] = []
@@ -66,10 +66,10 @@ def occupied_states(system: System, last: Iteration, spin: int) -> int:
     return int(system.space.integrate(last.density[spin]) / system.model.degeneracy + 0.75)
 
 
-def edges(system: System, state: State, last: Iteration, spin: int) -> dict[str, Level]:
+def edges(system: System, state: State, last: Iteration, spin: int) -> dict[str, Eigenstate]:
     """The `lumo` of one spin, and its `homo` if it has electrons. Collective."""
     channel = state.channels[spin]
-    solver, spectrum = channel.real, channel.valence.levels
+    solver, spectrum = channel.real, channel.valence.eigenvalues
     lumo, hamiltonian = solver.lowest_empty(), system.hamiltonian(last.potential, spin)
     lifted = hamiltonian if lumo else channel.for_valence(hamiltonian)
     count = occupied_states(system, last, spin) - channel.core_states
@@ -80,6 +80,6 @@ def edges(system: System, state: State, last: Iteration, spin: int) -> dict[str,
         ends = spectrum.lowest, max(spectrum.lowest, homo.energy if homo else -np.inf)
         stiffness = Stiffness.of(lifted, state.envelope ** (1 / ENVELOPE_POWER))
         span = lifted, stiffness, solver.orbitals, projector
-        energies, probes = empty_edge(*span, state.envelope, ends)
-        lumo = Level(float(energies[0]), probes.nodal_values(0))
+        energies, probes = lumo_search(*span, state.envelope, ends)
+        lumo = Eigenstate(float(energies[0]), probes.nodal_values(0))
     return {"lumo": lumo} | ({"homo": homo} if homo else {})

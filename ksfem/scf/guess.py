@@ -68,7 +68,7 @@ class SpectralSlice:
         return int(self.sizes(model).sum())
 
 
-def bands(model: Model, joined: bool = True) -> list[SpectralSlice]:
+def slices(model: Model, joined: bool = True) -> list[SpectralSlice]:
     """The spectral slices: those of the core from the deepest up, and last the valence.
 
     Apart, each has a narrow spectrum: the filter does not drown the valence in the core, and the
@@ -92,10 +92,10 @@ def bands(model: Model, joined: bool = True) -> list[SpectralSlice]:
 
 def core_states(model: Model) -> int:
     """How many states of each spin lie below the valence slice."""
-    return sum(spectral_slice.count(model) for spectral_slice in bands(model)[:-1])
+    return sum(spectral_slice.count(model) for spectral_slice in slices(model)[:-1])
 
 
-def band_density(model: Model, integrator: Integrator, spectral_slice: SpectralSlice) -> Floats:
+def slice_density(model: Model, integrator: Integrator, spectral_slice: SpectralSlice) -> Floats:
     """The free atoms' density of one slice, with every shell counted, even an empty one."""
     return _superposed(model, integrator, spectral_slice, None, least=1e-3)
 

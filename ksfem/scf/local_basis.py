@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ksfem.atoms.harmonics import solid_harmonic
 from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
 from ksfem.basis.bisection import compact_order
 from ksfem.crystal.torus import gathered
@@ -12,7 +13,6 @@ from ksfem.linalg.matrix import WIDTH
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator
-from ksfem.operators.harmonics import solid_harmonic
 from ksfem.scf.guess import SpectralSlice
 from ksfem.terms.taper import tapered
 from ksfem.util.arrays import Floats, Integers

@@ -9,7 +9,7 @@ import numpy as np
 from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.events import Cause, Event
 from ksfem.operators.fields import Densities, Potential
-from ksfem.scf.search import Search
+from ksfem.scf.search import DensityMixer
 from ksfem.scf.start import State, fermi_levels
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
@@ -22,7 +22,7 @@ COUNT_TOLERANCE = 2e-5  # per electron: above what single precision and a pruned
 
 
 @dataclass(frozen=True)
-class Criteria:
+class Thresholds:
     """Convergence thresholds; both must hold. Energies err as residual², forces as the residual."""
 
     residual: float  # ∫ |ρ_out - ρ_in| per electron
@@ -57,11 +57,11 @@ class Iteration:
 
 
 def iterate(
-    system: System, state: State, criteria: Criteria, stopwatch: Stopwatch
+    system: System, state: State, criteria: Thresholds, stopwatch: Stopwatch
 ) -> Iterator[Iteration]:
     """Advance `state`, and yield after each iteration, until it has converged."""
     model, space = system.model, system.space
-    search = Search(system, state, criteria.energy * len(model.symbols), criteria.damping)
+    search = DensityMixer(system, state, criteria.energy * len(model.symbols), criteria.damping)
     before, number = np.inf, 0
     while True:
         started, number = time.perf_counter(), number + 1
@@ -78,7 +78,7 @@ def iterate(
             raise FloatingPointError("the density or the energy is no longer finite")
         miscount = _miscount(system, densities.rho)
         steady = abs(free_energy - before) < criteria.energy * len(model.symbols)
-        steady &= not any(channel.valence.levels.provisional for channel in state.channels)
+        steady &= not any(channel.valence.eigenvalues.provisional for channel in state.channels)
         settled, before = state.residual < criteria.residual and steady, free_energy
         with stopwatch("mixing"):
             predicted, change = search.next_input(potential, densities, fermis, settled)
@@ -96,7 +96,7 @@ def iterate(
         events = [event for event in checks if event]
         if settled and not events:
             with stopwatch("stability"):
-                if escape := search.escape(potential, densities, fermis, free_energy):
+                if escape := search.leave_saddle_point(potential, densities, fermis, free_energy):
                     events.append(escape)
         if events:
             search.forget()
@@ -114,7 +114,7 @@ def iterate(
 
 
 def _occupations(system: System, state: State) -> list[Fermi]:
-    spectra = [channel.valence.levels for channel in state.channels]
+    spectra = [channel.valence.eigenvalues for channel in state.channels]
     return fermi_levels(system, spectra, state.channels[0].core_states, system.model.smearing)
 
 
@@ -124,8 +124,8 @@ def _occupy(system: System, state: State, fermis: list[Fermi]) -> tuple[float, f
     band, entropy, density = 0.0, 0.0, np.zeros_like(state.densities.rho)
     for spin, (channel, fermi) in enumerate(zip(state.channels, fermis, strict=True)):
         for solver in channel.solvers:
-            band += degeneracy * solver.levels.band_energy(fermi)
-            entropy += degeneracy * solver.levels.entropy(fermi)
+            band += degeneracy * solver.eigenvalues.band_energy(fermi)
+            entropy += degeneracy * solver.eigenvalues.entropy(fermi)
             density[spin] += degeneracy * solver.density(fermi)
     onsite = system.projected(state.density_matrix(fermis)) if system.onsite else {}
     return band, entropy, Densities(density, onsite)

@@ -24,7 +24,9 @@ ONSITE_ROOT = 0.2  # bohr^-3/2: about the norm of the density of one electron in
 RIDGE = 1e-6  # on the normalised differences, which turn parallel near convergence
 
 
-def screened(space: SpectralSpace, poisson: Poisson, ldos: Floats, residual: Floats) -> Floats:
+def ldos_preconditioned(
+    space: SpectralSpace, poisson: Poisson, ldos: Floats, residual: Floats
+) -> Floats:
     """Conjugate gradients on (v⁻¹ + A) u = r with v as the preconditioner; x = v⁻¹ u."""
     total, first = space.integrate(ldos), 0.0
 
@@ -91,7 +93,9 @@ class Anderson:
             residual -= np.float32(factor) * change / np.maximum(roots, np.float32(1e-30))
         if ldos is not None:
             rho, charge = residual[:, :size], residual[:, :size].sum(axis=0)
-            rho += (screened(self._space, self._poisson, ldos, charge) - charge) / len(rho)
+            rho += (ldos_preconditioned(self._space, self._poisson, ldos, charge) - charge) / len(
+                rho
+            )
         best += self.damping * (STEP if ldos is None else 1.0) * residual
         ends = np.cumsum([size, *(part.shape[1] for part in inputs.onsite.values())])
         rho, *onsite = np.split(best, ends[:-1], axis=1)

@@ -9,8 +9,8 @@ from ksfem.eigensolvers.lobpcg import converged_eigenvalues
 from ksfem.errors import InputError
 from ksfem.operators.kpoint_set import KPointSet
 from ksfem.scf import guess
+from ksfem.scf.kpoint_solvers import occupied_bands
 from ksfem.scf.loop import Iteration
-from ksfem.scf.sampled import occupied_bands
 from ksfem.scf.start import State
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
@@ -35,14 +35,16 @@ def at_points(
     occupied = occupied_bands(model)
     count = count or int(np.ceil(occupied + max(EMPTY_BANDS, EMPTY_SHARE * occupied)))
     path = replace(model.kpoints, points=points, weights=np.zeros(len(points)), symmetry=None)
-    zone, everything = KPointSet(system.space, path), guess.SpectralSlice(-np.inf, np.inf)
-    basis = zone.images(guess.atomic_shells(model, everything), everything.count(model))
+    kpoint_set, everything = KPointSet(system.space, path), guess.SpectralSlice(-np.inf, np.inf)
+    basis = kpoint_set.images(guess.atomic_shells(model, everything), everything.count(model))
     energies = np.zeros((model.n_spins, len(points), count))
     for spin, own in enumerate(energies):
-        hamiltonian = system.hamiltonian(last.potential, spin, zone)
+        hamiltonian = system.hamiltonian(last.potential, spin, kpoint_set)
         starts = initial_vectors(
-            hamiltonian, zone.own_points, basis, state.envelope, bands_for(count)
+            hamiltonian, kpoint_set.own_points, basis, state.envelope, bands_for(count)
         )
-        for point, vectors in zip(zone.mine, starts, strict=True):
-            own[point] = converged_eigenvalues(hamiltonian.at(zone.points[point]), vectors, count)
-    return zone.pools.summed(energies)
+        for point, vectors in zip(kpoint_set.mine, starts, strict=True):
+            own[point] = converged_eigenvalues(
+                hamiltonian.at(kpoint_set.points[point]), vectors, count
+            )
+    return kpoint_set.pools.summed(energies)

@@ -114,7 +114,7 @@ def occupations(system: System, state: State, last: Iteration) -> list[list[floa
     found = []
     for channel, fermi, spin in zip(state.channels, last.fermis, spins, strict=True):
         cores, filled = channel.core_states, fermi(np.array(spin))
-        filled[cores:] = channel.valence.levels.occupations(fermi, np.array(spin[cores:]))
+        filled[cores:] = channel.valence.eigenvalues.occupations(fermi, np.array(spin[cores:]))
         found.append((system.model.degeneracy * filled).tolist())
     return found
 

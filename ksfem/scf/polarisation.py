@@ -49,7 +49,7 @@ def estimate(
     """The best trial, or None if the gap is too wide. A plain metal costs just two densities."""
     if (gap or 0.0) > STABLE_GAP or not system.model.functional.ids:
         return None
-    if state.channels[0].valence.levels.filled:
+    if state.channels[0].valence.eigenvalues.filled:
         return None if gap is None else _flipped(system, state, last, gap)
     splittings = [SURFACE] + [FRONTIER] * (not is_metal)
     splittings += [LIGAND_FIELD] * has_local_moments(system.model)
@@ -71,7 +71,9 @@ def _shifted(
     """Rigid-band polarisations, with the spins' Fermi levels up to each splitting apart."""
     solver, fermi = state.channels[0].valence, last.fermis[0]
     smearing = max(fermi.smearing, LEAST_SMEARING)
-    flips, up, down = _fermi_levels(solver.levels, Fermi(fermi.level, smearing), max(splittings))
+    flips, up, down = _fermi_levels(
+        solver.eigenvalues, Fermi(fermi.level, smearing), max(splittings)
+    )
     costs = np.r_[0.0, np.cumsum(np.diff(flips) * ((up - down)[1:] + (up - down)[:-1]) / 2)]
     ends = {int(np.searchsorted(up - down, each, "right")) - 1 for each in splittings}
     for end in system.space.comm.bcast(sorted(ends - {-1, 0})):

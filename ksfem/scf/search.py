@@ -33,7 +33,7 @@ COLD = 6.5e-5  # Ha: a run with spin at 20 K or less has integer occupations
 FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFT = 0.002, 5.0, 5.0
 
 
-class Search:
+class DensityMixer:
     """Anderson mixing, which changes its method by itself. Every method is collective."""
 
     def __init__(
@@ -78,7 +78,7 @@ class Search:
             self._ldos = _ldos(self._system, self._state, fermis)
         return self._mixer.mix(density, output, self._ldos), note
 
-    def escape(
+    def leave_saddle_point(
         self, potential: Potential, output: Densities, fermis: list[Fermi], free_energy: float
     ) -> Event | None:
         """Stability analysis, with spin: at a saddle point, move the input below it and say so."""
@@ -127,10 +127,10 @@ class Search:
 
     def _has_level_shift(self) -> bool:
         """Whether there is an open shell for the shift to act on."""
-        return any(solver.levels.shifted for solver in self._shifted_solvers)
+        return any(solver.eigenvalues.shifted for solver in self._shifted_solvers)
 
     def _has_stalled(self) -> bool:
-        moving = any(channel.valence.levels.provisional for channel in self._state.channels)
+        moving = any(channel.valence.eigenvalues.provisional for channel in self._state.channels)
         if moving and self._state.residual < MOVING_RESIDUAL:
             self._residuals.clear()
         quick = self._has_level_shift() or (self._can_relax() and not self._state.relaxing)
@@ -139,14 +139,14 @@ class Search:
         return bool(earlier) and min(recent) > PROGRESS * min(earlier)
 
     def _can_relax(self) -> bool:
-        filled = all(channel.valence.levels.filled for channel in self._state.channels)
+        filled = all(channel.valence.eigenvalues.filled for channel in self._state.channels)
         # With k-points a state holds only its point's share of an electron, and mixing copes.
         is_discrete = self._is_small() and not self._system.model.has_kpoints
         return is_discrete and not filled and not self._has_level_shift()
 
     def _has_crossing(self) -> bool:
         """Whether a few distant states cross, between which plain mixing would slosh electrons."""
-        spectra = [channel.valence.levels for channel in self._state.channels]
+        spectra = [channel.valence.eigenvalues for channel in self._state.channels]
         return any(each.crossing for each in spectra) and not any(each.filled for each in spectra)
 
     def _is_small(self) -> bool:
@@ -172,7 +172,7 @@ class Search:
     def _states(self, channel: Channel, hamiltonian: Any, fermi: Fermi) -> States:
         """One spin's active states. A filled subspace takes empty ones from atomic orbitals."""
         system, states = self._system, States.of(channel.real, hamiltonian, fermi)
-        if not channel.valence.levels.filled:
+        if not channel.valence.eigenvalues.filled:
             return states
         dtype = states.orbitals.data.dtype
         atomic = guess.atomic_orbitals(system.model, system.integrator, channel.bands[-1], dtype)
@@ -184,7 +184,7 @@ def _ldos(system: System, state: State, fermis: list[Fermi]) -> Floats | None:
     total = np.zeros(system.space.size)
     for channel, fermi in zip(state.channels, fermis, strict=True):
         smooth = Fermi(fermi.level, max(LDOS_SMEARING, fermi.smearing))
-        spectrum = channel.valence.levels
+        spectrum = channel.valence.eigenvalues
         sharp = Fermi(fermi.level, max(GUESS_SMEARING, fermi.smearing))
         if not spectrum.filled and spectrum.trace(sharp.slope) > METALLIC * max(
             spectrum.count(fermi), 1

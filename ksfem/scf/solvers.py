@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ksfem.eigensolvers.chfsi import ChebyshevSolver, ChebyshevStart
+from ksfem.eigensolvers.chfsi import ChebyshevGuess, ChebyshevSolver
 from ksfem.eigensolvers.eigenvalues import fermi_level
-from ksfem.eigensolvers.local.support_solver import Locality, LocalSolver
+from ksfem.eigensolvers.local.support_solver import Locality, SupportSolver
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
-from ksfem.eigensolvers.projection_start import ProjectionStart
+from ksfem.eigensolvers.projection_start import ProjectionGuess
 from ksfem.eigensolvers.solver import (
     GUESS_SMEARING,
+    InitialGuess,
     RealSolver,
     Setting,
     SolverState,
-    Start,
     is_metallic,
 )
 from ksfem.model import Model
@@ -27,7 +27,7 @@ from ksfem.util.arrays import Integers
 
 
 @dataclass(frozen=True)
-class Optimized:
+class SupportSettings:
     """The settings of the support functions."""
 
     reach: float  # the first radius of the supports, over `LocalBasis.length`
@@ -45,7 +45,7 @@ class Method:
     truncation_tolerance: float  # Ha, for the whole system
     damped: bool = True  # false gives the paper's filter, in double precision
     single_precision: bool = True
-    optimized: Optimized | None = None  # without it, `subspace` is the paper's method
+    optimized: SupportSettings | None = None  # without it, `subspace` is the paper's method
     stray_charge: float = 0.0  # as in `Setting`
 
     @property
@@ -54,7 +54,7 @@ class Method:
         return self.solver == "chfsi"
 
     @property
-    def is_optimized(self) -> bool:
+    def uses_support_functions(self) -> bool:
         """Whether the run starts with support functions."""
         return not self.is_dense and self.optimized is not None and self.optimized.always
 
@@ -70,11 +70,11 @@ def fresh(
     spectral_slice: guess.SpectralSlice,
     hamiltonians: Sequence[Hamiltonian],
     setting: Setting,
-) -> tuple[Sequence[Start], int]:
+) -> tuple[Sequence[InitialGuess], int]:
     """Each spin's initial guess from the atomic orbitals, and how many of those there are."""
-    if not method.is_optimized:
+    if not method.uses_support_functions:
         basis = guess.atomic_orbitals(system.model, system.integrator, spectral_slice, method.dtype)
-        kind = ChebyshevStart if method.is_dense else ProjectionStart
+        kind = ChebyshevGuess if method.is_dense else ProjectionGuess
         starts = [kind(hamiltonian, basis, setting) for hamiltonian in hamiltonians]
         if method.is_dense or not method.optimized or not _is_metal(system.model, starts):
             return starts, basis.count
@@ -83,23 +83,23 @@ def fresh(
     local = LocalBasis.of(system.model, spectral_slice)
     locality = _locality(system.model, method, local.atoms(), method.optimized.reach * local.length)
     basis = local.functions(system.integrator, locality.radius, method.dtype)
-    return [LocalSolver.start(h, basis, setting, locality) for h in hamiltonians], basis.count
+    return [SupportSolver.start(h, basis, setting, locality) for h in hamiltonians], basis.count
 
 
-def _is_metal(model: Model, starts: Sequence[Start]) -> bool:
-    spectra = [start.levels for start in starts]
+def _is_metal(model: Model, starts: Sequence[InitialGuess]) -> bool:
+    spectra = [start.eigenvalues for start in starts]
     states = (model.electrons - 2 * guess.core_states(model)) / model.degeneracy
     return is_metallic(spectra, fermi_level(spectra, states, GUESS_SMEARING))
 
 
 def _locality(model: Model, method: Method, atoms: Integers, radius: float) -> Locality:
-    settings = method.optimized or Optimized(0.0, (np.inf, np.inf), 0)
+    settings = method.optimized or SupportSettings(0.0, (np.inf, np.inf), 0)
     with_gap, without = settings.tolerances  # there are two electrons in each state, or two solvers
     tolerances = with_gap / 2, without / 2
     return Locality(atoms, model.positions, radius, tolerances, settings.polish, model.cell)
 
 
-def resupported(model: Model, method: Method, saved: SolverState) -> SolverState:
+def on_new_supports(model: Model, method: Method, saved: SolverState) -> SolverState:
     """Functions from another mesh, on the supports that their solver gives them on this one."""
     if saved.kind != "support":
         return saved
@@ -112,6 +112,6 @@ def resumed(system: System, method: Method, saved: SolverState, setting: Setting
     if saved.kind == "support":
         atoms, radius = np.array(saved.data["atoms"]), saved.data["radius"]
         locality = _locality(system.model, method, atoms, radius)
-        return LocalSolver(saved.orbitals, setting, locality, saved.data)
+        return SupportSolver(saved.orbitals, setting, locality, saved.data)
     kind = ChebyshevSolver if saved.kind == "chfsi" else ProjectionSolver
     return kind(saved.orbitals, setting, saved.data)

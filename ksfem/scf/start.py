@@ -9,11 +9,11 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, fermi_level
 from ksfem.eigensolvers.filter import Stiffness
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
-from ksfem.eigensolvers.solver import GUESS_SMEARING, RealSolver, Setting, SolverState, Start
+from ksfem.eigensolvers.solver import GUESS_SMEARING, InitialGuess, RealSolver, Setting, SolverState
 from ksfem.model import Model
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
-from ksfem.scf import guess, sampled
+from ksfem.scf import guess, kpoint_solvers
 from ksfem.scf.channel import Channel, lifted
 from ksfem.scf.local_basis import LocalBasis
 from ksfem.scf.solvers import Method, fresh, resumed
@@ -89,10 +89,10 @@ def fermi_levels(
 
 
 def _valence_solvers(
-    system: System, starts: Sequence[Start], cores: int, available: int, envelope: Floats
+    system: System, starts: Sequence[InitialGuess], cores: int, available: int, envelope: Floats
 ) -> list[RealSolver]:
     """Each spin's solver, with the electrons shared out by the initial guess's eigenvalues."""
-    fermis = fermi_levels(system, [start.levels for start in starts], cores, GUESS_SMEARING)
+    fermis = fermi_levels(system, [start.eigenvalues for start in starts], cores, GUESS_SMEARING)
     # A free moment needs nothing of either spin, unless the atomic orbitals cannot hold an anion.
     half = system.model.electrons / 2
     least = system.model.fixed_states or [half if half - cores > available else cores] * 2
@@ -109,10 +109,10 @@ def initial_state(
     model, integrator, saved = system.model, system.integrator, earlier.saved if earlier else None
     if saved is not None and (saved[0][-1].kind == "bloch") != model.has_kpoints:
         saved = None
-    bands = guess.bands(model)
+    bands = guess.slices(model)
     if saved is not None and len(saved[0]) > len(bands):  # it keeps each core shell apart
-        bands = guess.bands(model, joined=False)
-    parts = [guess.band_density(model, integrator, spectral_slice) for spectral_slice in bands]
+        bands = guess.slices(model, joined=False)
+    parts = [guess.slice_density(model, integrator, spectral_slice) for spectral_slice in bands]
     rho = earlier.density if earlier else guess.atomic_density(model, integrator, parts, bands[-1])
     densities = system.densities(rho, earlier.onsite if earlier else None)
     residual, envelope = (
@@ -124,7 +124,9 @@ def initial_state(
     if model.has_kpoints:
         kept = [spin[0].orbitals for spin in saved or ()]
         like: Floats = envelope.astype(method.dtype)
-        found = sampled.solvers(model, spins, like, kept, stopwatch, method.truncation_tolerance)
+        found = kpoint_solvers.solvers(
+            model, spins, like, kept, stopwatch, method.truncation_tolerance
+        )
         return State(
             system.space,
             densities,
@@ -162,7 +164,7 @@ def initial_state(
 
 def _continued(system: System, method: Method, stopwatch: Stopwatch, earlier: Resumption) -> State:
     """The earlier state, for one slice and atoms that moved too little to change its bounds."""
-    before, bands = earlier.before, guess.bands(system.model)
+    before, bands = earlier.before, guess.slices(system.model)
     assert before is not None
     assert before.stiffness is not None
     setting = _setting(system.model, method, bands[-1], before.stiffness, stopwatch)

@@ -13,6 +13,7 @@ import ufl
 from ufl.algorithms import extract_type
 
 from ksfem.atoms.libxc import DENSITY_FLOOR
+from ksfem.atoms.thin_gas import bounded_gga
 from ksfem.atoms.xc import Functional
 from ksfem.basis import coefficients
 from ksfem.basis.gradient import gradient, gradient_adjoint
@@ -20,7 +21,6 @@ from ksfem.basis.pointwise import NotPointwiseError, evaluate, lowered
 from ksfem.basis.space import SpectralSpace
 from ksfem.errors import InputError
 from ksfem.terms.core import CoreDensity
-from ksfem.terms.thin_gas import bounded_gga
 from ksfem.util.arrays import Floats
 
 EMPTY = 2 * DENSITY_FLOOR  # as for libxc, a node with less of both spins holds no electrons

@@ -19,7 +19,7 @@ from ksfem.errors import KsfemWarning
 from ksfem.model import GAUSSIAN_WIDTH, Model
 from ksfem.operators.centred import Centred, Integrator
 from ksfem.poisson import Poisson
-from ksfem.poisson.generalized import DielectricPoisson, softened
+from ksfem.poisson.generalized import DielectricPoisson, preconditioner_permittivity
 from ksfem.terms.cavity import Cavity
 from ksfem.terms.electrostatic import TIGHTEST_SOLVE, gaussian
 from ksfem.terms.screening import Screening
@@ -53,7 +53,7 @@ class Dielectric:
         if cavity is not None:
             outside = np.pad(cavity.outside, (0, self._n_on_boundary), constant_values=1.0)
             solvent = 1 + (cavity.solvent.permittivity - 1) * outside
-            guide = permittivity * softened(solvent, cavity.solvent.permittivity)
+            guide = permittivity * preconditioner_permittivity(solvent, cavity.solvent.permittivity)
             permittivity = permittivity * solvent
         _warn_of_uneven_boundary(space, permittivity[space.size :])
         self._medium = DielectricPoisson(space, poisson, permittivity, guide)

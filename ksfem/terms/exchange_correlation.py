@@ -7,12 +7,12 @@ G is the discrete gradient, so the potential ∂e/∂n + G*(2 ∂e/∂σ G n) is
 
 import numpy as np
 
+from ksfem.atoms.thin_gas import bounded_gga
 from ksfem.basis.exchange import summed
 from ksfem.basis.gradient import gradient, gradient_adjoint
 from ksfem.model import Model
 from ksfem.operators.centred import Integrator
 from ksfem.terms.core import CoreDensity
-from ksfem.terms.thin_gas import bounded_gga
 from ksfem.util.arrays import Floats
 
 

@@ -7,7 +7,7 @@ ASPC step filter harder than others, and must not overshoot.
 from dataclasses import dataclass, replace
 
 from ksfem.result import Result
-from ksfem.scf.loop import Criteria
+from ksfem.scf.loop import Thresholds
 from ksfem.scf.start import State
 
 EFFORT, DAMPING = 1.6, 0.7  # times the filter's strength, and the mixer's step
@@ -43,6 +43,6 @@ class AspcStep:
         """The entries to add to each solver's saved data."""
         return {"effort": EFFORT, "idle_steps": 2 if self.lender else 1}
 
-    def criteria(self, usual: Criteria) -> Criteria:
+    def criteria(self, usual: Thresholds) -> Thresholds:
         """The convergence thresholds of this step, from those of the accuracy level."""
         return replace(usual, residual=min(SLACK * usual.residual, MOST_RESIDUAL), damping=DAMPING)

@@ -57,9 +57,9 @@ def _route(atoms: Atoms, path: str | None, n_points: int | None) -> tuple[Sample
         )
     primitive, labelled = Lattice.of(atoms), lattice_of_path(atoms, path)
     lines = [f"The lattice is {primitive.name}"]
-    if primitive.n_elements > 1:
-        folded = f"The cell holds {primitive.n_elements} primitive cells, so the bands are folded"
-        labels = "the primitive cell" if labelled.n_elements > 1 else f"this cell, {labelled.name}"
+    if primitive.n_cells > 1:
+        folded = f"The cell holds {primitive.n_cells} primitive cells, so the bands are folded"
+        labels = "the primitive cell" if labelled.n_cells > 1 else f"this cell, {labelled.name}"
         lines.append(f"{folded}; the labels are those of {labels}")
     return route, [*lines, f"Bands along {route.path}, at {len(route.kpts)} points"]
 

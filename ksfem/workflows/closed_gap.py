@@ -26,7 +26,7 @@ CAUSE = (
     "until they cross. A solvent is the remedy: give --solvent water."
 )
 INSIST = f"To go on in vacuum, give --max-iterations above {DEFAULT_ITERATIONS}."
-KEPT_WHOLE = (
+KEPT_INTEGER = (
     "the gap has closed, or nearly, among a few states. They keep integer occupations: the "
     "energy is within its target, but the gap and those states' charges are rough. For fractional "
     "occupations, give --solver chfsi. In vacuum, a solvent may open the gap: give --solvent water."
@@ -50,7 +50,7 @@ def has_closed(problem: Problem, state: State, last: Iteration) -> bool:
 
 def _shared(channel: Channel, fermi: Fermi) -> float:
     """Σ f (1 - f). A filled subspace knows one empty eigenvalue, and only after a LUMO search."""
-    spectrum = channel.valence.levels
+    spectrum = channel.valence.eigenvalues
     if spectrum.filled:
         return 0.0 if spectrum.empty is None else float(fermi(np.array(spectrum.empty)))
     return spectrum.trace(fermi.slope) * fermi.smearing
@@ -58,7 +58,7 @@ def _shared(channel: Channel, fermi: Fermi) -> float:
 
 def _is_widening(state: State, last: Iteration) -> bool:
     """Whether the functions are about to be localized anew, with empty states among them."""
-    has_extra_states = any(channel.valence.levels.crossing for channel in state.channels)
+    has_extra_states = any(channel.valence.eigenvalues.crossing for channel in state.channels)
     return not has_extra_states and last.has(Cause.GAP_CLOSED)
 
 
@@ -76,7 +76,7 @@ def ends_run(
     if len(history) < LUMO_SEARCH_EVERY or problem.options.iteration_limit > DEFAULT_ITERATIONS:
         return False
     # A filled subspace would now take on empty states, which spread over the whole protein.
-    is_filled = any(channel.valence.levels.filled for channel in state.channels)
+    is_filled = any(channel.valence.eigenvalues.filled for channel in state.channels)
     return (is_filled or not is_falling(history)) and has_closed(problem, state, last)
 
 
@@ -87,8 +87,10 @@ def findings(problem: Problem, state: State, last: Iteration) -> tuple[str, ...]
     if has_closed(problem, state, last):
         return (CAUSE,)
     pairs = zip(state.channels, last.fermis, strict=True)
-    shared = [_shared(channel, fermi) for channel, fermi in pairs if channel.valence.levels.filled]
-    return (KEPT_WHOLE,) if max(shared, default=0.0) > SHARED else ()
+    shared = [
+        _shared(channel, fermi) for channel, fermi in pairs if channel.valence.eigenvalues.filled
+    ]
+    return (KEPT_INTEGER,) if max(shared, default=0.0) > SHARED else ()
 
 
 def advice(problem: Problem, state: State, last: Iteration, iterations: int) -> str | None:

@@ -115,7 +115,7 @@ def result(
         with stopwatch("charges"):
             charges, moments = hirshfeld.charges_and_moments(system, last)
     dipole = problem.user_dipole(observables.dipole(system, last))
-    homo, lumo = frontier.levels(system, state, last)
+    homo, lumo = frontier.homo_lumo(system, state, last)
     remedy = closed_gap.advice(problem, state, last, len(history))
     found = findings.warnings(system, state, last) + closed_gap.findings(problem, state, last)
     return Result(

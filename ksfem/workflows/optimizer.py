@@ -105,7 +105,7 @@ class IonicStep:
         return float(np.abs(_periodic_part(self.on(atoms.copy()))).max() / GPa)
 
 
-class Descent:
+class Optimizer:
     """ASE's BFGS or L-BFGS, one step at a time, without its files or its use of MPI."""
 
     def __init__(self, atoms: Atoms, strains: bool) -> None:

@@ -20,7 +20,7 @@ from ksfem.workflows import trajectory
 from ksfem.workflows.ground import dry_run
 from ksfem.workflows.job import Job
 from ksfem.workflows.limits import check_limits
-from ksfem.workflows.optimizer import Descent, IonicStep
+from ksfem.workflows.optimizer import IonicStep, Optimizer
 from ksfem.workflows.walk import Walk
 
 # The SCF leaves about 70 eV/angstrom of error in a force per unit of its residual (water).
@@ -91,7 +91,7 @@ def relax(
         problem = job.pose(structure)
         walk, options = Walk(job, problem, goal.residual), problem.options
         atoms = walk.problem.atoms.copy()
-        goal, descent = replace(goal, atoms=atoms), Descent(atoms, strains)
+        goal, descent = replace(goal, atoms=atoms), Optimizer(atoms, strains)
         steps: list[IonicStep] = []
         resumed = None
         if options.restart:

@@ -44,7 +44,7 @@ def with_spin(job: Cycles, restricted: Result, grid: Discretisation) -> Result:
     found = polarisation.estimate(*parts, is_metal)
     if found is None:
         return restricted
-    spectrum, fermi = restricted.state.channels[0].valence.levels, restricted.last.fermis[0]
+    spectrum, fermi = restricted.state.channels[0].valence.eigenvalues, restricted.last.fermis[0]
     is_odd = model.electrons % 2 == 1 and not is_metal and not is_metallic([spectrum], fermi)
     gain = found.gain
     if restricted.gap is None and (is_odd or polarisation.has_local_moments(model)):

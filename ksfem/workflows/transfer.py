@@ -22,7 +22,7 @@ from ksfem.planning.pose import with_choices
 from ksfem.planning.problem import Problem
 from ksfem.properties.hirshfeld import populations
 from ksfem.scf import guess
-from ksfem.scf.solvers import resupported
+from ksfem.scf.solvers import on_new_supports
 from ksfem.scf.start import Resumption, Saved
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
@@ -41,21 +41,21 @@ _KEEP_ORBITALS = {
 
 def free_atoms(model: Model, integrator: Integrator) -> Floats:
     """(n_spins, size): the superposition of atomic densities that a run starts from."""
-    bands = guess.bands(model)
-    parts = [guess.band_density(model, integrator, band) for band in bands]
+    bands = guess.slices(model)
+    parts = [guess.slice_density(model, integrator, band) for band in bands]
     return guess.atomic_density(model, integrator, parts, bands[-1])
 
 
 def with_free_supports(saved: Saved) -> Saved:
     """The solvers' states, with the supports free to change."""
 
-    def thawed(solver: SolverState) -> SolverState:
+    def unfrozen(solver: SolverState) -> SolverState:
         if solver.kind != "projection":
             return solver
-        truncation = Truncation(**solver.data["truncation"]).thawed()
+        truncation = Truncation(**solver.data["truncation"]).unfrozen()
         return replace(solver, data=solver.data | {"truncation": vars(truncation)})
 
-    return [[thawed(solver) for solver in spin] for spin in saved]
+    return [[unfrozen(solver) for solver in spin] for spin in saved]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,14 +121,14 @@ class Carrier:
     def solvers(self, saved: Saved) -> Saved:
         """Interpolate states `with_free_supports`; empty if the new solvers cannot use them."""
         old, new = self._change.old, self._change.new
-        if new.layout or new.model.bare.any() or old.method.solver != new.method.solver:
+        if new.layout or new.model.all_electron.any() or old.method.solver != new.method.solver:
             return []
 
         def carried(solver: SolverState) -> SolverState:
             is_truncated = solver.kind == "projection"
             tolerance = solver.data["truncation"]["tolerance"] if is_truncated else 0.0
             found = self._interpolation.orbitals(solver.orbitals, tolerance)
-            return resupported(new.model, new.method, replace(solver, orbitals=found))
+            return on_new_supports(new.model, new.method, replace(solver, orbitals=found))
 
         return [[carried(solver) for solver in spin] for spin in saved]
 
@@ -192,7 +192,7 @@ class Origin:
     def resumption(self, new: Problem, grid: Discretisation, system: System) -> Resumption:
         """The initial guess for the `new` problem, on the space and atoms of `grid`, `system`."""
         differences = set(checkpoint.differences(self.file, new))
-        if differences <= _KEEP_ORBITALS and not new.model.bare.any():
+        if differences <= _KEEP_ORBITALS and not new.model.all_electron.any():
             found = checkpoint.load(self.file, grid.space)
             assert found.saved is not None
             residual = FIRST_RESIDUAL if differences else found.residual

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import simpson
 
 from ksfem.atoms.ion import LIGHT_SPEED
-from ksfem.atoms.radial import bare_nucleus, solve_atom
+from ksfem.atoms.radial import all_electron_potential, solve_atom
 from ksfem.atoms.shells import ground_configuration, parse_configuration
 from ksfem.errors import InputError
 
@@ -37,7 +37,7 @@ def test_relativistic_s_levels_of_a_bare_nucleus_are_diracs():
     for nodes in range(3):
         ratio = coupling / (nodes + np.sqrt(1 - coupling**2))
         dirac = LIGHT_SPEED**2 * (1 / np.sqrt(1 + ratio**2) - 1)
-        levels, _ = ion.levels(np.zeros_like(ion.local), 0, nodes + 1, near=dirac)
+        levels, _ = ion.eigenstates(np.zeros_like(ion.local), 0, nodes + 1, near=dirac)
         assert levels[nodes] == pytest.approx(dirac, rel=1e-8)
 
 
@@ -71,7 +71,7 @@ def test_gga_levels_are_derivatives_of_the_energy():
 
 
 def test_bare_nucleus_carries_normalised_orbitals():
-    nucleus = bare_nucleus("Li", "pbe")
+    nucleus = all_electron_potential("Li", "pbe")
     assert (nucleus.all_electron, nucleus.source, nucleus.functional) == (True, "none", "pbe")
     np.testing.assert_allclose(nucleus.r * nucleus.local, -3)
     assert [(o.angular, o.occupation) for o in nucleus.orbitals] == [(0, 2), (0, 1), (1, 0)]

@@ -7,7 +7,7 @@ from scipy.special import erf, gammainc
 from spaces import box_space
 
 from ksfem.poisson import poisson_solver
-from ksfem.poisson.generalized import DielectricPoisson, closed_points, softened
+from ksfem.poisson.generalized import DielectricPoisson, closed_points, preconditioner_permittivity
 
 HALF = np.array([1.5, 3, 4.5, 7])
 PLANES = [np.concatenate([-HALF[::-1], [0], HALF])] * 3
@@ -50,7 +50,8 @@ def test_a_softened_guide_gives_a_sharp_cavity_the_same_potential_in_fewer_steps
     load = np.pad(space.mass * gaussian(x[:, : space.size] - 2), (0, x.shape[1] - space.size))
     vacuum = poisson_solver(space, np.zeros((1, 3)))
     plain, guided = (
-        DielectricPoisson(space, vacuum, epsilon, guide) for guide in (None, softened(epsilon, 78))
+        DielectricPoisson(space, vacuum, epsilon, guide)
+        for guide in (None, preconditioner_permittivity(epsilon, 78))
     )
     assert guided.solve(load, 1e-7) == pytest.approx(plain.solve(load, 1e-7), abs=1e-6)
     assert guided.steps < 0.7 * plain.steps

@@ -54,9 +54,9 @@ def test_free_electrons_have_the_levels_of_plane_waves(vectors):
     cell, space, _ = space_of(vectors, (1, 1, 1))
     assert space.has_lines == (vectors is not SKEWED)
     k = np.array([[0.13, -0.31, 0.42]])
-    zone = KPointSet(space, KPoints(k, np.ones(1), np.eye(3, dtype=int)))
+    kpoint_set = KPointSet(space, KPoints(k, np.ones(1), np.eye(3, dtype=int)))
     start = np.random.default_rng(0).normal(size=(space.size, 16)).view(complex)
-    operator = zone.pooled(np.zeros(space.size), (), None).at(k[0])
+    operator = kpoint_set.pooled(np.zeros(space.size), (), None).at(k[0])
     waves = 2 * np.pi * (np.indices([5] * 3).reshape(3, -1).T - 2 + k) @ cell.inverse.T
     exact = np.sort((waves**2).sum(axis=1))[:4] / 2
     assert converged_eigenvalues(operator, start, 4) == pytest.approx(exact, abs=5e-5)

@@ -21,7 +21,7 @@ from ksfem.planning.pose import pose
 from ksfem.workflows.interrupts import Signals
 from ksfem.workflows.job import Job
 from ksfem.workflows.modes import rigid_motions
-from ksfem.workflows.optimizer import Descent, IonicStep
+from ksfem.workflows.optimizer import IonicStep, Optimizer
 from ksfem.workflows.walk import Walk
 
 ROUGH = ["--accuracy", "draft", "--order", "8", "--no-dos"]
@@ -123,7 +123,7 @@ def test_what_a_cell_relaxation_refuses(capsys):
     atoms = bulk("Si")
     atoms.set_constraint(FixBondLength(0, 1))
     with pytest.raises(ksfem.InputError, match="FixBondLength"):
-        Descent(atoms, True)
+        Optimizer(atoms, True)
 
 
 @pytest.mark.parametrize("height", [0, 12])
@@ -135,7 +135,7 @@ def test_only_periodic_vectors_strain_and_fixed_atoms_keep_their_fractions(heigh
     step = IonicStep(
         atoms.get_positions(), np.ones((2, 3)), 0, 0, 1, atoms.cell.array.copy(), stress
     )
-    positions, cell = Descent(atoms, True).after(step)
+    positions, cell = Optimizer(atoms, True).after(step)
     assert cell[2] == pytest.approx(atoms.cell[2], abs=1e-12)
     assert cell[:2] @ atoms.cell.complete()[2] == pytest.approx(0, abs=1e-12)
     assert np.linalg.norm(np.cross(*cell[:2])) < 11.99

@@ -42,7 +42,7 @@ def test_every_cell_of_silicon_has_the_points_of_fcc(matrix):
     exact = make_supercell(bulk("Si", a=5.43), matrix)
     for atoms in [exact, *(disguised(exact, seed) for seed in range(4))]:
         assert radii(atoms, 2 * np.pi / 5.43) == pytest.approx(FCC, abs=5e-3)
-        assert Lattice.of(atoms).n_elements == len(atoms) // 2
+        assert Lattice.of(atoms).n_cells == len(atoms) // 2
 
 
 @pytest.mark.parametrize("lattice", list(all_variants()), ids=lambda each: each.variant)

@@ -56,10 +56,12 @@ def test_fermi_expansion_of_a_nonsymmetric_matrix_matches_its_eigenvalues(size, 
     matrix = Matrix.from_dense(COMM, mixing * energies @ np.linalg.inv(mixing))
     assert spectrum_ends(matrix, 1e-8) == pytest.approx(energies[[0, -1]], abs=1e-6)
     expansion, exact = Expansion(matrix, smearing, 1e-9, 0.0), Eigenvalues.of(energies)
-    fermi = fermi_level([expansion.levels], size / 2 + 0.3, smearing)
+    fermi = fermi_level([expansion.eigenvalues], size / 2 + 0.3, smearing)
     assert fermi(energies).sum() == pytest.approx(size / 2 + 0.3, abs=1e-6)
-    assert expansion.levels.band_energy(fermi) == pytest.approx(exact.band_energy(fermi), abs=1e-7)
-    assert expansion.levels.entropy(fermi) == pytest.approx(exact.entropy(fermi), abs=1e-6)
+    assert expansion.eigenvalues.band_energy(fermi) == pytest.approx(
+        exact.band_energy(fermi), abs=1e-7
+    )
+    assert expansion.eigenvalues.entropy(fermi) == pytest.approx(exact.entropy(fermi), abs=1e-6)
     expected = mixing * fermi(energies) @ np.linalg.inv(mixing)
     assert expansion.matrix(fermi).to_dense() == pytest.approx(expected, abs=1e-7)
 

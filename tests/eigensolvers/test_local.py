@@ -18,7 +18,7 @@ from ksfem.eigensolvers.local.spectrum import Eigenpairs, pencil_of
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import expectation, gram
-from ksfem.linalg.rows import Whole, own_rows
+from ksfem.linalg.rows import ReplicatedMatrix, own_rows
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.operators.projectors import Projectors
 from ksfem.operators.separable import Separable
@@ -35,7 +35,7 @@ def banded(size, seed, width=40):
 def test_products_of_rows_equal_dense_ones():
     dense, rows = banded(150, 0), np.random.default_rng(1).normal(size=(230, 150))
     weights, mine = np.linspace(-1, 2, len(rows)), own_rows(len(rows), COMM)
-    whole = Whole.of(Matrix.from_dense(COMM, dense), np.float64)
+    whole = ReplicatedMatrix.of(Matrix.from_dense(COMM, dense), np.float64)
     assert np.array_equal(whole.dense(), dense)
     assert whole.times(rows[mine]) == pytest.approx(rows[mine] @ dense)
     present = np.triu(dense != 0)
@@ -133,16 +133,16 @@ def run_schedule(error, budget):
     while schedule.moving:
         schedule.stepped()
         if schedule.wants_estimate:
-            growths += schedule.hear(error(schedule.steps, growths), budget)
+            growths += schedule.record_error(error(schedule.steps, growths), budget)
     return schedule.steps, growths
 
 
 def test_supports_grow_when_the_error_stands_and_creeps_upwards():
     def grows(error):
         schedule = DescentSchedule(polish=2, steps=8)
-        assert not schedule.hear(2.0, 1.0)
+        assert not schedule.record_error(2.0, 1.0)
         schedule.steps = 12
-        return schedule.hear(error, 1.0)
+        return schedule.record_error(error, 1.0)
 
     assert not grows(2.5)
     assert grows(2.02)

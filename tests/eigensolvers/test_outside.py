@@ -72,7 +72,7 @@ def test_one_shallow_defect_level_is_found_at_any_size(count, defect):
     for _ in range(3):
         solver.step(hamiltonian, 1.0)
     solver.find_lumo(envelope)
-    assert solver.levels.empty == pytest.approx(defect, abs=0.05 / Hartree)
+    assert solver.eigenvalues.empty == pytest.approx(defect, abs=0.05 / Hartree)
 
 
 @pytest.mark.slow

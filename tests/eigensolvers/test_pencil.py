@@ -14,7 +14,7 @@ from ksfem.eigensolvers.chfsi import ChebyshevSolver
 from ksfem.eigensolvers.eigenvalues import fermi_level
 from ksfem.eigensolvers.filter import Stiffness
 from ksfem.eigensolvers.interpolating import InterpolatingSolver
-from ksfem.eigensolvers.local.support_solver import Locality, LocalSolver
+from ksfem.eigensolvers.local.support_solver import Locality, SupportSolver
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
 from ksfem.eigensolvers.solver import Setting
 from ksfem.linalg.blocks import BlockDiagonal
@@ -118,23 +118,23 @@ def test_the_solvers_at_gamma(molecule, kind):
         solver = ChebyshevSolver(gaussians(space, 8), setting, {"occupied": OCCUPIED})
     elif kind == "support":
         locality = Locality(np.arange(8) % 2, CENTRES, 20.0, (1e-9, 1e-9))
-        solver = LocalSolver.start(first, gaussians(space, 8), setting, locality)
+        solver = SupportSolver.start(first, gaussians(space, 8), setting, locality)
     else:
         count = OCCUPIED if kind == "filled" else 8
         state = frozen | {"filled": kind == "filled", "depth": 0.3}
         solver = ProjectionSolver(gaussians(space, count), setting, state)
     for step in range(3 * STEPS):
         solver.step(at(min(step, STEPS)), 1e-3)
-        fermi = fermi_level([solver.levels], OCCUPIED, setting.smearing)
+        fermi = fermi_level([solver.eigenvalues], OCCUPIED, setting.smearing)
         if kind == "support":
             solver.check(fermi, envelope, False)
     exact, vectors = scipy.linalg.eigh(h, b, subset_by_index=(0, OCCUPIED))
-    assert solver.levels.band_energy(fermi) == pytest.approx(exact[:OCCUPIED].sum(), abs=2e-6)
+    assert solver.eigenvalues.band_energy(fermi) == pytest.approx(exact[:OCCUPIED].sum(), abs=2e-6)
     density = whole(solver.density(fermi) * space.mass)
     assert np.abs(density - (vectors[:, :OCCUPIED] ** 2).sum(axis=1)).sum() < 3e-3
     if kind == "filled":
         solver.find_lumo(envelope)
-        assert solver.levels.empty == pytest.approx(exact[OCCUPIED], abs=2e-3)
+        assert solver.eigenvalues.empty == pytest.approx(exact[OCCUPIED], abs=2e-3)
 
 
 @pytest.mark.parametrize("interpolated", [False, True], ids=["LOBPCG", "Shirley"])
@@ -142,20 +142,22 @@ def test_the_solvers_with_kpoints(interpolated):
     cell = Cell(np.diag([6.5, 5.0, 5.0]), np.ones(3, dtype=bool))
     planes = [np.linspace(0, 1, n) for n in (4, 3, 3)]
     space = periodic_space(cell, tuple(planes), 4, MPI.COMM_SELF)
-    zone = KPointSet(space, KPoints.grid((9, 1, 1), np.eye(3, dtype=int), None))
+    kpoint_set = KPointSet(space, KPoints.grid((9, 1, 1), np.eye(3, dtype=int), None))
     functions, potential = betas_on(space), wells(cell.nearest(points(space)))
     noise = np.random.default_rng(0).normal(size=(space.size, 16)).view(complex)
     if interpolated:
         coarse_points = [0, 2, 4]
         start = [noise.copy() for _ in coarse_points]
-        solver = InterpolatingSolver(zone, coarse_points, start, Stopwatch(), True, OCCUPIED, 1e-6)
+        solver = InterpolatingSolver(
+            kpoint_set, coarse_points, start, Stopwatch(), True, OCCUPIED, 1e-6
+        )
     else:
-        solver = BlochSolver(zone, [noise.copy() for _ in zone.mine], Stopwatch(), True)
+        solver = BlochSolver(kpoint_set, [noise.copy() for _ in kpoint_set.mine], Stopwatch(), True)
     for step in range(STEPS + 1):
         part = Separable(functions, coupling(step), Q)
-        solver.step(zone.pooled(potential, [part], None), 1e-3)
-    for k, found in zip(zone.points, solver.bands(), strict=True):
-        local = zone.pooled(potential, (), None).at(k)
+        solver.step(kpoint_set.pooled(potential, [part], None), 1e-3)
+    for k, found in zip(kpoint_set.points, solver.bands(), strict=True):
+        local = kpoint_set.pooled(potential, (), None).at(k)
         rows, values = functions.bloch(space, k)
         betas = np.zeros((space.size, BLOCKS.count), dtype=complex)
         betas[rows] = values

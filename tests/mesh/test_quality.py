@@ -3,7 +3,7 @@ import pytest
 
 from ksfem.mesh.gmsh_model import HEXAHEDRON, add_mesh, gmsh_model
 from ksfem.mesh.hexmesh import HexMesh
-from ksfem.mesh.quality import invalid_cells, scaled_jacobians
+from ksfem.mesh.quality import invalid_elements, scaled_jacobians
 from ksfem.mesh.topology import CORNERS
 
 
@@ -17,7 +17,7 @@ def test_validity_agrees_with_gmsh_also_where_the_corners_mislead():
         least = gmsh.model.mesh.getElementQualities(tags, "minDetJac")
     clear = np.abs(least) > 2e-3  # Gmsh's figure is itself a bound
     assert np.any(clear & (least < 0) & (scaled_jacobians(mesh) > 0))
-    assert np.array_equal(invalid_cells(mesh)[clear], least[clear] < 0)
+    assert np.array_equal(invalid_elements(mesh)[clear], least[clear] < 0)
 
 
 def test_scaled_jacobian_of_a_sheared_cell_is_the_sine_of_its_angle():

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 from ksfem.mesh.graded import box_mesh
-from ksfem.mesh.smoothing import cell_corners, corner_energy, smoothed
+from ksfem.mesh.smoothing import corner_energy, element_corners, smoothed
 
 
 def test_gradient_matches_finite_differences():
@@ -18,5 +18,5 @@ def test_a_shaken_lattice_settles_back():
     mesh = box_mesh([np.arange(5.0)] * 3)
     free = np.all((mesh.points > 0) & (mesh.points < 4), axis=1)
     shaken = mesh.points + free[:, None] * np.random.default_rng(0).uniform(-0.3, 0.3, (125, 3))
-    settled = smoothed(shaken, mesh.points, cell_corners(mesh.cells), free)
+    settled = smoothed(shaken, mesh.points, element_corners(mesh.cells), free)
     assert settled == pytest.approx(mesh.points, abs=1e-3)

@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 from ksfem.errors import InputError
 from ksfem.output import element_file
-from ksfem.output.archive import Consent, keep_others
+from ksfem.output.archive import Consent, archive_other_work
 from ksfem.output.folder import (
     ANALYSES,
     CHECKPOINT,
@@ -85,7 +85,7 @@ def command(path, serial, names, converged, inputs=(), task=RUN, consent=NONE, f
     """
     state = checkpoint_of(serial, task)
     with failing(*fault), claimed(path, [REPORT, *names], inputs) as folder:
-        keep_others(folder, task, [REPORT, *names], consent)
+        archive_other_work(folder, task, [REPORT, *names], consent)
         if RUNNING in names:
             (path / RUNNING).write_text(str(serial))
         if CHECKPOINT in names:

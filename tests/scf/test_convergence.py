@@ -13,7 +13,7 @@ from ase.data import chemical_symbols
 import ksfem
 from ksfem.eigensolvers.chfsi import ChebyshevSolver
 from ksfem.scf import observables, search
-from ksfem.scf.loop import Criteria, iterate
+from ksfem.scf.loop import Thresholds, iterate
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import advice
 
@@ -91,7 +91,7 @@ def test_a_stalled_loop_changes_its_method_and_a_restart_remembers(tmp_path):
 
 
 def test_the_cure_for_a_stall_works_even_for_plain_mixing(monkeypatch):
-    monkeypatch.setattr(search.Search, "_has_stalled", lambda _: False)
+    monkeypatch.setattr(search.DensityMixer, "_has_stalled", lambda _: False)
     options = {"spin": True, "forces": True, "max_iterations": 20}
     stalled = run(RHOMBUS, **options)
     assert "stalled" in stalled.advice
@@ -143,7 +143,7 @@ def test_semicore_shells_do_not_lag_in_the_forces(data_dir):
     result = run(dimer("Cu", 2.5), pseudo=pseudo, temperature=3000, forces=True, **mesh)
     system, state = result.system, result.state
     assert state.channels[0].core_states == 8
-    last = next(iterate(system, state, Criteria(1.0, 1.0, core_steps=12), Stopwatch()))
+    last = next(iterate(system, state, Thresholds(1.0, 1.0, core_steps=12), Stopwatch()))
     settled = np.linalg.norm(observables.forces(system, state, last), axis=1)
     assert np.linalg.norm(result.forces, axis=1) == pytest.approx(settled, abs=5e-4)
 
@@ -162,7 +162,7 @@ def test_a_density_with_the_wrong_count_never_converges(monkeypatch):
 )
 def test_electrons_that_only_the_walls_hold_are_named(symbol, charge, solver, is_unbound):
     result = run(Atoms(symbol), charge=charge, solver=solver, vacuum=8)
-    assert any("walls" in warning for warning in result.warnings) == is_unbound
+    assert any("boundary" in warning for warning in result.warnings) == is_unbound
 
 
 def test_a_trap_binds_levels_above_zero():

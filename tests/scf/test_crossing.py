@@ -30,7 +30,7 @@ def row():
 )
 def test_empty_states_join_as_guests_and_give_the_dense_answer(monkeypatch, tmp_path, more):
     dense = ksfem.ground_state(row(), solver="chfsi", **MESH, **FIELD, **more)
-    monkeypatch.setattr(projection_solver, "LEAST_HOSTS", 16)  # as if it were a large system
+    monkeypatch.setattr(projection_solver, "LEAST_LOCALIZED", 16)  # as if it were a large system
     monkeypatch.setattr(search, "LARGEST_SUBSPACE", 16)
     options = MESH | {"solver": "subspace"} | more
     free = ksfem.ground_state(row(), output=tmp_path / "free", **options)
@@ -38,7 +38,7 @@ def test_empty_states_join_as_guests_and_give_the_dense_answer(monkeypatch, tmp_
     ksfem.ground_state(row(), start_from=tmp_path / "free", max_iterations=8, **options)
     result = ksfem.ground_state(row(), restart=True, max_iterations=20, **options)
     assert result.converged
-    assert result.state.channels[0].valence.levels.crossing
+    assert result.state.channels[0].valence.eigenvalues.crossing
     assert result.n_states == free.n_states + 16
     assert result.free_energy == pytest.approx(dense.free_energy, abs=18 * MEV)
     # The criterion leaves 3e-4 of the 48 electrons open, 15 bohr from the middle.

@@ -12,7 +12,7 @@ from slepc4py import SLEPc
 import ksfem
 from ksfem.atoms.radial import solve_atom
 from ksfem.scf import guess, observables
-from ksfem.scf.loop import Criteria, iterate
+from ksfem.scf.loop import Thresholds, iterate
 from ksfem.util.timing import Stopwatch
 
 ALL_ELECTRON = {"pseudo": "none", "xc": "vwn", "accuracy": "draft"}
@@ -75,7 +75,7 @@ def test_a_metals_dipole_is_that_of_the_self_consistent_density():
     """A wire amplifies the input's error in the output, whose dipole is off by 0.03 e bohr."""
     positions = [[2.5 * place, 0, 0] for place in (0.08, *range(1, 10))]
     result = ksfem.ground_state(Atoms("Al10", positions), pseudo="tm", spin=False)
-    *_, last = iterate(result.system, result.state, Criteria(1e-6, 1e-8), Stopwatch())
+    *_, last = iterate(result.system, result.state, Thresholds(1e-6, 1e-8), Stopwatch())
     limit = observables.dipole(result.system, replace(last, predicted=last.densities))
     assert result.dipole == pytest.approx(limit @ result.problem.frame.rotation, abs=1e-2)
 

@@ -11,7 +11,7 @@ from ase.units import Hartree
 
 import ksfem
 from ksfem.eigensolvers.local import spectrum, support_solver
-from ksfem.eigensolvers.local.support_solver import LocalSolver
+from ksfem.eigensolvers.local.support_solver import SupportSolver
 from ksfem.errors import InputError
 from ksfem.examples import alkane_chain, aluminum_cluster
 from ksfem.planning import method, storage
@@ -30,7 +30,7 @@ def wire(cells=3):
 
 def above(result, dense):
     assert result.converged
-    assert isinstance(result.state.channels[0].valence, LocalSolver)
+    assert isinstance(result.state.channels[0].valence, SupportSolver)
     return (result.free_energy - dense.free_energy) / len(result.problem.atoms)
 
 
@@ -122,14 +122,14 @@ def test_a_metal_that_the_plan_did_not_expect_is_found_by_the_start(monkeypatch,
     monkeypatch.setattr(
         method.cost,
         "run_time",
-        lambda _, __, m: 5 if m.solver == "chfsi" else 1 + m.is_optimized,
+        lambda _, __, m: 5 if m.solver == "chfsi" else 1 + m.uses_support_functions,
     )
     result = ksfem.ground_state(wire(), forces=True, **MESH)
-    assert not result.problem.method.is_optimized
+    assert not result.problem.method.uses_support_functions
     assert 0 < above(result, dense) < 3 * MEV
     chain = ksfem.ground_state(alkane_chain(2), accuracy="draft", quiet=True)
     assert chain.problem.method.optimized
-    assert not isinstance(chain.state.channels[0].valence, LocalSolver)
+    assert not isinstance(chain.state.channels[0].valence, SupportSolver)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_a_metal_that_the_plan_did_not_expect_is_found_by_the_start(monkeypatch,
 def test_auto_takes_the_method_that_is_measured_to_be_fastest(atoms, solver, optimized):
     """docs/scaling.md has the times."""
     chosen = ksfem.ground_state(atoms, dry_run=True, quiet=True, max_memory=1e6).problem.method
-    assert (chosen.solver, chosen.is_optimized) == (solver, optimized)
+    assert (chosen.solver, chosen.uses_support_functions) == (solver, optimized)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from ksfem.basis.periodic_space import cell_mesh
 from ksfem.crystal.cell import upright
 from ksfem.crystal.torus import Embedding, gathered
 from ksfem.eigensolvers.local.regions import elements_within
-from ksfem.eigensolvers.local.support_solver import LocalSolver
+from ksfem.eigensolvers.local.support_solver import SupportSolver
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import expectation
@@ -91,7 +91,7 @@ def test_a_support_holds_the_cells_near_any_image(periodic):
 
 def test_bonds_through_the_walls_have_sites():
     model = plan(bulk("Si"), **GAMMA).problem.model
-    bonds = guess.sites(model, guess.bands(model)[-1]).positions[2:]
+    bonds = guess.sites(model, guess.slices(model)[-1]).positions[2:]
     apart = np.linalg.norm(model.cell.nearest(bonds[:, None] - bonds), axis=2)
     assert len(bonds) == 4
     assert np.sort(apart)[:, 1].min() > 3
@@ -164,7 +164,7 @@ def test_the_start_sees_a_narrow_gap_among_many_levels(temperature, filled):
 def test_the_search_finds_the_valley_of_a_perfect_crystal():
     atoms, options = bulk("C", cubic=True).repeat((1, 1, 5)), GAMMA | {"cell_size": 1.66}
     result, dense = (ksfem.ground_state(atoms, solver=s, **options) for s in ("subspace", "chfsi"))
-    assert result.state.channels[0].valence.levels.filled
+    assert result.state.channels[0].valence.eigenvalues.filled
     assert 0 <= excess(result, dense) < result.problem.method.truncation_tolerance
     assert result.lumo == pytest.approx(dense.lumo, abs=30 * MEV)
 
@@ -180,7 +180,7 @@ def test_optimised_functions_keep_their_budget_and_give_forces_and_stress(build,
     atoms, options = build(), METAL | more | {"stress": True}
     dense = ksfem.ground_state(atoms, solver="chfsi", **options)
     result = ksfem.ground_state(atoms, basis="optimized", **options)
-    assert isinstance(result.state.channels[0].valence, LocalSolver)
+    assert isinstance(result.state.channels[0].valence, SupportSolver)
     assert result.functions_per_cell < 0.7 * result.n_states
     assert 0 < excess(result, dense) < result.problem.method.optimized.tolerances[1]
     assert result.truncation_error > 0.7 * excess(result, dense)

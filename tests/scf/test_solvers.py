@@ -19,7 +19,7 @@ from ksfem.examples import alkane_chain, aluminum_cluster
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.products import rotate
 from ksfem.planning import accuracy
-from ksfem.scf.loop import Criteria, iterate
+from ksfem.scf.loop import Thresholds, iterate
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import closed_gap
 
@@ -101,7 +101,7 @@ def test_a_gap_counts_as_closed_only_when_the_heat_would_show(monkeypatch, width
     atoms, options = molecule("H2O"), COARSE | {"accuracy": "draft"}
     cold = ksfem.ground_state(atoms, solver="chfsi", **options)
     sparse, dense = both(atoms, temperature=cold.gap * Hartree / kB / width, **options)
-    assert sparse.state.channels[0].valence.levels.filled == stays_filled
+    assert sparse.state.channels[0].valence.eigenvalues.filled == stays_filled
     budget = accuracy.LEVELS["draft"].truncation_tolerance(len(atoms), 0)
     assert (cold.free_energy - dense.free_energy < 0.03 * budget) == stays_filled
     assert abs(sparse.free_energy - dense.free_energy) < budget
@@ -113,7 +113,7 @@ def warm_water():
     atoms, options = molecule("H2O"), COARSE | {"accuracy": "draft"}
     cold = ksfem.ground_state(atoms, solver="chfsi", **options)
     options["temperature"] = cold.gap * Hartree / kB / 5
-    with pytest.warns(KsfemWarning, match="fractional|walls"):
+    with pytest.warns(KsfemWarning, match="fractional|vacuum|boundary"):
         warm = ksfem.ground_state(atoms, solver="chfsi", **options)
     return atoms, options, cold, warm
 
@@ -146,7 +146,7 @@ def test_a_narrow_gap_stays_filled_within_the_budgets(
         result = ksfem.ground_state(atoms, solver="subspace", **options | more)
     assert result.converged == stays_filled
     if stays_filled:
-        assert closed_gap.KEPT_WHOLE in result.warnings
+        assert closed_gap.KEPT_INTEGER in result.warnings
         truncated = ksfem.ground_state(atoms, solver="subspace", **options | {"temperature": 500})
         assert result.free_energy == pytest.approx(truncated.free_energy, abs=1e-4)
     else:
@@ -161,7 +161,7 @@ def test_a_basis_that_has_become_ill_conditioned_is_localized_again():
     rotate(solver.orbitals, Matrix.from_dense(result.space.comm, 0.01 * np.eye(count) + 0.1))
     solver._hamiltonian = None  # its projection no longer holds
     conditions = []
-    for iteration in iterate(result.system, result.state, Criteria(1e-4, 1e-7), Stopwatch()):
+    for iteration in iterate(result.system, result.state, Thresholds(1e-4, 1e-7), Stopwatch()):
         conditions.append(solver.diagnostics()["overlap_condition"])
         energy = iteration.energy
     assert conditions[0] > 1e3

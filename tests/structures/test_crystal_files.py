@@ -113,7 +113,7 @@ def test_the_moments_of_a_magnetic_cif(read, operation, moment, signs):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (cif("Na1 0 0 0 Na2 1 0 0"), "coincide through a wall.*Na1 and Na2"),
+        (cif("Na1 0 0 0 Na2 1 0 0"), "coincide through a face.*Na1 and Na2"),
         (cif("Na1 0 0 0 Cl1 0 .5 .5", CENTRED), "overlap"),
         (cif("Na1 0 0 0 0.9(1)", more=["occupancy"]), "partial occupancies.*site Na1.*0.9"),
         (cif("Na1 0 0 0 Cl1 .5 .5"), "line 12: Wrong number of values"),

@@ -231,7 +231,7 @@ def test_the_log_gives_the_k_points(read, card, advice):
         (job(species=["Co 1 x"]), "'Fe' is not among"),
         (job(atoms=["Fe 0 0 1/0"]), "holds '1/0'"),
         (job(atoms=["Fe 0 0 9^9^9^9"]), "finite number"),
-        (job(atoms=["Fe 0 0 0", "Fe 1 0 0"]), "coincide through a wall"),
+        (job(atoms=["Fe 0 0 0", "Fe 1 0 0"]), "coincide through a face"),
         (job(atoms=["Fe 0 0 0\nFe .5 .5 .5"]), "more atoms follow"),
         (job(species=["Fe 1 Ni.upf"]), "looks like Fe, but its potential is Ni"),
     ],

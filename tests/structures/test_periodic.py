@@ -76,8 +76,8 @@ def test_the_crystals_of_the_elements_pass_in_silence():
 @pytest.mark.parametrize(
     ("atoms", "message"),
     [
-        (Atoms("Al2", [[0, 0, 0], [4, 4, 0]], cell=[4] * 3, pbc=True), "coincide through a wall"),
-        (skewed(bulk("Si") + bulk("Si")[1:]), "coincide through a wall.*atom 2.*image of atom 3"),
+        (Atoms("Al2", [[0, 0, 0], [4, 4, 0]], cell=[4] * 3, pbc=True), "coincide through a face"),
+        (skewed(bulk("Si") + bulk("Si")[1:]), "coincide through a face.*atom 2.*image of atom 3"),
         (Atoms("Al2", [[1, 1, 1], [1, 1, 1.1]], cell=[4] * 3, pbc=True), "atoms overlap"),
         (Atoms("H", cell=[[3, 0, 0], [3, 0.2, 0], [0, 0, 3]], pbc=True), "small.*own image"),
         (Atoms("H", cell=[3, 0, 3], pbc=True), "along b, where the cell has a zero vector"),
@@ -94,7 +94,7 @@ def test_refusals(atoms, message):
 
 def test_an_open_axis_has_no_wall_and_a_cluster_needs_no_sound_cell():
     pair = Atoms("Al2", [[0, 0, 0], [0, 0, 2.7]], cell=[2.7] * 3, pbc=[1, 1, 0])
-    assert "open along c" in notes(pair)
+    assert "non-periodic along c" in notes(pair)
     for cell in ([0, 0, 0], [0.1] * 3, [[3, 0, 0], [0, 3, 0], [3, 3, 0]]):
         water = molecule("H2O", cell=cell, pbc=True)
         assert check_atoms(water, cluster=True).atoms.positions == pytest.approx(water.positions)

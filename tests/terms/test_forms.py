@@ -163,7 +163,7 @@ def test_terms_may_be_constant_or_singular_where_the_density_vanishes(space):
 
 
 def test_a_permittivity_that_varies_on_the_walls_gets_a_warning(space):
-    with pytest.warns(KsfemWarning, match="on the mesh's walls"):
+    with pytest.warns(KsfemWarning, match="on the mesh's boundary"):
         system_on(space, permittivity=lambda x: 2 + ufl.tanh(x[0]))
 
 

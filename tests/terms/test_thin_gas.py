@@ -6,9 +6,9 @@ from ase import Atoms
 from ase.units import Bohr
 
 import ksfem
+from ksfem.atoms.thin_gas import bounded_gga
 from ksfem.atoms.xc import functional
 from ksfem.planning.accuracy import LEVELS
-from ksfem.terms.thin_gas import bounded_gga
 
 GGAS = ["pbe", "blyp", "gga_x_pw91+gga_c_pw91", "gga_x_b88+gga_c_p86"]
 R = np.linspace(0.01, 12, 1200)

@@ -14,8 +14,8 @@ from mpi4py import MPI
 from ksfem.basis.exchange import summed
 from ksfem.linalg.dense import Dense, Factor
 from ksfem.linalg.matrix import WIDTH, Matrix
-from ksfem.linalg.products import mirrored
-from ksfem.linalg.rows import CHUNK, Whole, own_rows
+from ksfem.linalg.products import symmetric_from_upper
+from ksfem.linalg.rows import CHUNK, ReplicatedMatrix, own_rows
 from ksfem.util.arrays import Floats
 from ksfem.util.parallel import together
 
@@ -77,8 +77,8 @@ class CopiedPencil:
     """A `Pencil` that is whole on every rank. So are its vectors, one to a row."""
 
     comm: MPI.Comm
-    matrix: Whole
-    overlap: Whole
+    matrix: ReplicatedMatrix
+    overlap: ReplicatedMatrix
 
     @property
     def size(self) -> int:
@@ -89,7 +89,9 @@ class CopiedPencil:
         return self.factor.ridge
 
     def with_matrix(self, matrix: Matrix) -> CopiedPencil:
-        other = CopiedPencil(self.comm, Whole.of(matrix, self.matrix.blocks.dtype), self.overlap)
+        other = CopiedPencil(
+            self.comm, ReplicatedMatrix.of(matrix, self.matrix.blocks.dtype), self.overlap
+        )
         vars(other)["factor"] = self.factor
         return other
 
@@ -158,7 +160,7 @@ class CopiedPencil:
     def outer(self, vectors: Floats, weights: Floats) -> Matrix:
         used = np.flatnonzero(weights)
         mine = used[own_rows(len(used), self.comm)]
-        return mirrored(self.matrix.outer(self.comm, vectors[mine], weights[mine]))
+        return symmetric_from_upper(self.matrix.outer(self.comm, vectors[mine], weights[mine]))
 
     def amounts(self, vectors: Floats, thin: Floats) -> Floats:
         return vectors @ (self.factor.lower.data @ thin.astype(vectors.dtype))

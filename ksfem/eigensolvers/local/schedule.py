@@ -54,7 +54,7 @@ class DescentSchedule:
         self.steps += 1
         self.plain_steps -= not self.descending
 
-    def hear(self, error: float, tolerance: float) -> bool:
+    def record_error(self, error: float, tolerance: float) -> bool:
         """Act on an estimate; returns whether the supports must grow."""
         self.error = error
         if error <= (1.0 if self.moving else TRUST) * tolerance:

@@ -18,7 +18,7 @@ from ksfem.eigensolvers.local.pencil import RIDGES, CopiedPencil, Pencil
 from ksfem.eigensolvers.local.tiled_pencil import TiledPencil
 from ksfem.linalg.dense import Factor
 from ksfem.linalg.matrix import Matrix
-from ksfem.linalg.rows import Whole
+from ksfem.linalg.rows import ReplicatedMatrix
 from ksfem.linalg.scalapack import ProcessGrid
 from ksfem.linalg.tiled import Tiled
 from ksfem.util.arrays import Floats
@@ -37,7 +37,9 @@ def pencil_of(matrix: Matrix, overlap: Matrix, dtype: DTypeLike) -> Pencil[Any]:
     if grid := ProcessGrid.of(matrix.comm, matrix.shape[0]):
         factor = Factor.of(Tiled.of(overlap, grid, dtype)[0].copy, RIDGES, least_norm=0)
         return TiledPencil.of(matrix, factor)
-    return CopiedPencil(matrix.comm, Whole.of(matrix, dtype), Whole.of(overlap, dtype))
+    return CopiedPencil(
+        matrix.comm, ReplicatedMatrix.of(matrix, dtype), ReplicatedMatrix.of(overlap, dtype)
+    )
 
 
 def upper_bound(pencil: Pencil[Any]) -> float:

@@ -14,7 +14,7 @@ from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.operator import Step
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.patch import Workspace
-from ksfem.linalg.products import gram, mirrored
+from ksfem.linalg.products import gram, symmetric_from_upper
 from ksfem.operators.hamiltonian import Change, Hamiltonian
 
 NEGLIGIBLE_BLOCK = 1e-7  # Ha: what the tails of two functions give that meet only in a projector
@@ -56,7 +56,7 @@ def project(
             local.accumulate(patch, patch.load(orbitals, x), y, Step())
             patch.store(y, image)
         parts.append(gram(orbitals, image, symmetric=True, exact=False))
-    matrix, projections = mirrored(sum(parts[1:], parts[0])), None
+    matrix, projections = symmetric_from_upper(sum(parts[1:], parts[0])), None
     if fused := hamiltonian.fused:
         projections = gram(fused.functions.functions(orbitals.data.dtype), orbitals, exact=False)
         coupled = fused.functions.times(fused.coupling, projections)

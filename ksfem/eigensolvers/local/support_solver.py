@@ -65,8 +65,8 @@ class Locality:
         return elements_within(space.geometry.corners, centres, self.radius, cell=self.cell)
 
 
-class LocalSolver(RealSolver):
-    """The eigensolver on support functions, which outnumber the states. It is its own `Start`."""
+class SupportSolver(RealSolver):
+    """The eigensolver on support functions, which outnumber the states; and its initial guess."""
 
     name, converges_eigenvalues = "support functions", False
     spectrum: Eigenpairs
@@ -89,15 +89,15 @@ class LocalSolver(RealSolver):
     @staticmethod
     def start(
         hamiltonian: Hamiltonian, basis: Orbitals, setting: Setting, locality: Locality
-    ) -> "LocalSolver":
+    ) -> "SupportSolver":
         """A solver whose initial guess is `basis`, which must lie within the supports."""
-        solver = LocalSolver(basis.on(locality.pattern(basis.space)), setting, locality, {})
+        solver = SupportSolver(basis.on(locality.pattern(basis.space)), setting, locality, {})
         solver._project(hamiltonian)
         return solver
 
-    def solver(self, fermi: Fermi, states: float, envelope: Floats) -> "LocalSolver":
+    def solver(self, fermi: Fermi, states: float, envelope: Floats) -> "SupportSolver":
         """Keep the states that `fermi` occupies, and at least `states`."""
-        occupied = max(self.levels.count(fermi), states)
+        occupied = max(self.eigenvalues.count(fermi), states)
         self._count = min(states_without_gap(occupied), self.orbitals.count)
         self._fermi = fermi
         return self
@@ -122,9 +122,9 @@ class LocalSolver(RealSolver):
         if not schedule.steps:
             fermi = Fermi(fermi.level + 2 * FIRST_SMEARING, FIRST_SMEARING)
         elif not self._may_lag(fermi):
-            states = self.levels.count(fermi)
+            states = self.eigenvalues.count(fermi)
             last = self._shift(last, hamiltonian)
-            fermi = fermi_level([self.levels], states, fermi.smearing)
+            fermi = fermi_level([self.eigenvalues], states, fermi.smearing)
         if not schedule.descending or self._residual > STEADY_RESIDUAL:
             self._descent.brake(int(schedule.descending))
         with self._setting.stopwatch("filter"):
@@ -140,7 +140,7 @@ class LocalSolver(RealSolver):
         first, share, least = LAGGING_RESIDUAL
         self._lags &= self._residual < max(first * share**self._schedule.steps, least)
         is_large = self.orbitals.count > ALWAYS_WHOLE
-        return self._lags and is_large and is_metallic([self.levels], fermi)
+        return self._lags and is_large and is_metallic([self.eigenvalues], fermi)
 
     def _project(self, hamiltonian: Hamiltonian) -> None:
         dtype = self.orbitals.data.dtype
@@ -176,7 +176,7 @@ class LocalSolver(RealSolver):
         else:
             self.spectrum = Eigenpairs.whole(pencil, self._count)
         self._projected = projected
-        self.levels = replace(
+        self.eigenvalues = replace(
             Eigenvalues.of(self.spectrum.energies), provisional=self._schedule.moving
         )
 
@@ -191,7 +191,7 @@ class LocalSolver(RealSolver):
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:
         """Keep more states if the top one is occupied, and hold the error within the tolerance."""
         self._fermi = fermi
-        if lacks_states(self.levels, fermi) and self._count < self.orbitals.count:
+        if lacks_states(self.eigenvalues, fermi) and self._count < self.orbitals.count:
             self._count = min(states_without_gap(self._count), self.orbitals.count)
             return Event(
                 Cause.MORE_STATES, f"the top state is occupied: now {self._count} valence states"
@@ -202,7 +202,9 @@ class LocalSolver(RealSolver):
         assert self._projected
         hamiltonian, stiffness = self._projected.hamiltonian, self._setting.stiffness
         found = error.estimate(hamiltonian, stiffness, self.orbitals, self.spectrum, fermi)
-        if schedule.hear(found, self._locality.tolerances[not has_gap(self.levels, fermi)]):
+        if schedule.record_error(
+            found, self._locality.tolerances[not has_gap(self.eigenvalues, fermi)]
+        ):
             self._locality = replace(self._locality, radius=GROWTH * self._locality.radius)
             pattern = self._locality.pattern(self.orbitals.space)
             self._descent.widen(self.orbitals.pattern() + pattern)
@@ -214,7 +216,7 @@ class LocalSolver(RealSolver):
 
     def bands(self) -> Floats:
         """Upper bounds on the eigenvalues: the functions are optimised for the occupied states."""
-        return self.levels.energies[None]
+        return self.eigenvalues.energies[None]
 
     def diagnostics(self) -> dict[str, float]:
         """The supports' radius, the steps, the storage and the last error estimate."""

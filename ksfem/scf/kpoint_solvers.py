@@ -28,21 +28,27 @@ def solvers(
     tolerance: float,
 ) -> list[BlochSolver]:
     """Each spin's solver. It resumes from `saved` orbitals, if those are at the same k-points."""
-    zone = hamiltonians[0].zone
+    kpoint_set = hamiltonians[0].kpoint_set
 
     def solver(coarse_points: list[int], vectors: list[Complexes], fresh: bool) -> BlochSolver:
         if not coarse_points:
-            return BlochSolver(zone, vectors, stopwatch, fresh)
+            return BlochSolver(kpoint_set, vectors, stopwatch, fresh)
         states = occupied_bands(model)
         return InterpolatingSolver(
-            zone, coarse_points, vectors, stopwatch, fresh, states, tolerance / 2
+            kpoint_set, coarse_points, vectors, stopwatch, fresh, states, tolerance / 2
         )
 
-    usable = [w for w in saved if np.array_equal(w.points, zone.points)]
+    usable = [w for w in saved if np.array_equal(w.points, kpoint_set.points)]
     if usable:
-        return [solver(spin.coarse_points, spin.held_by(zone), False) for spin in usable]
-    spectral_slice, count = guess.bands(model)[-1], bands_for(occupied_bands(model))
-    basis = zone.images(guess.atomic_shells(model, spectral_slice), spectral_slice.count(model))
-    points = zone.points[zone.share(zone.coarse_points)] if zone.coarse_points else zone.own_points
+        return [solver(spin.coarse_points, spin.held_by(kpoint_set), False) for spin in usable]
+    spectral_slice, count = guess.slices(model)[-1], bands_for(occupied_bands(model))
+    basis = kpoint_set.images(
+        guess.atomic_shells(model, spectral_slice), spectral_slice.count(model)
+    )
+    points = (
+        kpoint_set.points[kpoint_set.share(kpoint_set.coarse_points)]
+        if kpoint_set.coarse_points
+        else kpoint_set.own_points
+    )
     starts = (initial_vectors(each, points, basis, envelope, count) for each in hamiltonians)
-    return [solver(zone.coarse_points, list(vectors), True) for vectors in starts]
+    return [solver(kpoint_set.coarse_points, list(vectors), True) for vectors in starts]
