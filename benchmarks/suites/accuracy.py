@@ -74,7 +74,7 @@ def main(parser):
     parser.add_accuracy(["normal"])
     parser.add_argument("--forces", action="store_true", help="where the reference has them")
     chosen = parser.parse_args()
-    header = ["Case", "Eigenstate", "Degrees of freedom", "Energy", "Moved", "Target", "Unit"]
+    header = ["Case", "Level", "Degrees of freedom", "Energy", "Moved", "Target", "Unit"]
     header += ["Force (Ha/bohr)", "Moved", "Target", "Eigenvalues (mHa)", "Moved", ""]
     rows = (
         row(name, level, chosen.forces)[0] for level in chosen.accuracy for name in chosen.cases
