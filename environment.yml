@@ -17,6 +17,7 @@ dependencies:
   - ase=3.29
   - dftd3-python=1.6
   - gemmi=0.7.5
+  - gpaw-data=1.0.1
   - libxc=7.1
   - matplotlib-base=3.11
   - numpy=2.5

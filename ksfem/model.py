@@ -58,8 +58,18 @@ class Model:
 
     @property
     def valences(self) -> Floats:
-        """The charge of each ion."""
+        """The electrons of each neutral atom, outside its core."""
         return np.array([self.pseudos[symbol].valence for symbol in self.symbols], dtype=float)
+
+    @property
+    def ion_charges(self) -> Floats:
+        """The charge of each ion. With PAW, it holds the free atom's compensation charge."""
+        return np.array([self.pseudos[symbol].ion_charge for symbol in self.symbols], dtype=float)
+
+    @property
+    def has_paw(self) -> bool:
+        """Whether any atom has a PAW dataset."""
+        return any(pseudo.paw for pseudo in self.pseudos.values())
 
     @property
     def all_electron(self) -> Mask:

@@ -18,12 +18,13 @@ from ksfem.operators.petsc import shell_matrix
 from ksfem.options import EDGES, Options, as_keywords
 from ksfem.planning.problem import Problem
 from ksfem.properties import hirshfeld
+from ksfem.properties.all_electron import correction
 from ksfem.properties.plotted import PlottedBands
 from ksfem.properties.projected_dos import ProjectedDos, projected_dos
 from ksfem.scf import frontier, nscf, observables
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
-from ksfem.scf.system import System
+from ksfem.scf.system import System, no_paw
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 
@@ -150,6 +151,15 @@ class Result:
         """The electron density of both spins, in e/bohr³."""
         return self.space.to_function(self.last.density.sum(axis=0), "density")
 
+    def all_electron_density(self) -> fem.Function | None:
+        """With PAW, the true density at the nodes, frozen cores included; otherwise None."""
+        system, densities = self.system, self.last.densities
+        if system.paw is None:
+            return None
+        points = np.column_stack([system.space.coordinate(axis) for axis in range(3)])
+        values = densities.rho.sum(axis=0) + correction(system.model, system.paw, densities, points)
+        return self.space.to_function(values, "all_electron_density")
+
     @cached_property
     def spin_density(self) -> fem.Function | None:
         """Up minus down; None without spin."""
@@ -164,13 +174,15 @@ class Result:
 
     def electrostatic_potential(self) -> fem.Function:
         """An electron's energy in the field of the density and of the ions' local potentials."""
-        terms = filter(None, map(self.system.functional, ("poisson", "local", "dielectric")))
-        parts = (term.evaluate(self.last.density, PLOT_POISSON_TOLERANCE)[1] for term in terms)
+        terms = filter(None, map(self.system.terms.get, ("poisson", "local", "dielectric")))
+        parts = (t.evaluate(self.last.densities, PLOT_POISSON_TOLERANCE)[1].local for t in terms)
         return self.space.to_function(np.sum(list(parts), axis=0), "electrostatic_potential")
 
     def hamiltonian(self, spin: int = 0) -> PETSc.Mat:
         """A shell matrix on the Löwdin coefficients of `space`, for SLEPc; that of Γ in a cell."""
         gamma = self.system.gamma
+        if self.system.paw:
+            raise InputError(no_paw("Result.hamiltonian, which would lack the overlap operator"))
         return shell_matrix(self.system.hamiltonian(self.last.potential, spin, gamma))
 
     def density_of_states(self) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ COMMIT = "bbb183ebbb1577ba0806fb2260b0bed3a3721d7b"  # tagged v0.2.2
 PUBLIC = f"https://raw.githubusercontent.com/JuliaMolSim/PseudoLibrary/{COMMIT}/pseudos"
 PATIENCE = 20.0  # s of silence; a node with no network often drops packets and says nothing
 _ATTEMPTS = 2  # for a transfer that breaks off
-_LARGEST = 4 * MEGABYTE  # ten times the largest file; a wrong address may never stop sending
+_LARGEST = 4 * MEGABYTE  # twice the largest file; a wrong address may never stop sending
 
 
 class DownloadError(OSError):

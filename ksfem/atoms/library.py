@@ -19,6 +19,8 @@ from pathlib import Path
 from ase.data import atomic_numbers
 
 from ksfem.atoms.generator import ELEMENTS, troullier_martins
+from ksfem.atoms.paw import bundled
+from ksfem.atoms.paw.atom import solved
 from ksfem.atoms.pseudoatom import with_orbitals
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.published import TABLES, USUAL_FUNCTIONAL
@@ -38,7 +40,8 @@ HEAVIEST = {
     "gth": "Rn",
     "none": "Kr",
 }
-NAMES = (*HEAVIEST, *TABLES)
+PUBLISHED = ("paw", *TABLES)
+NAMES = (*HEAVIEST, *PUBLISHED)
 _RESERVED = ("tm", "gth", "none")  # any other name gives way to a folder that is called the same
 _CHOICES = f"{', '.join(NAMES)}, a folder or El=FILE"
 _FOR_ELEMENT = re.compile(r" *(\w+) *=")
@@ -98,7 +101,7 @@ def load(
     pseudos |= {
         symbol: source.build(symbol, source.xc) for symbol, source in sources.items() if source.xc
     }
-    published = any(source.name in TABLES for source in sources.values())
+    published = any(source.name in PUBLISHED for source in sources.values())
     default = USUAL_FUNCTIONAL if published else DEFAULT_FUNCTIONAL
     chosen = asked or _stated_functional(list(pseudos.values()), default)
     for symbol, source in sources.items():
@@ -116,6 +119,7 @@ def remarks(pseudos: Mapping[str, Pseudopotential], spin: bool) -> tuple[str, ..
     """For a run's log: whom to cite, and where another source would serve better."""
     sources = {pseudo.source for pseudo in pseudos.values()}
     found = [f"Cite {table.citation}." for name, table in TABLES.items() if name in sources]
+    found += [f"Cite {bundled.CITATION}."] * ("paw" in sources)
     if spin and any(p.source == "tm" and p.valence < atomic_numbers[s] for s, p in pseudos.items()):
         found.append(
             "With spin, tm overstates the energy of aligning an atom's spins, by up to 0.6 eV. "
@@ -144,12 +148,14 @@ class _Source:
     def covers(self, symbol: str) -> bool:
         if self.name in TABLES:
             return symbol in TABLES[self.name].elements()
+        if self.name == "paw":
+            return bundled.covers(symbol)
         if self.built_in:
             return 0 < atomic_numbers[symbol] <= atomic_numbers[HEAVIEST[self.name]]
         return symbol in self.folder.elements or bool(self.folder.failures(symbol))
 
     def lack(self, symbol: str) -> str:
-        if self.name in TABLES:
+        if self.name in PUBLISHED:
             return f"{self.name} lacks it"
         if self.built_in:
             return f"{self.name} covers H to {HEAVIEST[self.name]}"
@@ -168,11 +174,26 @@ class _Source:
             return troullier_martins(symbol, xc.name, core=self.name == "tm-core")
         if self.name == "none":
             return all_electron_potential(symbol, xc.name)
+        if self.name == "paw":
+            return replace(_gpaw_dataset(symbol, xc, self.options.get("valence")), source="paw")
         if table := TABLES.get(self.name):
             path = table.file(symbol, table.made_with(xc))
         else:
             path = gth.bundled_table(_gth_family(symbol, xc))
         return replace(self._read_file(path, symbol, xc), source=self.name)
+
+
+def _gpaw_dataset(symbol: str, xc: Functional, valence: int | None) -> Pseudopotential:
+    held = []
+    for path in bundled.files(symbol, xc):
+        pseudo = read_pseudopotential(path, symbol)
+        if valence in (None, pseudo.valence):
+            return pseudo
+        held.append(f"{pseudo.valence:g}")
+    raise InputError(
+        f"paw has no dataset for {symbol} with {valence} valence electrons. Choose "
+        f"{' or '.join(held)}."
+    )
 
 
 def _gth_family(symbol: str, xc: Functional) -> str:
@@ -204,7 +225,7 @@ def _parse(spec: str) -> _Source:
             symbol, name = element(found[1]), found[2]
         if name.lower() in _RESERVED or (name.lower() in NAMES and not os.path.exists(name)):
             for option in options:
-                if OPTIONS[option] != name.lower():
+                if OPTIONS[option] != name.lower() and (option, name.lower()) != ("valence", "paw"):
                     raise InputError(f"{option}= does not apply to {name}. Leave it out.")
             return _Source(symbol, name.lower(), options, xc)
         if xc:
@@ -235,7 +256,7 @@ def _first_covering(symbol: str, sources: list[_Source]) -> _Source:
     for source in sources:
         if source.covers(symbol):
             return source
-    others = [name for name in ("gth", *TABLES) if _Source(symbol, name, {}).covers(symbol)]
+    others = [name for name in ("gth", *PUBLISHED) if _Source(symbol, name, {}).covers(symbol)]
     reasons = "; ".join(source.lack(symbol) for source in sources)
     remedies = " or ".join(f"--pseudo {symbol}={name}" for name in ("FILE", *others))
     raise InputError(f"no pseudopotential for {symbol}: {reasons}. Give one with {remedies}.")
@@ -272,6 +293,9 @@ def _warn_of_disagreement(pseudos: Iterable[Pseudopotential], xc: Functional) ->
 
 
 def _completed(pseudo: Pseudopotential, xc: Functional) -> Pseudopotential:
+    if pseudo.paw:
+        own = free_atom_functional(pseudo, xc)
+        return pseudo if own.name == pseudo.functional else solved(pseudo, own)
     return (
         pseudo if pseudo.orbitals else with_orbitals(pseudo, free_atom_functional(pseudo, xc).name)
     )

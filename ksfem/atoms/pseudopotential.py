@@ -7,6 +7,7 @@ Hartree and bohr. Every radial array is the function itself on `r`: never times 
 
 from dataclasses import dataclass
 
+from ksfem.atoms.paw_dataset import PawDataset
 from ksfem.util.arrays import Floats
 
 
@@ -26,17 +27,17 @@ class Orbital:
     angular: int
     occupation: float  # electrons in the whole shell; may be zero
     energy: float
-    values: Floats  # R(r), with ∫R²r²dr = 1
+    values: Floats  # R(r), with ∫R²r²dr = 1, but for PAW's smooth functions
 
 
 @dataclass(frozen=True, eq=False)
 class Pseudopotential:
-    """A norm-conserving pseudopotential, or the potential -Z/r when `all_electron` is set."""
+    """A norm-conserving pseudopotential, a PAW dataset, or the nucleus of an all-electron atom."""
 
     symbol: str
-    valence: float  # the ion's charge
+    valence: float  # the neutral atom's electrons outside the core
     functional: str | None  # a name that `ksfem.atoms.xc.functional` takes; None if not stated
-    r: Floats  # ascending and above zero; `local` is -valence/r beyond its end
+    r: Floats  # ascending and above zero; `local` is -ion_charge/r beyond its end
     local: Floats
     projectors: tuple[Projector, ...] = ()
     core_density: Floats | None = None  # the nonlinear core correction, e/bohr³
@@ -44,3 +45,9 @@ class Pseudopotential:
     all_electron: bool = False
     source: str = ""  # a file name, "tm", "gth" or "none"
     checksum: str = ""  # SHA-256 of the file, or of the generator's settings
+    paw: PawDataset | None = None  # whose own projectors take the place of `projectors`
+
+    @property
+    def ion_charge(self) -> float:
+        """The valence, less the compensation charge that a PAW atom carries along."""
+        return self.valence - (self.paw.charge if self.paw else 0.0)

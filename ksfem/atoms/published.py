@@ -1,6 +1,6 @@
 """Published tables of pseudopotentials by name. ksfem holds their checksums, and not their files.
 
-`published.sha256` is what `sha256sum */*.upf` prints for these folders at `download.COMMIT`.
+`published.sha256` is what `sha256sum */*.{upf,xml}` prints for these folders at `download.COMMIT`.
 """
 
 import functools
@@ -18,7 +18,7 @@ USUAL_FUNCTIONAL = "pbe"  # the one that every table has
 
 @dataclass(frozen=True)
 class PseudoTable:
-    """One family of norm-conserving, scalar-relativistic potentials."""
+    """One family of scalar-relativistic potentials or PAW datasets."""
 
     name: str
     folders: dict[str, str]  # by the functional that the files were made with
@@ -37,7 +37,8 @@ class PseudoTable:
 
     def file(self, symbol: str, made_with: str) -> Path:
         """The element's file in the cache, fetched on first use."""
-        name = f"{self.folders[made_with]}/{symbol}.upf"
+        folder = self.folders[made_with]
+        name = f"{folder}/{symbol}{Path(folder).suffix}"
         if name not in checksums():
             raise InputError(
                 f"{self.name} has no {made_with} potential for {symbol}. "
@@ -60,7 +61,21 @@ _SG15 = PseudoTable(
     {"pbe": "sg15.nc.sr.pbe.v1_2.canonical.upf"},
     "SG15 1.2: M. Schlipf and F. Gygi, Comput. Phys. Commun. 196, 36 (2015)",
 )
-TABLES = {table.name: table for table in (_DOJO, _SG15)}
+_SPMS = PseudoTable(
+    "spms",
+    {"pbe": "spms.nc.sr.pbe.v1_0.canonical.upf"},
+    "SPMS 1.0: M. F. Shojaei et al., Comput. Phys. Commun. 283, 108594 (2023)",
+)
+_JTH = PseudoTable(
+    "jth",
+    {
+        "pbe": "dojo.paw.sr.pbe.v1_1.standard.xml",
+        "pbesol": "dojo.paw.sr.pbesol.v1_1.standard.xml",
+        "pw92": "dojo.paw.sr.lda.v1_1.standard.xml",
+    },
+    "JTH 1.1: F. Jollet, M. Torrent and N. Holzwarth, Comput. Phys. Commun. 185, 1246 (2014)",
+)
+TABLES = {table.name: table for table in (_DOJO, _SG15, _SPMS, _JTH)}
 
 
 @functools.cache

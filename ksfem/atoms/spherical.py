@@ -105,7 +105,7 @@ def fixed_point[T](
         weights = np.sqrt(4 * np.pi * ion.grid.weights * density / ion.charge).ravel()
         if np.linalg.norm(weights * residuals[-1]) < _TOLERANCE * ion.charge:
             return answer
-        mixed = _anderson_step(np.array(inputs), np.array(residuals), weights)
+        mixed = anderson_step(np.array(inputs), np.array(residuals), weights)
         screening = mixed.reshape(screening.shape)
     raise ConvergenceError(f"The atom {name} did not converge.")
 
@@ -142,7 +142,7 @@ def _evaluate(ion: Ion, shells: dict[Shell, Orbital], screening: Floats, xc: Fun
     return Atom(ion, shells, hartree + xc_potential, energy, hartree_energy, xc_energy)
 
 
-def _anderson_step(inputs: Floats, residuals: Floats, weights: Floats) -> Floats:
+def anderson_step(inputs: Floats, residuals: Floats, weights: Floats) -> Floats:
     """Step from the combination of past inputs (steps, points) whose residual is least."""
     changes = np.diff(residuals, axis=0)
     shares = np.linalg.lstsq((changes * weights).T, residuals[-1] * weights, rcond=1e-10)[0]

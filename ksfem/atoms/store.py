@@ -35,6 +35,7 @@ def _code_digest() -> str:
 def _pack(pseudo: Pseudopotential) -> cache.Arrays:
     """Each projector or orbital becomes a row: its scalars, then its values."""
     fields = {name: value for name, value in vars(pseudo).items() if value is not None}
+    fields.pop("paw", None)  # it is never stored, and follows from the checksum
     return fields | {
         "projectors": [np.r_[p.angular, p.strength, p.values] for p in pseudo.projectors],
         "orbitals": [np.r_[o.angular, o.occupation, o.energy, o.values] for o in pseudo.orbitals],

@@ -28,6 +28,7 @@ from ksfem.eigensolvers.solver import (
 from ksfem.linalg.matrix import WIDTH, Matrix, group_count
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import combine, expectation
+from ksfem.operators.density_matrix import Part
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 
@@ -146,6 +147,14 @@ class ChebyshevSolver(RealSolver):
         """diag g(ε)."""
         values = function(self.eigenvalues.energies)
         return Matrix.from_diagonal(self.orbitals.space.comm, values).pruned(1e-14)
+
+    def energy_density_matrix(self, fermi: Fermi) -> Part:
+        """A level shift decides the occupations, and is no part of the energies."""
+        return self.density_matrix(lambda shifted: self._energies * fermi(shifted))
+
+    def times_overlap(self) -> Orbitals | None:
+        """With the B of the last step."""
+        return self._hamiltonian.times_overlap(self.orbitals) if self._hamiltonian else None
 
     def inverse_overlap(self) -> Matrix:
         """The identity."""

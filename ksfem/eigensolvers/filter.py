@@ -32,13 +32,19 @@ NARROW = WIDTH // 2  # so few functions, as in a molecule's core slices, get row
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Function j is filtered with H - shifts[j], whose modes from gaps[j] to `top` are damped."""
+    """Function j is filtered with H - shifts[j], whose modes from gaps[j] to `top` are damped.
+
+    PAW's B reaches 100 for a compact shell, so H - shift B would have eigenvalues far below zero,
+    on which a polynomial blows up. Within a correction, B - 1 is therefore shifted by `floor`, the
+    lowest eigenvalue. That changes little outside the subspace, where the correction lies.
+    """
 
     shifts: Floats
     gaps: Floats
     top: float
     degree: int
     count: int | None = None  # if given, groups that have none of the first so many are left out
+    floor: float | None = None
 
     def patches(self, orbitals: Orbitals, collective: bool = False) -> Patches:
         """The patches to be filtered. Collective."""
@@ -76,13 +82,17 @@ class Stiffness:
         """Weights for norms: truncation costs more where the mesh is stiff, as round a nucleus."""
         return None if self.damping is None else 1 / self.damping
 
-    def window(self, shifts: Floats, edge: float, reach: float, strength: float) -> Window:
+    def window(
+        self, shifts: Floats, edge: float, reach: float, strength: float, lowest: float = np.inf
+    ) -> Window:
         """Damp all above `edge`; a mode `reach` below it gains cosh(2 strength) on those."""
         slowed = 1.0 if self.damping is None else 1 + ADDED_MASS
-        top = self.bound - self.overlap_bound * min(float(shifts.min()), 0.0)
+        shift = min(float(shifts.min()), 0.0)
+        floor = min(float(shifts.min()), lowest)
+        top = self.bound - shift - (self.overlap_bound - 1) * min(floor, 0.0)
         gaps = np.minimum((edge - shifts) / slowed, top / 2)
         degree = int(np.ceil(strength * np.sqrt(top * slowed / reach)))
-        return Window(shifts, gaps, top, max(degree, 2))
+        return Window(shifts, gaps, top, max(degree, 2), floor=floor)
 
 
 def damping_for(hamiltonian: Hamiltonian, density: Floats) -> Floats:
@@ -112,15 +122,15 @@ def recur(
     width = NARROW if len(window.shifts) <= NARROW else WIDTH
     older, newer = (_first_lanes(array, width) for array in pair)
     source = None if source is None else _first_lanes(source, width)
+    floor = None if source is None else window.floor
     chebyshev = [np.ones_like(half), -centre / half]
     for k in range(1, window.degree):
         sign, next_sign = (-1) ** (k // 2), (-1) ** ((k + 1) // 2)
         gain = 2 * sign * next_sign / half
         factors = gain, shifts, -gain * centre, 2 * next_sign * chebyshev[1]
         gain, shift, offset, drive = (each[:, :width] for each in factors)
-        operator.accumulate(
-            patch, newer, older, Step(gain, shift, offset, drive, k % 2 == 1), source
-        )
+        step = Step(gain, shift, offset, drive, k % 2 == 1, floor)
+        operator.accumulate(patch, newer, older, step, source)
         older, newer = newer, older
         chebyshev = [chebyshev[1], -2 * centre / half * chebyshev[1] - chebyshev[0]]
     if width < WIDTH:

@@ -46,7 +46,9 @@ class FilterWindow:
         if self.fermi_level is None:
             return self._below_gap(stiffness, count, PLAIN_HEIGHT, strength)
         shifts = np.full(count, self._shift)
-        return stiffness.window(shifts, self._shift + FERMI_REACH, FERMI_REACH, strength)
+        return stiffness.window(
+            shifts, self._shift + FERMI_REACH, FERMI_REACH, strength, self.lowest
+        )
 
     def _below_gap(
         self, stiffness: Stiffness, count: int, height: float, strength: float
@@ -54,7 +56,7 @@ class FilterWindow:
         shift = self._at(height)
         # A core slice lies far below all else, so its window may start higher.
         edge = self.highest + max(WINDOW_GAP, DEEP - self.highest if self.is_core else 0.0)
-        return stiffness.window(np.full(count, shift), edge, edge - shift, strength)
+        return stiffness.window(np.full(count, shift), edge, edge - shift, strength, self.lowest)
 
     def _at(self, height: float) -> float:
         return self.lowest + height * (self.highest - self.lowest)

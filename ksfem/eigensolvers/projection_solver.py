@@ -33,6 +33,7 @@ from ksfem.linalg.dense import eigh
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import quadratic_form
+from ksfem.operators.density_matrix import Part, RealPart
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 
@@ -149,6 +150,13 @@ class ProjectionSolver(RealSolver):
         assert self._occupation is not None
         return self._occupation.density_matrix(function)
 
+    def energy_density_matrix(self, fermi: Fermi) -> Part:
+        """f(H^φ) H^φ S⁻¹."""
+        if not self._filled:
+            return super().energy_density_matrix(fermi)
+        projection = self.projection
+        return RealPart(self.orbitals, (projection.hamiltonian @ projection.inverse).symmetrized())
+
     def density(self, function: Function) -> Floats:
         """φ(x)ᵀ g(H^φ) S⁻¹ φ(x)."""
         with self._setting.stopwatch("expansion"):
@@ -160,6 +168,10 @@ class ProjectionSolver(RealSolver):
         """What a search outside the subspace needs."""
         assert self._hamiltonian is not None
         return self._hamiltonian, self._setting.stiffness, self.orbitals, self.projection.inverse
+
+    def times_overlap(self) -> Orbitals | None:
+        """With the B of the last step."""
+        return self._hamiltonian.times_overlap(self.orbitals) if self._hamiltonian else None
 
     def inverse_overlap(self) -> Matrix:
         """S⁻¹ of the last projection."""

@@ -84,6 +84,10 @@ class Solver[Pencil](ABC):
     def density_matrix(self, function: Function) -> Part:
         """g(H) within the subspace."""
 
+    def energy_density_matrix(self, fermi: Fermi) -> Part:
+        """f(H) H within the subspace."""
+        return self.density_matrix(lambda energies: energies * fermi(energies))
+
     def find_lumo(self, envelope: Floats) -> None:  # noqa: B027
         """Find `levels.empty`, if the subspace holds no empty state."""
 
@@ -97,6 +101,10 @@ class Solver[Pencil](ABC):
 
     def inverse_overlap(self) -> Matrix | None:
         """S⁻¹, if it is at hand; the orbitals can then be extrapolated to other geometries."""
+        return None
+
+    def times_overlap(self) -> Orbitals | None:
+        """BΦ on the blocks of Φ, to go with `inverse_overlap`; None if B = 1."""
         return None
 
     def resolved_eigenvalues(self, smearing: float) -> Eigenvalues:

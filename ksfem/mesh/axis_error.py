@@ -162,7 +162,7 @@ class AxisError:
             _OccupiedShell(o, _radial(r, o), CubicSpline(r, _projected(pseudo, o)))
             for o in occupied
         ]
-        gaussian = pseudo.valence * erf(r / GAUSSIAN_WIDTH) / r
+        gaussian = pseudo.ion_charge * erf(r / GAUSSIAN_WIDTH) / r
         self._short_range = CubicSpline(r, pseudo.local + gaussian)
         self._smooth = CubicSpline(r, _hartree(r, occupied) - gaussian)
         self._core = None if core is None else CubicSpline(r, core)
@@ -240,7 +240,10 @@ def _radial(r: Floats, orbital: Orbital) -> CubicSpline:
 
 
 def _projected(pseudo: Pseudopotential, orbital: Orbital) -> Floats:
-    """Σ β(r) strength ⟨β|ψ⟩."""
+    """Σ β(r) strength ⟨β|ψ⟩, or PAW's Σ p(r) (D - εQ) ⟨p|ψ⟩."""
+    if (paw := pseudo.paw) and paw.coupling is not None:
+        overlaps = paw.projections(pseudo.r, orbital.angular, orbital.values)
+        return np.asarray(overlaps @ (paw.coupling - orbital.energy * paw.overlap) @ paw.projectors)
     r, result = pseudo.r, np.zeros_like(pseudo.r)
     for projector in pseudo.projectors:
         if projector.angular == orbital.angular:

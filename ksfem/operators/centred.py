@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import DTypeLike
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
@@ -139,6 +140,18 @@ class Integrator:
                 )
         return space.reduce(load) / space.mass
 
+    def matrix(self, functions: Sequence[Centred], n_labels: int) -> scipy.sparse.csr_array:
+        """(n_labels, n_local + 1): this rank's ∫ f N_i for each label, ghosts included."""
+        space = self.space
+        total = scipy.sparse.csr_array((n_labels, space.n_local + 1))
+        for function in map(self._with_images, functions):
+            for elements, centres, loads in self._loads(function):
+                pair, node = np.nonzero(loads)
+                labels = function.labels[centres].astype(np.int32)
+                places = labels[pair], space.nodes[elements[pair], node]
+                total += scipy.sparse.csr_array((loads[pair, node], places), total.shape)
+        return total
+
     def gradients(self, functions: Sequence[Centred], field: Floats, n_labels: int) -> Floats:
         """(n_labels, 3): the derivative of ∫ field `nodal`(functions) by each label's centre."""
         extended, result = self.space.with_ghosts(field), np.zeros((n_labels, 3))
@@ -170,13 +183,17 @@ class Integrator:
     def loads(self, function: Centred) -> Iterator[tuple[Integers, Integers, Integers, Floats]]:
         """For (element, image) pairs: the element, label, translation, and (n³,) ∫ f N_i."""
         shifts, function = self._images_of(function)[2], self._with_images(function)
+        for elements, centres, loads in self._loads(function):
+            yield elements, function.labels[centres], shifts[centres], loads
+
+    def _loads(self, function: Centred) -> Iterator[tuple[Integers, Integers, Floats]]:
         for rule, elements, centres in self._jobs(function, smooth=True):
             loads = np.zeros((len(elements), self.space.nodes.shape[1]))
             targets, rows = np.arange(len(elements)), np.arange(loads.size, dtype=np.int32)
             self._integrate(
                 function, rule, elements, centres, targets, 0 * elements, rows, None, loads.ravel()
             )
-            yield elements, function.labels[centres], shifts[centres], loads
+            yield elements, centres, loads
 
     def _images_of(self, function: Centred) -> tuple[Floats, Integers, Integers]:
         assert self.space.grid is not None

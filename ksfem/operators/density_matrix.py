@@ -47,9 +47,7 @@ class DensityMatrix:
     """The density matrix of every spin and spectral slice, in electrons."""
 
     spins: Sequence[Sequence[Part]]
-    _samples: WeakKeyDictionary[Functions, Orbitals] = field(
-        default_factory=WeakKeyDictionary, init=False
-    )
+    _samples: WeakKeyDictionary[Functions, Orbitals] = field(default_factory=WeakKeyDictionary)
 
     @property
     def degeneracy(self) -> int:
@@ -78,7 +76,7 @@ class DensityMatrix:
     def sampled(self, functions: Functions, dtype: np.dtype) -> Orbitals:
         """The functions at Γ, computed once for all parts and cached while they live."""
         if functions not in self._samples:
-            self._samples[functions] = functions.real(dtype)
+            self._samples[functions] = functions.sampled(dtype)
         return self._samples[functions]
 
 

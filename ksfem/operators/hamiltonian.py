@@ -116,6 +116,11 @@ class Hamiltonian:
             add_combination(result, projectors.functions(x.data.dtype), factors)
         return result
 
+    def times_overlap(self, x: Orbitals) -> Orbitals | None:
+        """B X on the blocks of X; None if B = 1."""
+        identity = Matrix.from_diagonal(self.space.comm, np.ones(x.count))
+        return self.combine(x, identity, x.pattern()) if self._with_overlap else None
+
     def overlap_bound(self) -> float:
         """An upper bound on the spectrum of B."""
         return 1 + sum(_gershgorin_bound(*part) for part in self._with_overlap)
@@ -163,7 +168,10 @@ class Hamiltonian:
                 self.bloch.couple(overlaps)
             else:
                 self._projectors.complete(overlaps, patch)
-                self._couple(overlaps, rows, factors[:, 1])
+                shifts = factors[:, 1]
+                if step.overlap_shift is not None:
+                    shifts = np.full_like(shifts, step.overlap_shift)
+                self._couple(overlaps, rows, shifts)
         *tables, wraps, phases = self._in_precision(x.dtype)
         y[patch.n_own :] = 0  # what y held is counted once, by its owner
         library.accumulate(

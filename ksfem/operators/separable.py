@@ -91,6 +91,11 @@ class Functions(ABC):
             total += [(moved @ each @ moved.T)[blocks.rows, blocks.columns] for each in matrices]
         return total / len(operations)
 
+    def sampled(self, dtype: DTypeLike) -> Orbitals:
+        """As `real`, but read-only: the Hamiltonian's own copy, if it has one."""
+        has_copy = "projectors" in vars(self)
+        return self.projectors.functions(dtype) if has_copy else self.real(dtype)
+
     @cached_property
     def projectors(self) -> Projectors:
         """The functions at Γ, as the kernel takes them."""

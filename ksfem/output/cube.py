@@ -1,5 +1,6 @@
 """A function on a uniform grid, as a Gaussian cube file in bohr."""
 
+from collections.abc import Callable
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -43,10 +44,12 @@ def write_cube(
     positions: Floats,
     spacing: float,
     box: Box | None = None,
+    added: Callable[[Floats], Floats] | None = None,
 ) -> None:
     """Sample `function` every `spacing` bohr along x, y and z, round the atoms. Collective.
 
     Along the periodic axes of a `box`, whole steps of at most that length span the user's vector.
+    What is too sharp for the mesh may be `added`, as a function of the (n, 3) points.
     """
     check_grid(positions, spacing, box)
     sampler, cell = Sampler(function, box.tile if box else None), box.cell if box else _SPACE
@@ -61,7 +64,10 @@ def write_cube(
     step = max(1, _POINTS_AT_A_TIME // shape[2]) * shape[2]  # whole rows along z
     for start in range(0, prod(shape), step):
         indices = np.unravel_index(np.arange(start, min(start + step, prod(shape))), shape)
-        values = sampler(origin + np.column_stack(indices) @ steps)
+        points = origin + np.column_stack(indices) @ steps
+        values = sampler(points)
+        if added is not None and sampler.comm.rank == 0:
+            values = values + added(points)
         on_root(sampler.comm, partial(_append_rows, path, values.reshape(-1, shape[2])))
 
 

@@ -36,6 +36,7 @@ FILES = {
     "pdos": "pdos.csv",
     "pdos_plot": "pdos.png",
     "cube": "density.cube",
+    "all_electron_cube": "all_electron_density.cube",
     "relaxed": "relaxed.xyz",
     "relaxed_cell": "relaxed.extxyz",
     "trajectory": "trajectory.extxyz",

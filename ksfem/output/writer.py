@@ -22,6 +22,7 @@ from ksfem.output.summary import write_dos_plot, write_pdos_plot, write_summary
 from ksfem.output.task import Task
 from ksfem.planning import mesh_error
 from ksfem.planning.problem import Problem
+from ksfem.properties.all_electron import correction
 from ksfem.properties.projected_dos import ProjectedDos
 from ksfem.result import Result
 from ksfem.util.arrays import Floats
@@ -41,7 +42,8 @@ def as_dict(result: Result) -> dict[str, Any]:
 
 def names(options: Options, products: Collection[str] = ()) -> list[str]:
     """The files that a run with these options may write, if its command has these `PRODUCTS`."""
-    wanted = {"cube": options.cube} | {key: key in products for key in PRODUCTS}
+    wanted = dict.fromkeys(("cube", "all_electron_cube"), options.cube)
+    wanted |= {key: key in products for key in PRODUCTS}
     wanted |= dict.fromkeys(("dos", "dos_plot"), options.dos is not False)
     wanted |= dict.fromkeys(("pdos", "pdos_plot"), options.pdos)
     chosen = [name for key, name in FILES.items() if wanted.get(key, True)]
@@ -150,6 +152,7 @@ def _write_fields(result: Result, stage: Path) -> None:
     numbers, positions = problem.atoms.numbers, problem.positions
     fields = {
         "density": result.density,
+        "all_electron_density": result.all_electron_density(),
         "spin_density": result.spin_density,
         "electrostatic_potential": result.electrostatic_potential(),
         **{function.name: function for function in result.effective_potentials()},
@@ -177,6 +180,14 @@ def _write_fields(result: Result, stage: Path) -> None:
     if options.cube:
         spacing = options.cube_spacing
         write_cube(stage / FILES["cube"], result.density, numbers, positions, spacing, box)
+        if paw := result.system.paw:
+            densities, path = result.last.densities, stage / FILES["all_electron_cube"]
+            smooth = result.space.to_function(densities.rho.sum(axis=0), "density")
+
+            def added(points: Floats) -> Floats:
+                return correction(problem.model, paw, densities, problem.frame.to_mesh(points))
+
+            write_cube(path, smooth, numbers, positions, spacing, box, added)
 
 
 def _wants_dos(result: Result) -> bool:

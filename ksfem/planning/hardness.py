@@ -34,7 +34,9 @@ def ripple(error: AxisError, order: int, cell_size: float) -> Ripple:
 def shell_radii(pseudo: Pseudopotential) -> list[float]:
     """⟨r⟩ of each occupied shell."""
     r = pseudo.r
-    return [float(np.trapezoid(o.values**2 * r**3, r)) for o in _occupied(pseudo)]
+    squares = [(r * o.values) ** 2 for o in _occupied(pseudo)]
+    norms = [np.trapezoid(each, r) if pseudo.paw else 1.0 for each in squares]
+    return [float(np.trapezoid(each * r, r) / n) for each, n in zip(squares, norms, strict=True)]
 
 
 def density_radius(pseudo: Pseudopotential, density: float) -> float:

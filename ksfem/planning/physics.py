@@ -21,6 +21,7 @@ from ksfem.model import Model
 from ksfem.options import FUNCTIONS, KINDS, Options, checked
 from ksfem.planning.kgrid import looks_metallic
 from ksfem.scf.findings import SMALL_SYSTEM
+from ksfem.scf.system import no_paw
 from ksfem.structures import Structure, check_atoms, read_structure
 from ksfem.structures.cluster import made_whole, vacuum_width
 from ksfem.util.arrays import Floats
@@ -151,7 +152,22 @@ def model_of(atoms: Atoms, options: Options) -> Model:
         dispersion=dispersion(options.dispersion, xc, symbols),
         hubbard=_hubbard_shells(options, pseudos),
     )
+    if model.has_paw:
+        _refuse_with_paw(model, options)
     return with_occupations(model, options, atoms.get_initial_magnetic_moments())
+
+
+def _refuse_with_paw(model: Model, options: Options) -> None:
+    refused = {name: getattr(options, name) for name in ("inverse_mass", "permittivity", "terms")}
+    refused |= {
+        "--filter plain": options.filter == "plain",
+        "--backend assembled": options.backend == "assembled" or options.space is not None,
+        "a Hubbard U on a norm-conserving atom": any(
+            not model.pseudos[symbol].paw for symbol, _ in model.hubbard or ()
+        ),
+    }
+    for feature in (name for name, is_asked in refused.items() if is_asked):
+        raise InputError(no_paw(feature))
 
 
 def _hubbard_shells(

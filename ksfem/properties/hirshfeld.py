@@ -8,6 +8,7 @@ Every ρ_I has a finite range, so the cost is linear. The shares add up to one a
 import numpy as np
 from scipy.spatial import KDTree
 
+from ksfem.atoms.paw_dataset import shape_function
 from ksfem.basis.exchange import summed
 from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator
@@ -25,7 +26,7 @@ def charges_and_moments(system: System, last: Iteration) -> tuple[Floats, Floats
 
     The density is the one that the dipole is taken from, and for the same reason.
     """
-    density = last.predicted.rho
+    density = system.charge(last.predicted)
     electrons = populations(system.model, system.integrator, density)
     moments = electrons[0] - electrons[1] if system.model.spin else None
     return system.model.valences - electrons.sum(axis=0), moments
@@ -53,6 +54,9 @@ def _free_atoms(model: Model) -> list[Centred]:
     functions = []
     for pseudo, atoms in model.species():
         density = np.sum([o.occupation * o.values**2 for o in pseudo.orbitals], 0) / (4 * np.pi)
+        if pseudo.paw:
+            shape = shape_function(pseudo.r, 0, pseudo.paw.radius)
+            density += pseudo.paw.charge * shape / (4 * np.pi)
         radial = tapered(pseudo.r, density, extent(pseudo.r, density, FREE_TAIL))
         functions.append(Centred(radial, model.positions[atoms], atoms, sampled=True))
     return functions

@@ -1,6 +1,6 @@
 """The density of states, projected on species and angular momenta (Löwdin populations).
 
-    D_c(E) = Σ_n δ(E - ε_n) Σ_{μ in c} |Σ_ν (S^-½)_μν ⟨χ_ν|ψ_n⟩|²,    S_μν = ⟨χ_μ|χ_ν⟩
+    D_c(E) = Σ_n δ(E - ε_n) Σ_{μ in c} |Σ_ν (S^-½)_μν ⟨χ_ν|B|ψ_n⟩|²,    S_μν = ⟨χ_μ|B|χ_ν⟩
 
 The χ are the free atoms' valence orbitals, or their Bloch sums at each k-point. At Γ the ψ_n come
 from one dense eigenproblem in the span of the solver's functions, so it is the same for every
@@ -18,7 +18,7 @@ from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.ritz import eigenpairs
 from ksfem.errors import InputError
 from ksfem.linalg.blocks import BlockDiagonal
-from ksfem.linalg.products import expectation, gram
+from ksfem.linalg.products import expectation
 from ksfem.model import Model
 from ksfem.operators.separable import Extended, Functions
 from ksfem.scf import guess
@@ -118,8 +118,10 @@ def _real_states(
             expectation(hamiltonian, orbitals), hamiltonian.overlap(orbitals)
         )
         kept = slice(None if held is None else held.size)  # support functions outnumber states
-        spins.append((eigenvalues[kept], gram(basis, orbitals).to_dense() @ states[:, kept]))
-    yield 1.0, gram(basis).to_dense(), spins
+        spins.append(
+            (eigenvalues[kept], hamiltonian.overlap(basis, orbitals).to_dense() @ states[:, kept])
+        )
+    yield 1.0, hamiltonian.overlap(basis).to_dense(), spins
 
 
 def _bloch_states(
@@ -132,11 +134,20 @@ def _bloch_states(
         [solver.density_matrix(np.ones_like) for solver in solvers],
     )
     for index, point in enumerate(kpoint_set.mine):
-        spins = []
-        for solver, part in zip(solvers, parts, strict=True):
+        k, spins = kpoint_set.points[point], []
+        overlap = kpoint_set.inner(atomic, atomic, k, None)
+        found = [part.overlaps(atomic, index) for part in parts]
+        if system.paw:
+            own = system.paw.projectors
+            projections = kpoint_set.inner(own, atomic, k, None)
+            weighted = own.blocks.times(system.paw.overlap, projections).conj().T
+            overlap = overlap + weighted @ projections
+            found = [
+                f + weighted @ p.overlaps(own, index) for f, p in zip(found, parts, strict=True)
+            ]
+        for solver, overlaps in zip(solvers, found, strict=True):
             eigenvalues = solver.bands()[point]
-            spins.append((eigenvalues, part.overlaps(atomic, index)[:, : len(eigenvalues)]))
-        overlap = kpoint_set.inner(atomic, atomic, kpoint_set.points[point], None)
+            spins.append((eigenvalues, overlaps[:, : len(eigenvalues)]))
         yield kpoint_set.kpoints.weights[point], overlap, spins
 
 

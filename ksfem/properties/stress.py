@@ -21,6 +21,9 @@ def virial(system: System, state: State, last: Iteration, forces: Floats) -> Flo
     total = np.sum([term.virial(matrix) for term in system.orbital_terms.values()], axis=0)
     for term in system.terms.values():
         total += term.virial(last.densities, matrix)
+    if system.paw:
+        weighted = state.energy_density_matrix(last.fermis, matrix)
+        total += system.paw.projector_virial(last.potential, matrix, weighted)
     # As for the forces, the input density follows the free atoms.
     change = observables.unconverged_potential(system, last)
     atoms = spherical_densities(model, SpectralSlice(-np.inf, np.inf))

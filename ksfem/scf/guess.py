@@ -10,6 +10,7 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.units import Bohr
 from numpy.typing import DTypeLike
 
+from ksfem.atoms.paw.atom import occupancies
 from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
 from ksfem.basis.bisection import compact_order
 from ksfem.crystal.cell import pairs
@@ -63,6 +64,15 @@ class SpectralSlice:
         tail = ORBITAL_TAIL if self.high == np.inf else CORE_TAIL
         return extent(pseudo.r, reduced, tail * reduced.max())
 
+    def compensation(self, model: Model) -> float:
+        """The electrons of its free atoms' shells that PAW's smooth functions lack."""
+        parts = (
+            len(atoms) * np.sum(occupancies(pseudo, [orbital]) * pseudo.paw.overlap)
+            for pseudo, atoms, orbital in self.shells(model)
+            if pseudo.paw
+        )
+        return float(sum(parts))
+
     def count(self, model: Model) -> int:
         """How many atomic orbitals it has."""
         return int(self.sizes(model).sum())
@@ -105,10 +115,11 @@ def atomic_density(
 ) -> Floats:
     """(n_spins, size): the slices' densities, with the net charge and moments in the valence."""
     space, cores = integrator.space, SpectralSlice(-np.inf, np.nextafter(valence.low, -np.inf))
-    electrons = model.electrons - 2 * cores.count(model)
+    electrons = model.electrons - 2 * cores.count(model) - valence.compensation(model)
+    in_cores = 2 * cores.count(model) - cores.compensation(model)
     outer = parts[-1] * electrons / space.integrate(parts[-1])
     inner = sum(parts[:-1], np.zeros(space.size))
-    total = outer + inner * 2 * cores.count(model) / max(space.integrate(inner), 1e-300)
+    total = outer + inner * in_cores / max(space.integrate(inner), 1e-300)
     if not model.spin:
         return total[None]
     difference = np.clip(_superposed(model, integrator, valence, moments(model)), -outer, outer)

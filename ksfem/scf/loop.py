@@ -45,11 +45,7 @@ class Iteration:
     events: list[Event]
     converged: bool
     predicted: Densities  # the mixer's estimate of the self-consistent ones
-
-    @property
-    def density(self) -> Floats:
-        """(n_spins, size): ρ of the output."""
-        return self.densities.rho
+    density: Floats  # (n_spins, size): `System.charge` of the output
 
     def has(self, *causes: Cause) -> bool:
         """Whether there was such an event."""
@@ -76,7 +72,7 @@ def iterate(
         state.residual = (densities - state.densities).norm(space) / model.electrons
         if not np.isfinite(state.residual + energy):
             raise FloatingPointError("the density or the energy is no longer finite")
-        miscount = _miscount(system, densities.rho)
+        miscount = _miscount(system, densities)
         steady = abs(free_energy - before) < criteria.energy * len(model.symbols)
         steady &= not any(channel.valence.eigenvalues.provisional for channel in state.channels)
         settled, before = state.residual < criteria.residual and steady, free_energy
@@ -108,7 +104,7 @@ def iterate(
             text = f"the density misses the number of electrons by {miscount:+.1e}"
             events.append(Event(Cause.MISCOUNT, text))
         found = energy, free_energy, state.residual, fermis, densities, potential
-        yield Iteration(*found, seconds, events, converged, predicted)
+        yield Iteration(*found, seconds, events, converged, predicted, system.charge(densities))
         if converged:
             return
 
@@ -131,13 +127,12 @@ def _occupy(system: System, state: State, fermis: list[Fermi]) -> tuple[float, f
     return band, entropy, Densities(density, onsite)
 
 
-def _miscount(system: System, density: Floats) -> float:
+def _miscount(system: System, densities: Densities) -> float:
     """The electrons that the density has too many, in the worst of the fixed counts; else zero."""
-    model, space = system.model, system.space
+    model, counts = system.model, system.electrons(densities)
     if model.fixed_states is None:
-        errors = [space.integrate(density) - model.electrons]
+        errors = [float(counts.sum()) - model.electrons]
     else:
-        pairs = zip(density, model.fixed_states, strict=True)
-        errors = [space.integrate(spin) - model.degeneracy * states for spin, states in pairs]
+        errors = (counts - model.degeneracy * np.array(model.fixed_states)).tolist()
     worst = max(errors, key=abs)
     return worst if abs(worst) > COUNT_TOLERANCE * max(model.electrons, 10) else 0.0

@@ -11,6 +11,7 @@ from ksfem.basis.exchange import summed
 from ksfem.basis.space import SpectralSpace
 from ksfem.operators.fields import Densities
 from ksfem.poisson import Poisson
+from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
 
@@ -50,11 +51,18 @@ def _packed(densities: Densities) -> Floats:
     return np.hstack([densities.rho, *parts]) if parts else densities.rho
 
 
+def _unpacked(values: Floats, like: Densities) -> Densities:
+    ends = np.cumsum([like.rho.shape[1], *(part.shape[1] for part in like.onsite.values())])
+    rho, *onsite = np.split(values, ends[:-1], axis=1)
+    return Densities(rho, dict(zip(like.onsite, onsite, strict=True)))
+
+
 class Anderson:
     """The mixer. It keeps differences between iterations, which single precision suffices for."""
 
-    def __init__(self, space: SpectralSpace, poisson: Poisson, weights: Floats) -> None:
-        self._space, self._poisson = space, poisson
+    def __init__(self, system: System, weights: Floats) -> None:
+        space = system.space
+        self._space, self._poisson, self._charge = space, system.poisson, system.charge
         self._roots = np.sqrt(space.mass * weights).astype(np.float32)
         self.downhill = False  # whether a growing residual is followed, not undone
         self.damping = 1.0  # times the usual step
@@ -91,16 +99,13 @@ class Anderson:
         ):
             best -= np.float32(factor) * step
             residual -= np.float32(factor) * change / np.maximum(roots, np.float32(1e-30))
+        estimate, left = _unpacked(best, inputs), _unpacked(residual, inputs)
         if ldos is not None:
-            rho, charge = residual[:, :size], residual[:, :size].sum(axis=0)
-            rho += (ldos_preconditioned(self._space, self._poisson, ldos, charge) - charge) / len(
-                rho
-            )
-        best += self.damping * (STEP if ldos is None else 1.0) * residual
-        ends = np.cumsum([size, *(part.shape[1] for part in inputs.onsite.values())])
-        rho, *onsite = np.split(best, ends[:-1], axis=1)
-        onsite = self._space.comm.bcast(onsite) if onsite else onsite
-        return Densities(np.ascontiguousarray(rho), dict(zip(inputs.onsite, onsite, strict=True)))
+            charge, rho = self._charge(left).sum(axis=0), left.rho
+            screened = ldos_preconditioned(self._space, self._poisson, ldos, charge)
+            rho += (screened - charge) / len(rho)
+        mixed = estimate + self.damping * (STEP if ldos is None else 1.0) * left
+        return Densities(mixed.rho, self._space.comm.bcast(mixed.onsite) if mixed.onsite else {})
 
     def _dots(self, vector: Floats) -> Floats:
         dots = [np.einsum("sn,sn->", vector, other, dtype=float) for other in self._residuals]

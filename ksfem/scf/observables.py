@@ -29,6 +29,9 @@ def forces(system: System, state: State, last: Iteration) -> Floats:
     total = np.sum([term.forces(matrix) for term in system.orbital_terms.values()], axis=0)
     for term in system.terms.values():
         total += term.forces(last.densities, matrix)
+    if system.paw:
+        weighted = state.energy_density_matrix(last.fermis, matrix)
+        total += system.paw.projector_forces(last.potential, matrix, weighted)
     atoms = spherical_densities(system.model, SpectralSlice(-np.inf, np.inf))
     total -= system.integrator.gradients(atoms, unconverged_potential(system, last), len(total))
     symmetry = system.model.kpoints and system.model.kpoints.symmetry
@@ -50,7 +53,7 @@ def dipole(system: System, last: Iteration) -> Floats:
     a metal its dipole errs many times more than the input's. It is zero along a periodic axis.
     """
     space, model = system.space, system.model
-    density = last.predicted.rho
+    density = system.charge(last.predicted)
     electrons = [space.integrate(density * space.coordinate(axis)) for axis in range(3)]
     total = model.valences @ model.positions - np.array(electrons)
     return total if model.cell is None else np.where(model.cell.periodic, 0.0, total)

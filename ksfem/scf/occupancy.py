@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ksfem.operators.fields import Densities, Potential
+from ksfem.operators.fields import Densities
 from ksfem.scf.active import ActiveSpace, Filling
 from ksfem.scf.surface import Surface
 from ksfem.util.arrays import Floats
@@ -40,7 +40,7 @@ def minimum_density(surface: Surface, density: Densities, resolution: float) -> 
     """The output of least free energy, to within `resolution`, for this input. Collective."""
     active, system, coulomb = surface.active, surface.system, _Coulomb(surface)
     # Exchange is first taken at the input, since the output may have whole electrons astray.
-    point = surface.at(coulomb.screening((surface.output - density).rho.sum(axis=0)))
+    point = surface.at(coulomb.screening(system.charge(surface.output - density).sum(axis=0)))
     field = active.projected(point.potential)
     secants: list[tuple[Floats, Floats]] = []
     for _ in range(MOST_STEPS):
@@ -108,7 +108,7 @@ class _Coulomb:
         active, system = self._surface.active, self._surface.system
         potential = system.poisson.approximate(charge)
         first = system.space.integrate(charge * potential) / system.model.degeneracy
-        base, field = self._surface.filling, active.projected(Potential(potential))
+        base, field = self._surface.filling, active.projected(system.on_charge(potential))
         for step in self._steps(base, field, _Kernel([], [])):
             left = first + (step.filling.matrix - base.matrix) @ (2 * field + step.image)
             if system.space.comm.bcast(step.unexplored <= SCREENING_TOLERANCE**2 * abs(left)):
@@ -125,7 +125,7 @@ class _Coulomb:
     def _steps(self, base: Filling, field: Floats, rest: _Kernel) -> Iterator[_Step]:
         """The minima of ever better models, each of which knows the direction of the last."""
         surface, active, trial = self._surface, self._surface.active, base
-        comm = surface.system.space.comm
+        system, comm = surface.system, surface.system.space.comm
         for _ in range(MOST_SOLVES):
             kernel = _Kernel([*self._rows, *rest.rows], [1.0] * len(self._rows) + rest.signs)
             # Rank 0's figures serve all, so that they take the same number of steps.
@@ -135,8 +135,8 @@ class _Coulomb:
             change = trial.matrix - base.matrix
             known = self._rows @ change
             new = change - known @ self._directions
-            charge = active.density(new).rho.sum(axis=0)
-            image = active.projected(Potential(surface.system.poisson.approximate(charge)))
+            charge = system.charge(active.density(new)).sum(axis=0)
+            image = active.projected(system.on_charge(system.poisson.approximate(charge)))
             gain = active.bands(base) - active.bands(trial) - change @ field
             gain, error = comm.bcast((gain - kernel.curvature(change) / 2, float(new @ image)))
             step = _Step(trial, known @ self._rows + image, gain, error)

@@ -7,17 +7,25 @@ reduces. So the estimate errs towards spin, and an SCF cycle with spin then deci
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from ase.data import atomic_numbers
 
+from ksfem.atoms.xc import functional
 from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
+from ksfem.eigensolvers.solver import Solver
+from ksfem.linalg.matrix import Matrix
+from ksfem.linalg.orbitals import Orbitals
 from ksfem.model import Model
+from ksfem.operators.density_matrix import DensityMatrix, RealPart
+from ksfem.operators.fields import Densities
 from ksfem.scf import frontier
 from ksfem.scf.loop import Iteration
 from ksfem.scf.stability import STABLE_GAP
 from ksfem.scf.start import State
 from ksfem.scf.system import System
+from ksfem.terms.paw import PAW
 from ksfem.util.arrays import Floats
 
 MARGIN = 1.2  # times the gain, for what the orbitals' relaxation adds
@@ -60,9 +68,32 @@ def estimate(
 def _flipped(system: System, state: State, last: Iteration, gap: float) -> Polarisation:
     """A filled subspace knows one empty state, so one electron goes there from the HOMO."""
     edges = frontier.edges(system, state, last, 0)
-    lumo, homo = (edges[name].values ** 2 for name in ("lumo", "homo"))
-    added, removed = (each / system.space.integrate(each) for each in (lumo, homo))
-    return Polarisation(_exchange_gain(system, last, added, removed) - gap, added + removed)
+    added, removed = (_one_electron(system, edges[name].values) for name in ("lumo", "homo"))
+    gain = _exchange_gain(system, last, added, removed) - gap
+    return Polarisation(gain, system.charge(added + removed)[0])
+
+
+def _one_electron(system: System, values: Floats) -> Densities:
+    """The densities of an orbital with these nodal values."""
+    space, onsite = system.space, {}
+    if system.paw:
+        orbital = Orbitals.from_array(space, (values * np.sqrt(space.mass))[:, None], np.float32)
+        part = RealPart(orbital, Matrix.from_diagonal(space.comm, np.ones(1)))
+        onsite[PAW] = DensityMatrix([[part]]).project(system.paw.projectors) / 2
+    densities = Densities(values[None] ** 2, onsite)
+    return 1 / float(system.electrons(densities).sum()) * densities
+
+
+def _densities(system: System, solver: Solver[Any], function: Function) -> Densities:
+    """Those of g(H), with one electron in a full state."""
+    onsite = {}
+    if system.paw:
+        matrix, functions = (
+            DensityMatrix([[solver.density_matrix(function)]]),
+            system.paw.projectors,
+        )
+        onsite[PAW] = functions.symmetrised(matrix.project(functions) / 2, system.basis.symmetry)
+    return Densities(solver.density(function)[None], onsite)
 
 
 def _shifted(
@@ -79,11 +110,11 @@ def _shifted(
     for end in system.space.comm.bcast(sorted(ends - {-1, 0})):
         above, below = Fermi(up[end], smearing), Fermi(down[end], smearing)
         added, removed = (
-            solver.density(_between(above, fermi)),
-            solver.density(_between(fermi, below)),
+            _densities(system, solver, _between(above, fermi)),
+            _densities(system, solver, _between(fermi, below)),
         )
         gains = _exchange_gain(system, last, added, removed) * (flips / flips[end]) ** 2 - costs
-        yield Polarisation(float(gains[1 : end + 1].max()), added + removed)
+        yield Polarisation(float(gains[1 : end + 1].max()), system.charge(added + removed)[0])
 
 
 def _between(upper: Fermi, lower: Fermi) -> Function:
@@ -104,10 +135,16 @@ def _fermi_levels(
     return ups, up, down
 
 
-def _exchange_gain(system: System, last: Iteration, added: Floats, removed: Floats) -> float:
+def _exchange_gain(system: System, last: Iteration, added: Densities, removed: Densities) -> float:
     """The exchange energy gained when one spin has density `added`, and the other `removed`."""
-    half = (last.density[0] + system.functional("xc").core.values) / 2
-    up, down = np.maximum(half + added, 0), np.maximum(half - removed, 0)
+    half = (last.densities.rho[0] + system.functional("xc").core.values) / 2
+    up, down = np.maximum(half + added.rho[0], 0), np.maximum(half - removed.rho[0], 0)
     mean = (up + down) / 2
     change = up * np.cbrt(up) + down * np.cbrt(down) - 2 * mean * np.cbrt(mean)
-    return MARGIN * DIRAC * system.space.integrate(change)
+    gain = DIRAC * system.space.integrate(change)
+    if system.paw:
+        changes = np.vstack([added.onsite[PAW], -removed.onsite[PAW]])
+        spins, exchange = last.densities.onsite[PAW] / 2 + changes, functional("lda_x")
+        gain += system.paw.exchange_correlation(spins.sum(axis=0)[None], exchange)
+        gain -= system.paw.exchange_correlation(spins, exchange)
+    return MARGIN * gain

@@ -42,7 +42,7 @@ class DensityMixer:
         """Free energies that differ by less than `resolution` count as equal."""
         self._system, self._state, self._resolution = system, state, resolution
         weights = 1 / (1 + np.abs(state.density.sum(axis=0)) / VALENCE_DENSITY)
-        self._mixer = Anderson(system.space, system.poisson, weights)
+        self._mixer = Anderson(system, weights)
         self._ldos: Floats | None = None
         self._number = 0
         self._residuals: list[float] = []

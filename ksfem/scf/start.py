@@ -56,6 +56,12 @@ class State:
         pairs = zip(self.channels, fermis, strict=True)
         return DensityMatrix([[s.density_matrix(fermi) for s in c.solvers] for c, fermi in pairs])
 
+    def energy_density_matrix(self, fermis: Sequence[Fermi], like: DensityMatrix) -> DensityMatrix:
+        """γH. It shares the samples of functions that the density matrix `like` has made."""
+        pairs = zip(self.channels, fermis, strict=True)
+        spins = [[s.energy_density_matrix(fermi) for s in c.solvers] for c, fermi in pairs]
+        return replace(like, spins=spins)
+
     def saved(self) -> "Saved":
         """The state of each spin's solvers."""
         own = {"relaxing": True} if self.relaxing else {}

@@ -18,9 +18,10 @@ from ksfem.operators.fields import Densities, Potential
 from ksfem.operators.kpoint_set import KPointSet
 from ksfem.operators.separable import Separable
 from ksfem.poisson import Poisson
-from ksfem.scf.guess import moments
+from ksfem.scf.guess import moments, slices
 from ksfem.terms import DensityFunctional, OfDensity, OnSite, OrbitalTerm, Term
 from ksfem.terms.cavity import Cavity
+from ksfem.terms.compensation import CompensationCharge, OfCharge
 from ksfem.terms.custom import CustomTerm
 from ksfem.terms.dielectric import Dielectric
 from ksfem.terms.dispersion import PairDispersion
@@ -32,6 +33,8 @@ from ksfem.terms.hubbard import Hubbard
 from ksfem.terms.kinetic import AssembledKinetic, Kinetic, read_hamiltonian
 from ksfem.terms.local import LocalPotential
 from ksfem.terms.nonlocal_ import NonlocalPotential
+from ksfem.terms.paw import PAW, Paw
+from ksfem.terms.paw_hubbard import PawHubbard
 from ksfem.terms.screening import Screening
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
@@ -47,10 +50,13 @@ STEPS = {
     "egg_box": "local",
     "dispersion": "xc",
     "hubbard": "xc",
+    PAW: "xc",
 }
+SEE_CHARGE = {"local", "poisson", "dielectric", "external"}  # PAW's compensation charge too
 LABELS = {"poisson": "electrostatic"}  # in `Result.energies`, where the name differs
 # An atom whose mass or screening differs by more is not the one whose mesh error is known.
 LIKE_FREE_ATOM = 0.1
+NOTICEABLE_CHARGE = 0.05  # electrons
 NO_MEDIUM = (
     "a solvent or a permittivity is not implemented for a periodic cell. Leave it out, or give "
     "--cluster."
@@ -71,6 +77,8 @@ class System:
     is_free: bool  # whether the exact energy is known not to change under a rigid motion
     basis: Basis[Any]
     gamma: GammaBasis  # the same, or that of Γ among k-points
+    paw: Paw | None = None  # also in `terms`
+    compensation: CompensationCharge | None = None
 
     @staticmethod
     def of(
@@ -82,6 +90,8 @@ class System:
         kinetic, gamma, rest = _kinetic(model, integrator, assembled)
         if model.cell is not None and (screening.varies or screening.atoms != 1):
             raise InputError(NO_MEDIUM)
+        if model.has_paw and (not kinetic.is_plain or screening.varies or screening.atoms != 1):
+            raise InputError(no_paw("another kinetic or Poisson form"))
         xc = ExchangeCorrelation(model, integrator)
         custom = {n: CustomTerm(n, e, space, xc.core) for n, e in (model.terms or {}).items()}
         terms: dict[str, DensityFunctional] = {
@@ -107,11 +117,19 @@ class System:
         if model.kpoints and model.has_kpoints:
             basis = KPointSet(space, model.kpoints)
         every: dict[str, Term] = {n: OfDensity(n, term) for n, term in (terms | custom).items()}
-        if model.hubbard:
+        paw = compensation = None
+        if model.has_paw:
+            paw = every[PAW] = Paw(model, integrator, moments(model), slices(model)[-1].low)
+            compensation = CompensationCharge(model, integrator, paw)
+            for name in terms.keys() & SEE_CHARGE:
+                held = 0.0 if name == "external" else compensation.reference
+                every[name] = OfCharge(name, terms[name], compensation=compensation, in_ions=held)
+        if model.hubbard and paw:
+            every["hubbard"] = PawHubbard(model, paw)
+        elif model.hubbard:
             every["hubbard"] = Hubbard(model, integrator, basis, moments(model))
-        return System(
-            model, space, integrator, poisson, every, projectors, kinetic, is_free, basis, gamma
-        )
+        parts = every, projectors, kinetic, is_free, basis, gamma
+        return System(model, space, integrator, poisson, *parts, paw, compensation)
 
     @property
     def orbital_terms(self) -> dict[str, OrbitalTerm]:
@@ -133,7 +151,31 @@ class System:
         fitting = {
             n: v for n, v in (onsite or {}).items() if n in found and found[n].shape == v.shape
         }
-        return Densities(rho, found | fitting)
+        densities = Densities(rho, found | fitting)
+        missing = self.model.electrons - self.electrons(densities).sum()
+        if PAW not in fitting and abs(missing) > (0 if self.paw else NOTICEABLE_CHARGE):
+            # ρ went with other density matrices, or with other potentials.
+            return Densities(rho * (1 + missing / self.space.integrate(rho)), densities.onsite)
+        return densities
+
+    def electrons(self, densities: Densities) -> Floats:
+        """(n_spins,): their numbers."""
+        counts = np.array([self.space.integrate(spin) for spin in densities.rho])
+        return counts + densities.onsite[PAW] @ self.paw.overlap if self.paw else counts
+
+    def charge(self, densities: Densities) -> Floats:
+        """(n_spins, size): ρ with PAW's compensation charge, so that it holds all electrons."""
+        if (own := self.compensation) is None:
+            return densities.rho
+        return densities.rho + [own.values(own.multipoles(spin)) for spin in densities.onsite[PAW]]
+
+    def on_charge(self, local: Floats) -> Potential:
+        """The potential that acts on `charge` as this (size,) field."""
+        if self.compensation is None:
+            return Potential(local)
+        return Potential(
+            local, {PAW: np.tile(self.compensation.coupling(local), (self.model.n_spins, 1))}
+        )
 
     def projected(self, matrix: DensityMatrix) -> dict[str, Floats]:
         """The on-site matrices of a density matrix."""
@@ -158,14 +200,23 @@ class System:
     ) -> tuple[float, Potential]:
         """The energy of all `terms`, and its derivative."""
         total, local = 0.0, np.zeros_like(densities.rho)
-        onsite: dict[str, Floats] = {}
+        onsite = {name: np.zeros_like(part) for name, part in densities.onsite.items()}
         for name, term in self.terms.items():
             with (stopwatch or Stopwatch())(STEPS.get(name, "xc")):
                 energy, part = term.evaluate(densities, tolerance)
                 total += energy
                 local += part.local
-                onsite.update(part.onsite)
+                for key, coupling in part.onsite.items():
+                    onsite[key] += coupling
         return total, Potential(local, onsite)
+
+
+def no_paw(feature: str) -> str:
+    """The refusal of what PAW's one-centre terms know nothing of."""
+    return (
+        f"PAW is not implemented with {feature}. Use norm-conserving potentials, such as --pseudo "
+        "tm-core or dojo."
+    )
 
 
 def _kinetic(

@@ -59,7 +59,7 @@ class Dielectric:
         self._medium = DielectricPoisson(space, poisson, permittivity, guide)
         width = _width(integrator, model.positions)
         self._functions = [
-            Centred(gaussian(pseudo.valence, width), model.positions[atoms], atoms, sampled=True)
+            Centred(gaussian(pseudo.ion_charge, width), model.positions[atoms], atoms, sampled=True)
             for pseudo, atoms in model.species()
         ]
         self._ions = integrator.nodal(self._functions)

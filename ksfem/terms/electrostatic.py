@@ -35,18 +35,18 @@ class Electrostatics:
     ) -> None:
         self._integrator, self._poisson, self._screening = integrator, poisson, screening
         self._functions = [
-            Centred(gaussian(pseudo.valence), model.positions[atoms], atoms)
+            Centred(gaussian(pseudo.ion_charge), model.positions[atoms], atoms)
             for pseudo, atoms in model.species()
         ]
         self._ions = integrator.nodal(screening.scaled(self._functions))
         self._constant, self._pair_forces, potentials, self._pair_virial = _point_correction(
-            model.positions, screening.atoms * model.valences, model.cell
+            model.positions, screening.atoms * model.ion_charges, model.cell
         )
-        cell, self._level, self._charge = model.cell, 0.0, float(model.valences.sum())
+        cell, self._level, self._charge = model.cell, 0.0, float(model.ion_charges.sum())
         if cell is not None and cell.periodic.all():
             self._level = np.pi * GAUSSIAN_WIDTH**2 * self._charge / cell.measure
         if screening.slopes is not None:
-            self._pair_forces -= screening.slopes * (model.valences * potentials)[:, None]
+            self._pair_forces -= screening.slopes * (model.ion_charges * potentials)[:, None]
 
     def evaluate(self, density: Floats, tolerance: float = 0.0) -> tuple[float, Floats]:
         """The energy and the potential."""

@@ -53,7 +53,7 @@ class LocalPotential:
 
 
 def _table(pseudo: Pseudopotential) -> Floats:
-    return rounded(pseudo).local + pseudo.valence * erf(pseudo.r / GAUSSIAN_WIDTH) / pseudo.r
+    return rounded(pseudo).local + pseudo.ion_charge * erf(pseudo.r / GAUSSIAN_WIDTH) / pseudo.r
 
 
 def _tail(pseudo: Pseudopotential) -> Radial | None:

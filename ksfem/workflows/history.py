@@ -15,6 +15,7 @@ import numpy as np
 
 from ksfem.eigensolvers.solver import SolverState
 from ksfem.model import Model
+from ksfem.operators.fields import Densities
 from ksfem.scf.start import Saved, State
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
@@ -30,6 +31,7 @@ FORESEEN = 0.3  # of the step: if the fit leaves less, the orbitals need not cat
 class _Visit:
     positions: Floats  # (n, 3), bohr: the atoms, and the vectors of a periodic cell
     bonding: Floats  # (n_spins, size): the density minus the free atoms', times the cell's volume
+    onsite: Mapping[str, Floats]
     spans: list[Span | None] | None = None  # of each spin's solvers in turn
 
     def serves(self, solvers: list[SolverState]) -> bool:
@@ -44,7 +46,6 @@ class History:
     def __init__(self) -> None:
         self._visits: deque[_Visit] = deque(maxlen=REMEMBERED)
         self.reversible = False  # Kolafa's weights, for the occupied eigenvectors alone
-        self.onsite: Mapping[str, Floats] = {}  # those of the last geometry
         self._atoms: tuple[Model, Floats] | None = None
 
     @property
@@ -56,7 +57,7 @@ class History:
         """Store a converged state, and copy as many sets of orbitals as there is room for."""
         model, solvers = system.model, [s for channel in state.channels for s in channel.solvers]
         self.add(model, state.density - self._free_atoms(system))
-        self.onsite = state.densities.onsite
+        self._visits[-1].onsite = state.densities.onsite
         spans = [span_of(solver) for solver in solvers]
         size = system.space.comm.allreduce(sum(span.nbytes for span in spans if span)) / 2**20
         copies = int(min(room_mb / max(size, 1e-9), REMEMBERED))
@@ -75,7 +76,7 @@ class History:
         geometry = self._unwrapped(model)
         if moves is not None:
             geometry[: len(moves)] -= moves
-        self._visits.append(_Visit(geometry, bonding * _volume(model)))
+        self._visits.append(_Visit(geometry, bonding * _volume(model), {}))
 
     def last_bonding(self, model: Model) -> Floats:
         """The last bonding density, scaled to the cell of this model."""
@@ -87,13 +88,16 @@ class History:
             np.linalg.norm(self._unwrapped(model) - self._visits[-1].positions, axis=1).max()
         )
 
-    def density(self, system: System) -> Floats:
+    def densities(self, system: System) -> Densities:
         """Free atoms at their new places, and the bonding density linear in the positions."""
         *earlier, last = self._visits
-        bonding = last.bonding.copy()
+        bonding = newest = Densities(last.bonding, last.onsite)
         for weight, visit in zip(self._fit(system.model, earlier)[0], earlier, strict=True):
-            bonding += weight * (visit.bonding - last.bonding)
-        return self._free_atoms(system) + bonding / _volume(system.model)
+            bonding += float(weight) * (
+                Densities(visit.bonding, visit.onsite or last.onsite) - newest
+            )
+        rho = self._free_atoms(system) + bonding.rho / _volume(system.model)
+        return Densities(rho, bonding.onsite)
 
     def advance(self, model: Model, saved: Saved) -> bool:
         """Move the last visit's orbitals in place; returns whether that leaves them little lag."""

@@ -50,19 +50,20 @@ def span_of(solver: Solver[Any]) -> Span | None:
             saved.orbitals.points, saved.orbitals.coarse_points, saved.orbitals.vectors
         )
     inverse = solver.inverse_overlap()
-    return None if inverse is None else _RealSpan(saved.orbitals, inverse)
+    return None if inverse is None else _RealSpan(saved.orbitals, inverse, solver.times_overlap())
 
 
 @dataclass(frozen=True, eq=False)
 class _RealSpan:
-    """P = Φ S⁻¹ Φᵀ."""
+    """P = Φ S⁻¹ (BΦ)ᵀ, with the B of its own geometry."""
 
     orbitals: Orbitals
     inverse: Matrix
+    duals: Orbitals | None  # BΦ, unless B = 1
 
     @property
     def nbytes(self) -> int:
-        return self.orbitals.data.nbytes
+        return self.orbitals.data.nbytes * (1 if self.duals is None else 2)
 
     def copy(self) -> Span:
         return replace(self, orbitals=self.orbitals.on(self.orbitals.pattern()))
@@ -72,7 +73,9 @@ class _RealSpan:
 
     def coefficients(self, functions: Orbitals) -> Matrix:
         """The coefficients of the functions' projections on this span."""
-        overlaps = gram(replace(self.orbitals, space=functions.space), functions, exact=False)
+        overlaps = gram(
+            replace(self.duals or self.orbitals, space=functions.space), functions, exact=False
+        )
         return self.inverse @ overlaps
 
     @staticmethod

@@ -19,6 +19,7 @@ from ksfem.result import Result
 from ksfem.scf import findings, guess, polarisation
 from ksfem.scf.start import Resumption
 from ksfem.scf.system import System
+from ksfem.terms.paw import PAW
 from ksfem.util.arrays import Floats
 from ksfem.workflows.cycles import Cycles, after, from_densities
 from ksfem.workflows.transfer import FIRST_RESIDUAL, free_atoms
@@ -96,9 +97,12 @@ def _trial(
     def resume(system: System) -> Resumption:
         up, down = free_atoms(system.model, system.integrator)
         difference = np.clip(up - down, -np.abs(total), np.abs(total))
-        return Resumption(
-            np.array([total + difference, total - difference]) / 2, None, FIRST_RESIDUAL
-        )
+        onsite = {}
+        if system.paw:
+            own, initial = restricted.state.densities.onsite[PAW], system.paw.onsite.initial
+            onsite[PAW] = own / 2 + initial - initial.mean(axis=0)
+        density = np.array([total + difference, total - difference]) / 2
+        return Resumption(density, None, FIRST_RESIDUAL, onsite=onsite)
 
     return job.cycle(problem, grid, resume)
 

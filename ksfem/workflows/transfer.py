@@ -196,7 +196,9 @@ class Origin:
             found = checkpoint.load(self.file, grid.space)
             assert found.saved is not None
             residual = FIRST_RESIDUAL if differences else found.residual
-            return replace(found, saved=with_free_supports(found.saved), residual=residual)
+            onsite = None if "pseudopotentials" in differences else found.onsite
+            saved = with_free_supports(found.saved)
+            return replace(found, saved=saved, residual=residual, onsite=onsite)
         old = Discretisation.of(self.problem).space
         atoms = free_atoms(self.problem.model, Integrator(old))
         bonding = checkpoint.load_density(self.file, old) - atoms.mean(axis=0)

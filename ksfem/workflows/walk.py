@@ -138,8 +138,8 @@ class Walk:
             least = criteria.residual if saved else FIRST_RESIDUAL
             residual = max(RESIDUAL_PER_BOHR * move, least)
             lender = aspc.lender if aspc else None
-            density, onsite = self._history.density(system), self._history.onsite
-            return Resumption(density, saved or None, residual, lender, onsite)
+            densities = self._history.densities(system)
+            return Resumption(densities.rho, saved or None, residual, lender, densities.onsite)
 
         catch_up = CATCH_UP_STEPS if resumption and not is_foreseen else 0
         self.result = job.solve(

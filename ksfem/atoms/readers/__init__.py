@@ -1,4 +1,4 @@
-"""Pseudopotential files, recognised by content: UPF 1 and 2, psp8, fhi and GTH.
+"""Pseudopotential files, recognised by content: UPF 1 and 2, psp8, fhi, GTH and PAW-XML.
 
 Each format's module turns text into tables in hartree and bohr; `tables` finishes them alike.
 """
@@ -8,8 +8,11 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+from ksfem.atoms.paw.atom import solved
 from ksfem.atoms.pseudopotential import Pseudopotential
-from ksfem.atoms.readers import abinit, fhi, gth, psp8, tables, upf
+from ksfem.atoms.readers import abinit, fhi, gth, paw_xml, psp8, tables, upf
+from ksfem.atoms.readers.functionals import can_evaluate
+from ksfem.atoms.xc import functional
 from ksfem.errors import InputError
 from ksfem.util.text import MEGABYTE, decode, naming, read_bytes, read_start
 
@@ -29,7 +32,7 @@ def read_pseudopotential(
     valence: int | None = None,
     xc: str | None = None,
 ) -> Pseudopotential:
-    """Read a file, which must be for `symbol` if that is given. `orbitals` is left empty.
+    """Read a file, which must be for `symbol` if that is given. Only PAW fills in `orbitals`.
 
     `local` and `lmax` choose the channels of an fhi file. `valence`, and the canonical name `xc`,
     choose among the entries of a GTH table.
@@ -48,6 +51,10 @@ def read_pseudopotential(
             pseudo = gth.parse(text, symbol, valence, xc)
         elif kind == "fhi":
             pseudo = fhi.parse(text, local, lmax)
+        elif kind == "paw":
+            pseudo = paw_xml.parse(text)
+            if can_evaluate(pseudo.functional):
+                pseudo = solved(pseudo, functional(str(pseudo.functional)), check=True)
         else:
             pseudo = upf.parse(text) if kind == "upf" else psp8.parse(text)
         if symbol not in (None, pseudo.symbol):
@@ -69,7 +76,7 @@ def identify(path: Path) -> tuple[str, list[str]]:
         kind = _format(text)
         if kind == "gth":
             return kind, gth.elements(decode(read_bytes(path, SIZE_LIMIT)))
-        return kind, abinit.elements(text)
+        return kind, (paw_xml if kind == "paw" else abinit).elements(text)
 
 
 def _format(text: str) -> str:
@@ -79,9 +86,13 @@ def _format(text: str) -> str:
         return ABINIT_FORMATS[code]
     if upf.recognises(text):
         return "upf"
-    if code in ABINIT_PAW_CODES or "<paw_" in text[:HEADER_BYTES]:
-        raise tables.unsupported("a PAW data set")
+    if paw_xml.recognises(text[:HEADER_BYTES]):
+        return "paw"
+    if code in ABINIT_PAW_CODES:
+        raise tables.unsupported("a PAW dataset in ABINIT's old format")
     if gth.elements(text):
         return "gth"
     found = "not a pseudopotential in a known format" if code is None else f"ABINIT's format {code}"
-    raise InputError(f"this is {found}. Give a UPF, psp8, fhi (with ABINIT's header) or GTH file.")
+    raise InputError(
+        f"this is {found}. Give a UPF, psp8, fhi (with ABINIT's header), GTH or PAW-XML file."
+    )

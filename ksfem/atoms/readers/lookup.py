@@ -77,6 +77,7 @@ class PseudoFolder:
 def _same(first: Pseudopotential, second: Pseudopotential) -> bool:
     def outline(pseudo: Pseudopotential) -> tuple[object, ...]:
         channels = sorted(projector.angular for projector in pseudo.projectors)
+        channels += [] if pseudo.paw is None else pseudo.paw.angulars.tolist()
         return pseudo.valence, pseudo.functional, channels, pseudo.core_density is None
 
     def profile(pseudo: Pseudopotential) -> list[object]:

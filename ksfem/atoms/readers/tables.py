@@ -22,7 +22,8 @@ FEWEST_POINTS = 20
 
 CUT_OFF = "The file is cut off or damaged: copy it again."
 USE_NORM_CONSERVING = (
-    "Use a norm-conserving, scalar-relativistic one (PseudoDojo, SG15), or --pseudo tm or gth."
+    "Use a norm-conserving, scalar-relativistic one (PseudoDojo, SG15), a PAW-XML file, or "
+    "--pseudo paw."
 )
 
 

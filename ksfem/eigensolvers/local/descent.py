@@ -95,7 +95,7 @@ class SupportDescent:
         kernels = spectrum.matrix(fermi), spectrum.matrix(lambda e: e * fermi(e))
         level = max(fermi.level - 2 * fermi.smearing, float(spectrum.energies[0]))
         shifts = _mean_energies(*kernels, level)
-        window = self._stiffness.window(shifts, level + EDGE, REACH, STRENGTH)
+        window = self._stiffness.window(shifts, level + EDGE, REACH, STRENGTH, spectrum.energies[0])
         slope = 0.0
         for patch, downhill, change, factors in self._directions(
             projected, window, *_scaled(projected.overlap, *kernels)
