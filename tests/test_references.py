@@ -89,7 +89,7 @@ def test_water_relaxes_to_the_geometry_of_quantum_espresso(data_dir, tmp_path, m
 @slow
 def test_all_electron_silicon_is_near_the_papers_two_values():
     """Its Gaussian basis gives -288.3180 Ha/atom, and its finite elements -288.3205."""
-    result = ksfem.ground_state(silicon_cluster(1), pseudo="none", temperature=1500)
+    result = ksfem.ground_state(silicon_cluster(1), pseudo="none", spin=False, temperature=1500)
     assert result.converged
     assert result.n_dofs < 1.3e6
     assert -288.3205 - 3e-3 < result.energy / 18 < -288.3180 + 3e-3
