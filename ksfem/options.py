@@ -10,14 +10,15 @@ from numbers import Real
 from typing import Any, Literal
 
 from ksfem.errors import InputError
+from ksfem.settings import DEFAULTS, Settings
 
 ACCURACIES = ("draft", "normal", "fine")
 # Options that hold the user's own functions: they have no flag, and may not pickle.
 FUNCTIONS = ("external_potential", "inverse_mass", "permittivity", "terms")
-PYTHON_ONLY = (*FUNCTIONS, "space")  # the same holds for a DOLFINx space
+PYTHON_ONLY = (*FUNCTIONS, "space", "settings")  # not in a flag, nor in a checkpoint
 MESH_SIZES = ("order", "cell_size", "vacuum")
 DEFAULT_TEMPERATURE = 500.0  # K
-DEFAULT_ITERATIONS = 100
+DEFAULT_ITERATIONS = DEFAULTS.scf.iterations
 # Other codes' keywords, and the option that does their job here.
 _FOREIGN = {
     **dict.fromkeys(("smearing", "occupations", "sigma", "width", "degauss"), "temperature"),
@@ -181,6 +182,7 @@ _SPECS = Kind(
 _ORBITALS = Kind("a list such as 0,3-5,homo-1,lumo or all", _orbitals, {"metavar": "LIST"})
 _FUNCTION = Kind("a function such as lambda x: 0.01 * x[2]", lambda x: _require(x, callable(x)), {})
 _SPACE = Kind("a DOLFINx function space", _space, {})
+_SETTINGS = Kind("a ksfem.settings.Settings", lambda x: _require(x, isinstance(x, Settings)), {})
 _TERMS = Kind(
     'a dict such as {"name": lambda rho, x: rho**2}',
     lambda x: _require(dict(x), all(isinstance(k, str) and callable(dict(x)[k]) for k in dict(x))),
@@ -321,6 +323,7 @@ class Options:
         "assembled runs on DOLFINx's matrices and PETSc (default: fast, unless a form needs that)",
     )
     space: Any = field(default=None, metadata={"kind": _SPACE})
+    settings: Settings = field(default=DEFAULTS, metadata={"kind": _SETTINGS})
     origins: Mapping[str, Origin] = field(default_factory=dict, compare=False)
 
     @staticmethod
@@ -358,7 +361,7 @@ class Options:
     @property
     def iteration_limit(self) -> int:
         """`max_iterations`, with its default."""
-        return self.max_iterations or DEFAULT_ITERATIONS
+        return self.max_iterations or self.settings.scf.iterations
 
     def _check_together(self) -> None:
         if self.mesh and (self.cell_size or self.vacuum):

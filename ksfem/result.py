@@ -180,7 +180,7 @@ class Result:
     @spelling(as_keywords)
     def projected_density_of_states(self) -> ProjectedDos:
         """The density of states by chemical element and angular momentum."""
-        return projected_dos(self.system, self.state, self.last)
+        return projected_dos(self.system, self.state, self.last, self.problem.options.settings)
 
     @spelling(as_keywords)
     def bands_at(self, points: Floats, count: int | None = None) -> Floats:

@@ -17,8 +17,9 @@ from ksfem.examples import aluminum_cluster
 from ksfem.mesh.files import write_mesh
 from ksfem.mesh.graded import box_mesh
 from ksfem.mesh.hexmesh import HexMesh
+from ksfem.settings import PlannerTuning, Settings, SupportTuning
 
-SETTINGS = {
+LIMITS = {
     "ksfem.linalg.scalapack.LEAST_RANKS": 1,
     "ksfem.linalg.scalapack.LEAST_SIZE": 0,
     "ksfem.linalg.scalapack.LEAST_TILES": 1,
@@ -26,7 +27,9 @@ SETTINGS = {
     "ksfem.linalg.matrix.PANEL": 6,
     "ksfem.linalg.products.COPIED_ROWS": 100,
 }
-FOLLOWED = {f"ksfem.eigensolvers.local.{name}.ALWAYS_WHOLE": 0 for name in ("spectrum", "solver")}
+FOLLOWED = SupportTuning(always_whole=0)
+# Two elements are no mesh.
+SETTINGS = Settings(support=FOLLOWED, planner=PlannerTuning(useless_mesh=np.inf))
 
 METAL = aluminum_cluster(1)
 METAL.rattle(0.08, seed=1)
@@ -58,7 +61,7 @@ def write_meshes():
 
 def spread_out(patch):
     """With a `pytest.MonkeyPatch`, make every matrix count as large."""
-    for name, value in (SETTINGS | FOLLOWED).items():
+    for name, value in LIMITS.items():
         patch.setattr(name, value)
 
 
@@ -66,11 +69,8 @@ def figures(case):
     """Whether it converged, the free energy, the edges of the gap and the forces."""
     atoms, options = CASES[case]
     options = {"pseudo": "tm", "spin": "multiplicity" in options} | options
-    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
-        for name, value in FOLLOWED.items():
-            patch.setattr(name, value)
-        patch.setattr("ksfem.workflows.measure.USELESS_MESH", np.inf)  # two elements are no mesh
-        result = ksfem.ground_state(atoms, quiet=True, **options)
+    with warnings.catch_warnings(action="ignore"):
+        result = ksfem.ground_state(atoms, quiet=True, settings=SETTINGS, **options)
     forces = [] if result.forces is None else result.forces.ravel().tolist()
     return [result.converged, result.free_energy, result.homo or 0, result.lumo or 0, *forces]
 

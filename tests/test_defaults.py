@@ -16,6 +16,7 @@ from ksfem.crystal.cell import Cell
 from ksfem.crystal.madelung import madelung_energy
 from ksfem.examples import aluminum_cluster
 from ksfem.properties.kpoint_error import beyond_grid
+from ksfem.settings import ScfTuning, Settings
 
 MEV = 1e-3 / Hartree
 
@@ -219,10 +220,9 @@ def test_the_image_energy_of_an_ion_in_a_box_is_stated():
     assert boxed["energy_ha"] - boxed["image_energy_ha"] == pytest.approx(lone.energy, abs=4e-3)
 
 
-def test_an_unconverged_run_raises_unless_its_length_was_set(monkeypatch):
-    monkeypatch.setattr("ksfem.options.DEFAULT_ITERATIONS", 2)
+def test_an_unconverged_run_raises_unless_its_length_was_set():
     with pytest.raises(ksfem.ConvergenceError, match="has not converged") as raised:
-        run(dimer(0.75))
+        run(dimer(0.75), settings=Settings(scf=ScfTuning(iterations=2)))
     assert (raised.value.result.converged, raised.value.result.iterations) == (False, 2)
     assert pickle.loads(pickle.dumps(raised.value)).args == raised.value.args
     with pytest.warns(ksfem.KsfemWarning, match="has not converged"):

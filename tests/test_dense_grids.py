@@ -13,10 +13,12 @@ import ksfem
 from ksfem.crystal import coarse_kpoints
 from ksfem.output.report import GPA
 from ksfem.planning.accuracy import MEV
+from ksfem.settings import BlochTuning, Settings
 
 COARSE = {"order": 6, "cell_size": 3.0, "quiet": True}
 FINE = COARSE | {"order": 8}  # the fit of the kinetic operator errs by a part of the mesh's error
 ALLOWED = 0.6 * MEV  # for each atom at `normal`, whose promise is 5 meV
+EVERY_POINT = Settings(bloch=BlochTuning(points_per_coarse_point=10**9))
 
 
 def rattled():
@@ -30,9 +32,7 @@ def magnetic_chain():
 
 
 def at_every_point(atoms, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(coarse_kpoints, "POINTS_PER_COARSE_POINT", 10**9)
-        return ksfem.ground_state(atoms, **options)
+    return ksfem.ground_state(atoms, settings=EVERY_POINT, **options)
 
 
 def assert_alike(found, exact):
@@ -67,10 +67,10 @@ def test_the_gathered_points_are_the_shortest_equivalents(atoms, counts):
 
 
 @pytest.mark.slow
-def test_forces_and_stress_hold_after_a_move_and_a_strain(monkeypatch):
-    def second_result():
+def test_forces_and_stress_hold_after_a_move_and_a_strain():
+    def second_result(settings=None):
         atoms = rattled()
-        atoms.calc = ksfem.KSFEM(kpts=(4, 8, 9), xc="pbe", stress=True, **COARSE)
+        atoms.calc = ksfem.KSFEM(kpts=(4, 8, 9), xc="pbe", stress=True, settings=settings, **COARSE)
         atoms.get_stress()
         atoms.positions[0] += 0.1 * Bohr
         atoms.set_cell(0.99 * atoms.cell, scale_atoms=True)
@@ -78,8 +78,7 @@ def test_forces_and_stress_hold_after_a_move_and_a_strain(monkeypatch):
         return atoms.calc.result
 
     found = second_result()
-    monkeypatch.setattr(coarse_kpoints, "POINTS_PER_COARSE_POINT", 10**9)
-    exact = second_result()
+    exact = second_result(EVERY_POINT)
     assert_alike(found, exact)
     assert abs(exact.forces).max() > 5e-3
     assert found.forces == pytest.approx(exact.forces, abs=5e-5)
@@ -97,12 +96,11 @@ def test_each_spin_of_a_wire_has_its_own_basis():
 
 
 @pytest.mark.filterwarnings("ignore:temperature")
-def test_too_few_anchors_and_too_few_bands_both_grow(monkeypatch):
+def test_too_few_anchors_and_too_few_bands_both_grow():
     options = FINE | {"kpts": (13, 13, 13), "temperature": 25000}
     exact = at_every_point(bulk("Al"), **options)
-    monkeypatch.setattr(coarse_kpoints, "LEAST_COARSE_POINTS", 1)
-    monkeypatch.setattr(coarse_kpoints, "SPACING", np.inf)
-    found = ksfem.ground_state(bulk("Al"), **options)
+    few = Settings(bloch=BlochTuning(least_coarse_points=1, coarse_spacing=np.inf))
+    found = ksfem.ground_state(bulk("Al"), settings=few, **options)
     assert found.bands.shape[2] > 8
     assert_alike(found, exact)
 

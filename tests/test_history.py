@@ -6,6 +6,7 @@ from ase.build import molecule
 
 import ksfem
 from ksfem.linalg.products import gram
+from ksfem.settings import PathTuning, Settings
 from ksfem.workflows.history import History, kolafa_weights
 
 SMALL = {"accuracy": "draft", "order": 4, "cell_size": 2.0, "vacuum": 7.0, "dos": False}
@@ -49,8 +50,8 @@ def test_extrapolated_orbitals_are_far_nearer_than_the_last_ones(monkeypatch, so
 
 
 def test_no_orbitals_are_kept_without_room_for_them(monkeypatch):
-    monkeypatch.setattr("ksfem.workflows.walk.HISTORY_MEMORY", 0.0)
-    result, is_foreseen, before, after = along_a_line(monkeypatch)
+    no_room = Settings(path=PathTuning(history_memory=0.0))
+    result, is_foreseen, before, after = along_a_line(monkeypatch, settings=no_room)
     assert result.converged
     assert not is_foreseen
     assert np.array_equal(before, after)

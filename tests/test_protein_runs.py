@@ -9,6 +9,7 @@ import pyvista
 
 import ksfem
 from ksfem.errors import KsfemWarning
+from ksfem.settings import ScfTuning, Settings
 from ksfem.workflows import closed_gap
 
 DEMOS = Path(__file__).parents[1] / "demos"
@@ -37,9 +38,9 @@ def test_water_keeps_the_gap_open(mpirun, tmp_path):
 
 @pytest.mark.slow
 def test_a_stalled_run_in_vacuum_stops_and_names_the_cure(monkeypatch):
-    monkeypatch.setattr(closed_gap, "LUMO_SEARCH_EVERY", 6)
+    options = COARSE | {"settings": Settings(scf=ScfTuning(lumo_search_every=6))}
     monkeypatch.setattr(closed_gap, "is_falling", lambda _: False)
     with pytest.warns(KsfemWarning, match="gap has closed.*solvent"):
-        result = ksfem.ground_state(PEPTIDE, cluster=True, xc="pbe", quiet=True, **COARSE)
+        result = ksfem.ground_state(PEPTIDE, cluster=True, xc="pbe", quiet=True, **options)
     assert not result.converged
     assert result.iterations < 10

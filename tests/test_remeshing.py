@@ -10,10 +10,10 @@ from mpi4py import MPI
 from spaces import box_space, points
 
 import ksfem
-from ksfem.eigensolvers.local.schedule import CATCH_UP
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.options import Options
 from ksfem.planning.spec import DRIFT
+from ksfem.settings import DEFAULTS, PathTuning, Settings
 from ksfem.workflows.interpolation import Interpolation
 from ksfem.workflows.job import Job
 from ksfem.workflows.transfer import Carrier
@@ -101,10 +101,10 @@ def test_orbitals_follow_the_atoms_to_a_new_mesh(monkeypatch, atoms, options):
     if (
         warm.problem.method.uses_support_functions
     ):  # these take at least so many steps after any move
-        settings = warm.problem.method.optimized
-        least = 1 + CATCH_UP + settings.polish
+        settings, catch_up = warm.problem.method.optimized, DEFAULTS.support.catch_up
+        least = 1 + catch_up + settings.polish
         assert least <= len(warm.history) <= least + 1  # the residual is then near its criterion
-        assert warm.history[CATCH_UP]["truncation_error_ha"] < settings.tolerances[1]
+        assert warm.history[catch_up]["truncation_error_ha"] < settings.tolerances[1]
     else:
         assert len(warm.history) < len(cold.history)
 
@@ -115,8 +115,8 @@ def test_an_atom_that_jumps_leaves_the_old_state_behind():
 
 
 def test_the_density_alone_is_carried_where_two_sets_of_orbitals_would_not_fit(monkeypatch):
-    monkeypatch.setattr("ksfem.workflows.walk.CARRYING_MEMORY", np.inf)
+    no_room = Settings(path=PathTuning(carrying_memory=np.inf))
     monkeypatch.delattr(Carrier, "solvers")
-    warm, cold = after_a_move(molecule("NH3"), [0.02, 0.03, 0])
+    warm, cold = after_a_move(molecule("NH3"), [0.02, 0.03, 0], settings=no_room)
     assert_alike(warm, cold)
     assert warm.history[0]["density_residual"] < cold.history[0]["density_residual"]

@@ -10,11 +10,9 @@ import numpy as np
 
 from ksfem.crystal.cell import Cell
 from ksfem.crystal.kpoints import KPoints
+from ksfem.settings import BlochTuning
 from ksfem.util.arrays import Floats
 
-SPACING = 0.35  # 1/bohr: no point is further from the initial coarse k-points
-LEAST_COARSE_POINTS = 8
-POINTS_PER_COARSE_POINT = 10  # with fewer, solving at every point is as fast
 GENERIC = np.array([0.871, 0.433, 0.137])  # a direction that no symmetry keeps
 TILT = 1e-4  # of the shortest reciprocal vector squared
 
@@ -46,11 +44,11 @@ class Region:
             points[is_further] = turned[is_further]
         return Region(points, points @ reciprocal)
 
-    def coarse_points(self, n_ranks: int) -> list[int]:
+    def coarse_points(self, n_ranks: int, tuning: BlochTuning) -> list[int]:
         """The initial coarse k-points; none if the grid is too small, or ranks outnumber it."""
-        most, chosen = len(self.points) // POINTS_PER_COARSE_POINT, [0]
+        most, chosen = len(self.points) // tuning.points_per_coarse_point, [0]
         for point, distance in islice(self._furthest(chosen), most):
-            if distance < SPACING and len(chosen) >= LEAST_COARSE_POINTS:
+            if distance < tuning.coarse_spacing and len(chosen) >= tuning.least_coarse_points:
                 return chosen if n_ranks <= len(self.points) else []
             chosen = [*chosen, point]
         return []

@@ -8,7 +8,6 @@ import numpy as np
 
 from ksfem.basis.exchange import summed
 from ksfem.basis.periodic_space import Pools
-from ksfem.eigensolvers.chfsi import STALL
 from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
 from ksfem.eigensolvers.events import Cause, Event
 from ksfem.eigensolvers.lobpcg import LEAST_SHIFT, lobpcg, rayleigh_quotients, squares
@@ -20,8 +19,6 @@ from ksfem.util.arrays import Complexes, Floats
 from ksfem.util.timing import Stopwatch
 
 SPARE_BANDS = 3
-STEPS = 2  # in each iteration, and one more if it has stalled
-STEPS_PER_DIGIT = 2.5  # of the density residual, for new orbitals to catch up with the SCF cycle
 NON_PERIODIC_WAVE = 0.08  # 1/bohr: the spacing of initial plane waves in a non-periodic direction
 
 
@@ -123,9 +120,9 @@ class BlochSolver(Solver[KPointHamiltonians]):
 
     def step(self, hamiltonian: KPointHamiltonians, residual: float) -> None:
         """Take a few LOBPCG steps at each k-point."""
-        digits = max(-np.log10(residual + 1e-9), 0)
-        stalled = STALL * self._residual < residual < ROUGH_RESIDUAL
-        steps = STEPS + stalled + self._fresh * round(1 + STEPS_PER_DIGIT * digits)
+        digits, tuning = max(-np.log10(residual + 1e-9), 0), self.kpoint_set.tuning
+        stalled = tuning.stall * self._residual < residual < ROUGH_RESIDUAL
+        steps = tuning.steps + stalled + self._fresh * round(1 + tuning.steps_per_digit * digits)
         self._residual, self._fresh, found = residual, False, []
         for index, k in enumerate(self.kpoint_set.own_points):
             operator = hamiltonian.at(k)

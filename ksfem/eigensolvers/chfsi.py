@@ -31,15 +31,6 @@ from ksfem.linalg.products import combine, expectation
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 
-# The window starts this far above the top occupied state, in Ha. With a gap it may start higher,
-# which takes fewer steps; in a metal the states just above the subspace must be damped too, or the
-# orbitals lag behind the potential and mislead the mixing.
-LEAST_REACH, MOST_REACH, REACH_PER_GAP = 0.15, 0.6, 2.0
-STRENGTH = 0.8  # the top occupied state gains cosh(2 STRENGTH) on all in the window
-# A residual that keeps more than this share of the last has stalled, and the degree then grows.
-# Far from convergence a stall is the mixing's doing, and no filter helps.
-STALL, BOOST, MOST_BOOST = 0.6, 1.25, 2.0
-
 
 class Bound:
     """The upper spectral bound, recomputed when the potential has risen by more than its margin.
@@ -99,12 +90,12 @@ class ChebyshevSolver(RealSolver):
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
         """Filter, with windows set from the new potential, then do Rayleigh-Ritz."""
-        stopwatch = self._setting.stopwatch
+        stopwatch, tuning = self._setting.stopwatch, self._setting.tuning.chfsi
         with stopwatch("project"):
             energies = self._rayleigh_quotients(hamiltonian)
         top = float(energies[: self._occupied].max())
         gap = max(float(energies[self._occupied :].min(initial=top + 1)) - top, 0.0)
-        reach = min(LEAST_REACH + REACH_PER_GAP * gap, MOST_REACH)
+        reach = min(tuning.least_reach + tuning.reach_per_gap * gap, tuning.most_reach)
         edge = max(float(energies.max()) + 0.01, top + reach)
         stiffness = self._bound.stiffness(hamiltonian)
         window = stiffness.window(energies, edge, reach, self._strength(residual))
@@ -121,16 +112,18 @@ class ChebyshevSolver(RealSolver):
     def _diagonalise(self, hamiltonian: Hamiltonian, filled: Orbitals | None, rough: bool) -> None:
         if filled is not None:
             self._energies, self.eigenvalues = self.current_shift.ritz(
-                hamiltonian, self.orbitals, filled, rough
+                hamiltonian, self.orbitals, filled, rough, self._setting.tuning.chfsi.shell
             )
         else:
             self._energies = rayleigh_ritz(hamiltonian, self.orbitals, rough)
             self.eigenvalues = Eigenvalues.of(self._energies)
 
     def _strength(self, residual: float) -> float:
-        factor = BOOST if STALL * self._residual < residual < ROUGH_RESIDUAL else 1 / BOOST
-        self._residual, self._boost = residual, float(np.clip(self._boost * factor, 1, MOST_BOOST))
-        return STRENGTH * max(self._boost, self._effort)
+        tuning = self._setting.tuning.chfsi
+        stalled = tuning.stall * self._residual < residual < ROUGH_RESIDUAL
+        boost = self._boost * (tuning.boost if stalled else 1 / tuning.boost)
+        self._residual, self._boost = residual, float(np.clip(boost, 1, tuning.most_boost))
+        return tuning.strength * max(self._boost, self._effort)
 
     def _rayleigh_quotients(self, hamiltonian: Hamiltonian) -> Floats:
         first, self._first_energies = self._first_energies, None

@@ -12,16 +12,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from ksfem.eigensolvers.filter import Stiffness, Window
 from ksfem.linalg.matrix import Matrix
+from ksfem.settings import ProjectionTuning
 
-PLAIN_HEIGHT = 0.4  # of the slice; from about one half, the lowest states' corrections diverge
-# The top states have the longest tails and converge slowest. A higher shift serves them better.
-WEIGHTED_HEIGHT, WEIGHTED_STRENGTH = 0.6, 0.8
-TILT, TILT_WIDTH = 0.45, 0.7  # the weights differ by this across a slice of at least so many Ha
-WINDOW_GAP = 0.2  # Ha, from the top of a filled slice to the window
-DEEP = -0.4  # Ha: the window of a core slice below this starts here
-FERMI_REACH = 0.15  # Ha, from the Fermi level to the window
-STRENGTH = 0.9  # modes in the window keep 1 / cosh(2 STRENGTH) of their error
-OVERSHOOT_DEPTH = 0.4  # Ha: a state this far below the shift gets twice the correction it needs
 WEIGHTING_DEGREE = 3
 WEIGHTING_TOLERANCE = 1e-4  # it only scales a correction
 
@@ -33,27 +25,29 @@ class FilterWindow:
     lowest: float
     highest: float
     fermi_level: float | None
-    is_core: bool = False
+    is_core: bool
+    tuning: ProjectionTuning
 
     def window(self, stiffness: Stiffness, count: int) -> Window:
         """The window for `count` functions whose corrections are scaled by the `weighting`."""
+        tuned = self.tuning
         if self.fermi_level is None and not self.is_core:
-            return self._below_gap(stiffness, count, WEIGHTED_HEIGHT, WEIGHTED_STRENGTH)
-        return self.plain_window(stiffness, count, STRENGTH)
+            return self._below_gap(stiffness, count, tuned.weighted_height, tuned.weighted_strength)
+        return self.plain_window(stiffness, count, tuned.strength)
 
     def plain_window(self, stiffness: Stiffness, count: int, strength: float) -> Window:
         """The window without weighting: its shift is in a filled slice, or at the Fermi level."""
         if self.fermi_level is None:
-            return self._below_gap(stiffness, count, PLAIN_HEIGHT, strength)
-        shifts = np.full(count, self._shift)
-        return stiffness.window(shifts, self._shift + FERMI_REACH, FERMI_REACH, strength)
+            return self._below_gap(stiffness, count, self.tuning.plain_height, strength)
+        shifts, reach = np.full(count, self._shift), self.tuning.fermi_reach
+        return stiffness.window(shifts, self._shift + reach, reach, strength)
 
     def _below_gap(
         self, stiffness: Stiffness, count: int, height: float, strength: float
     ) -> Window:
-        shift = self._at(height)
+        shift, gap, deep = self._at(height), self.tuning.window_gap, self.tuning.deep
         # A core slice lies far below all else, so its window may start higher.
-        edge = self.highest + max(WINDOW_GAP, DEEP - self.highest if self.is_core else 0.0)
+        edge = self.highest + max(gap, deep - self.highest if self.is_core else 0.0)
         return stiffness.window(np.full(count, shift), edge, edge - shift, strength)
 
     def _at(self, height: float) -> float:
@@ -64,11 +58,11 @@ class FilterWindow:
         if self.is_core:
             return None
         if self.fermi_level is None:
-            slope = TILT / max(self.highest - self.lowest, TILT_WIDTH)
-            constant = (1 - slope * self._at(WEIGHTED_HEIGHT)) * projected.identity()
+            slope = self.tuning.tilt / max(self.highest - self.lowest, self.tuning.tilt_width)
+            constant = (1 - slope * self._at(self.tuning.weighted_height)) * projected.identity()
             return (slope * projected + constant).pruned(WEIGHTING_TOLERANCE)
         series = Chebyshev.interpolate(
-            lambda e: 1 / (1 + np.maximum(self._shift - e, 0) / OVERSHOOT_DEPTH),
+            lambda e: 1 / (1 + np.maximum(self._shift - e, 0) / self.tuning.overshoot_depth),
             WEIGHTING_DEGREE,
             (self.lowest - 0.01, self.highest + 0.01),
         )

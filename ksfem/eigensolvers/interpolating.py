@@ -16,14 +16,9 @@ from ksfem.operators.separable import Functions
 from ksfem.util.arrays import Complexes, Floats
 from ksfem.util.timing import Stopwatch
 
-TOLERANCE_SHARE = 0.25  # of what truncation may cost
 LEAST_TOLERANCE = 1e-7  # Ha for each occupied state: single precision leaves a third of it
 MISSED_ENERGY = 10.0  # Ha: about the kinetic energy of what the basis misses
-EMPTY_WEIGHT, NEAR, NEAR_WIDTH = 0.05, 0.15, 0.03  # of a band that is NEAR Ha above the Fermi level
-LEAST_STEPS, MOST_STEPS = 2, 7  # at coarse k-points; each gains a digit in the eigenvalues
-PROBES, PROBE_STEPS = 4, 2
 NEGLIGIBLE = 1e-5  # of the largest eigenvalue of a change in the density matrix
-TIGHTENING = 0.7  # of the basis' tolerance, when the energy error is too large
 
 
 class InterpolatingSolver(BlochSolver):
@@ -48,7 +43,8 @@ class InterpolatingSolver(BlochSolver):
         """`states` are occupied; their eigenvalue sum may err by a share of `tolerance`."""
         super().__init__(kpoint_set, vectors, stopwatch, fresh)
         self._coarse_points, self._states = coarse_points, max(states, 1.0)
-        tolerance = TOLERANCE_SHARE * tolerance if np.isfinite(tolerance) else 0.0
+        self._tuning = kpoint_set.tuning
+        tolerance = self._tuning.tolerance_share * tolerance if np.isfinite(tolerance) else 0.0
         self._tolerance = max(tolerance, LEAST_TOLERANCE * self._states)
         self._basis_tolerance = float(np.sqrt(self._tolerance / MISSED_ENERGY))
         self._source: KPointHamiltonians | None = None  # as of the last solve at coarse k-points
@@ -64,8 +60,8 @@ class InterpolatingSolver(BlochSolver):
         self._hamiltonian, lag = hamiltonian, self._lag(hamiltonian, residual)
         if self._fresh or self._source is None or lag > self._tolerance:
             digits = np.log10(max(lag / self._tolerance, 1.0))
-            steps = np.clip(np.ceil(digits) + 1, LEAST_STEPS, MOST_STEPS)
-            self._renew(hamiltonian, MOST_STEPS if self._fresh else int(steps))
+            steps = np.clip(np.ceil(digits) + 1, self._tuning.least_steps, self._tuning.most_steps)
+            self._renew(hamiltonian, self._tuning.most_steps if self._fresh else int(steps))
         with self._stopwatch("project"):
             self._local = self._reduced.local(hamiltonian.potential)
             found = [self._lowest(point) for point in self.kpoint_set.mine]
@@ -112,7 +108,8 @@ class InterpolatingSolver(BlochSolver):
         kpoint_set, pools, level = self.kpoint_set, self.kpoint_set.pools, self._fermi_level
         if level is None:
             level = float(np.quantile(energies, min(self._states / self._count, 1.0)))
-        weights = np.maximum(Fermi(level + NEAR, NEAR_WIDTH)(energies), EMPTY_WEIGHT)
+        is_near = Fermi(level + self._tuning.near, self._tuning.near_width)
+        weights = np.maximum(is_near(energies), self._tuning.empty_weight)
         for index, point in enumerate(self._coarse_points):
             place, owner = divmod(index, pools.count)
             if owner == pools.number:
@@ -164,7 +161,7 @@ class InterpolatingSolver(BlochSolver):
         if (note := super().check(fermi, envelope, settled)) or (self._is_checked and not settled):
             return note
         kpoint_set, held = self.kpoint_set, len(self._coarse_points)
-        probes = kpoint_set.region.beyond(self._coarse_points, PROBES)
+        probes = kpoint_set.region.beyond(self._coarse_points, self._tuning.probes)
         gains, vectors = np.zeros(held + len(probes)), []
         for index in kpoint_set.share(range(len(gains)))[len(self.vectors) :]:
             gains[index], better = self._gain(probes[index - held], fermi)
@@ -175,7 +172,7 @@ class InterpolatingSolver(BlochSolver):
             return None
         self._coarse_points = [*self._coarse_points, *probes]
         self.vectors = [*self.vectors, *vectors]
-        self._basis_tolerance, self._source = TIGHTENING * self._basis_tolerance, None
+        self._basis_tolerance, self._source = self._tuning.tightening * self._basis_tolerance, None
         text = f"the bands are now interpolated from {len(self._coarse_points)} k-points"
         return Event(Cause.OVER_TOLERANCE, text) if settled else None
 
@@ -185,7 +182,7 @@ class InterpolatingSolver(BlochSolver):
         energies, coefficients = self._lowest(point)
         vectors = self._reduced.orbitals(point, coefficients)
         before = rayleigh_quotients(operator, vectors)
-        vectors = lobpcg(operator, vectors, PROBE_STEPS)[1]
+        vectors = lobpcg(operator, vectors, self._tuning.probe_steps)[1]
         return float(fermi(energies) @ (before - rayleigh_quotients(operator, vectors))), vectors
 
     def diagnostics(self) -> dict[str, float]:

@@ -25,8 +25,6 @@ from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 from ksfem.util.parallel import broadcast
 
-SHELL = 0.01  # Ha from the middle of the gap: further out, a shift only slows the orbitals down
-
 
 @dataclass(frozen=True, eq=False)
 class ShiftedEigenvalues(Eigenvalues):
@@ -58,13 +56,18 @@ class LevelShift:
         return combine(orbitals, identity.leading(self.states), None)
 
     def ritz(
-        self, hamiltonian: Hamiltonian, orbitals: Orbitals, filled: Orbitals, rough: bool
+        self,
+        hamiltonian: Hamiltonian,
+        orbitals: Orbitals,
+        filled: Orbitals,
+        rough: bool,
+        width: float,
     ) -> tuple[Floats, Eigenvalues]:
-        """Rayleigh-Ritz with the shift: the orbitals' energies, and the shifted eigenvalues."""
+        """Rayleigh-Ritz, shifted within `width` of the gap's middle: energies, and shifted ones."""
         comm, overlap = orbitals.space.comm, hamiltonian.overlap(orbitals, exact=False)
         energies, vectors = eigenvectors(expectation(hamiltonian, orbitals, False, rough), overlap)
         middle = energies[self.states - 1 : self.states + 1].mean()
-        near = np.abs(energies - middle) < SHELL
+        near = np.abs(energies - middle) < width
         shifted, turn = energies.copy(), scipy.sparse.eye_array(len(energies), format="lil")
         if near.any():
             shell = vectors @ _shared(comm, turn[:, near])

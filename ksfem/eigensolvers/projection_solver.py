@@ -41,8 +41,6 @@ CROWDED = Event(Cause.MORE_STATES, "the top state is occupied")
 HOMO_RESIDUAL = 1e-5  # Ha: the vector errs by this over the level spacing
 PLOT_ACCURACY = 1e-4
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
-LEAST_LOCALIZED = 256  # localized orbitals: fewer are better localized anew with the extra states
-MOST_EXTRA_STATES = 64
 
 
 class ProjectionSolver(RealSolver):
@@ -64,7 +62,7 @@ class ProjectionSolver(RealSolver):
         truncation = Truncation.first(setting.truncation, setting.truncation_tolerance)
         if "truncation" in state:
             truncation = Truncation(**state["truncation"])
-        self._supports = Supports(setting, truncation)
+        self._supports, self._tuning = Supports(setting, truncation), setting.tuning.projection
         self._hamiltonian: Hamiltonian | None = None  # of `projection`, while that holds
         self._occupation: Occupation | None = None
         self._probes: tuple[Floats, Orbitals] | None = None  # from `find_lumo`, until `check`
@@ -115,7 +113,7 @@ class ProjectionSolver(RealSolver):
     def _filter_window(self) -> FilterWindow:
         lowest, highest = self._ends
         fermi_level = None if self._filled or self._extra_states else lowest + self._depth
-        return FilterWindow(lowest, highest, fermi_level, is_core=self._setting.sites is None)
+        return FilterWindow(lowest, highest, fermi_level, self._setting.sites is None, self._tuning)
 
     def _filter(self, hamiltonian: Hamiltonian, projected: Matrix) -> None:
         filter_window, stiffness = self._filter_window, self._setting.stiffness
@@ -201,7 +199,7 @@ class ProjectionSolver(RealSolver):
                 return self._add(probes[1], replace(CLOSED, text=text))
         elif not self._filled and lacks_states(spectrum, fermi):
             _, extra = lowest_outside(*self._span, envelope, spectrum.highest)
-            is_crowded = self._extra_states + extra.count > MOST_EXTRA_STATES
+            is_crowded = self._extra_states + extra.count > self._tuning.most_extra_states
             return self._add(extra, CLOSED if is_crowded else CROWDED)
         del probes
         if not settled or not self._supports.truncation.tolerance:
@@ -209,9 +207,10 @@ class ProjectionSolver(RealSolver):
         return self._supports.check(self._truncation_error())
 
     def _add(self, extra: Orbitals, reason: Event) -> Event:
-        can_add = self._extra_states or (self._filled and self.orbitals.count > LEAST_LOCALIZED)
+        is_large = self.orbitals.count > self._tuning.least_localized
+        can_add = self._extra_states or (self._filled and is_large)
         total = self._extra_states + extra.count
-        self._extra_states = total if can_add and total <= MOST_EXTRA_STATES else 0
+        self._extra_states = total if can_add and total <= self._tuning.most_extra_states else 0
         self._orbitals, self._filled = appended(self.orbitals, extra), False
         self._hamiltonian, self._condition = None, np.inf
         self.eigenvalues = replace(self.eigenvalues, crossing=bool(self._extra_states))

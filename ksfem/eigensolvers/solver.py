@@ -19,6 +19,7 @@ from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import combine, expectation, quadratic_form
 from ksfem.operators.density_matrix import Part, RealPart
 from ksfem.operators.hamiltonian import Hamiltonian
+from ksfem.settings import DEFAULTS, Settings
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 
@@ -46,6 +47,7 @@ class Setting:
     integer_occupations: bool = True  # false if the electrons must leave some state partly occupied
     tails: float = 1.0  # their length below a gap, over a hydrocarbon's; it scales the estimate
     stray_charge: float = 0.0  # the share of the electrons that f = 1 may put in the wrong states
+    tuning: Settings = DEFAULTS
 
 
 @dataclass(frozen=True, eq=False)

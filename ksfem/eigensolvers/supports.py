@@ -20,17 +20,15 @@ from ksfem.eigensolvers.solver import Setting
 from ksfem.eigensolvers.truncation import Truncation, grown
 from ksfem.linalg.orbitals import Orbitals
 
-GROWING_RESIDUAL = 0.15  # below it, one or two steps are left to smooth the cuts before settling
-SETTLING_RESIDUAL = 0.04  # from here on, the orbitals' tails hardly change
 LEAST_SAMPLE, WIDEST_STRIDE = 3, 5  # the estimate that chooses δ takes only some of the groups
-CONDITION_GROWTH = 10.0  # localize again when cond(S) has grown by this factor
 
 
 class Supports:
     """The schedule of one set of functions. `error` is the last full estimate of δ's cost."""
 
     def __init__(self, setting: Setting, truncation: Truncation) -> None:
-        self._setting, self.truncation = setting, truncation
+        self._setting, self._tuning = setting, setting.tuning.projection
+        self.truncation = truncation
         # The filter keeps the shapes of a filled slice's initial guess. Other functions turn into
         # new states or follow moving atoms, so they are localized whenever their supports change.
         self._keeps_shape = truncation.stage == "growing"
@@ -41,16 +39,16 @@ class Supports:
     def advance(self, residual: float, condition: float) -> None:
         """Enter the stage for a step that follows this density residual and this cond(S)."""
         truncation, setting = self.truncation, self._setting
-        if condition > CONDITION_GROWTH * self._best_condition:
+        if condition > self._tuning.condition_growth * self._best_condition:
             self.release()
         self._best_condition = min(self._best_condition, condition)
-        if truncation.stage == "growing" and residual < GROWING_RESIDUAL:
+        if truncation.stage == "growing" and residual < self._tuning.growing_residual:
             self.truncation = replace(truncation, stage="loose")
         elif self._is_due(residual) and setting.truncation_tolerance == np.inf:
             self.truncation = Truncation(setting.truncation, "settling")
 
     def _is_due(self, residual: float) -> bool:
-        return self.truncation.stage == "loose" and residual <= SETTLING_RESIDUAL
+        return self.truncation.stage == "loose" and residual <= self._tuning.settling_residual
 
     def settle(self, residual: float, groups: int, estimate: Callable[[int], float]) -> None:
         """Choose δ to meet the energy tolerance, once that is due. `estimate` takes a stride."""

@@ -76,13 +76,13 @@ def layer_ends(width: float, vacuum: float, growth: float) -> Floats:
     return vacuum * (ends / ends[-1])
 
 
-def box_mesh(planes: Sequence[Floats]) -> HexMesh:
+def box_mesh(planes: Sequence[Floats], most_gmsh_points: int = MOST_GMSH_POINTS) -> HexMesh:
     """The tensor-product mesh of three rising arrays. Points and elements run with z fastest."""
     if len(planes) != 3 or not all(len(p) > 1 and np.all(np.diff(p) > 0) for p in planes):
         raise InputError("A box mesh needs three rising arrays of at least two planes each.")
     shape = tuple(len(p) for p in planes)
     points = np.stack(np.meshgrid(*planes, indexing="ij"), axis=-1).reshape(-1, 3).astype(float)
-    if len(points) > MOST_GMSH_POINTS:
+    if len(points) > most_gmsh_points:
         firsts = np.arange(len(points)).reshape(shape)[:-1, :-1, :-1].reshape(-1, 1)
         return HexMesh(points, firsts + np.ravel_multi_index(tuple(CORNERS.T), shape))
     lattice, cells = _transfinite_block([n - 1 for n in shape])

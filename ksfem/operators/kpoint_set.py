@@ -29,6 +29,7 @@ from ksfem.operators.hamiltonian import Bloch, Hamiltonian
 from ksfem.operators.images import Images
 from ksfem.operators.separable import Functions, Separable
 from ksfem.poisson.bloch_modes import BlochModes
+from ksfem.settings import DEFAULTS, BlochTuning
 from ksfem.util.arrays import Complexes, Floats, Integers
 
 BANDS_IN_GROUP = WIDTH // 2
@@ -41,14 +42,16 @@ class KPointSet:
     `vectors` are (size, n) Löwdin coefficients on the pool's `space`, with n in whole groups.
     """
 
-    def __init__(self, space: SpectralSpace, kpoints: KPoints) -> None:
+    def __init__(
+        self, space: SpectralSpace, kpoints: KPoints, tuning: BlochTuning = DEFAULTS.bloch
+    ) -> None:
         self.whole_space, self.kpoints, self.symmetry = space, kpoints, kpoints.symmetry
         self.pools = Pools.of(space, len(kpoints))
         self.space, self.points = self.pools.space, kpoints.on_mesh
         assert space.grid is not None
-        self.region = Region.of(kpoints, space.grid.cell)
+        self.region, self.tuning = Region.of(kpoints, space.grid.cell), tuning
         self.coarse_points = (
-            self.region.coarse_points(space.comm.size) if kpoints.weights.any() else []
+            self.region.coarse_points(space.comm.size, tuning) if kpoints.weights.any() else []
         )
         if self.coarse_points:
             self.points = self.region.points

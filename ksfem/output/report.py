@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -75,6 +76,7 @@ def forecast(problem: Problem) -> dict[str, Any]:
         "cell_layout": layout and _cell_layout(problem, layout),
         "warnings": problem.warnings,
         "settings": _settings(problem),
+        "tuning": asdict(problem.options.settings),
     }
 
 
@@ -87,7 +89,7 @@ def _cell_layout(problem: Problem, layout: Layout) -> dict[str, Any]:
 def outcome(result: Result) -> dict[str, Any]:
     """All of result.json but `files`."""
     known = forecast(result.problem) | {"n_dofs": result.n_dofs, "n_states": result.n_states}
-    settings = known.pop("settings")
+    settings, tuning = known.pop("settings"), known.pop("tuning")
     return known | {
         "peak_memory_mb": result.peak_memory_mb,
         "converged": result.converged,
@@ -132,6 +134,7 @@ def outcome(result: Result) -> dict[str, Any]:
         "mesh_anchor_angstrom": result.problem.anchor,
         "mesh_spec": result.problem.spec.record,
         "settings": settings,
+        "tuning": tuning,
     }
 
 
@@ -193,6 +196,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "terms": sorted(options.terms or ()),
         "like": options.like and os.path.abspath(options.like),
     }
+    del chosen["settings"]  # they are under `tuning`
     return chosen | {
         "units": _UNITS,
         "given": [name for name in MESH_SIZES if getattr(options, name) is not None],

@@ -32,7 +32,7 @@ def check_ranks_agree(source: object, options: Options, comm: MPI.Comm) -> None:
 def _facts(source: object, options: Options) -> dict[str, Any]:
     facts = {name: getattr(options, name) for name in OPTIONS if name not in _PRIVATE}
     facts |= {name: facts[name] is not None for name in PYTHON_ONLY}
-    facts["terms"] = list(options.terms or ())
+    facts |= {"terms": list(options.terms or ()), "settings": options.settings}
     atoms = getattr(source, "atoms", source)
     if isinstance(source, str | os.PathLike):
         facts["the structure's file"] = os.fspath(source)

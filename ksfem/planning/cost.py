@@ -73,7 +73,7 @@ def count_dofs(mesh: HexMesh, order: int) -> int:
 
 def element_work(model: Model, mesh: HexMesh, method: Method) -> Floats:
     """The cost of each element, in orbitals, for partitioning the mesh among the ranks."""
-    storage = Storage(model, mesh)
+    storage = Storage(model, mesh, method.tuning.slices)
     return FIELD_WORK + storage.valence(method) + storage.cores()
 
 
@@ -102,7 +102,7 @@ def estimate(
     model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: int, n_dofs: int | None = None
 ) -> Estimate:
     """The sizes of a run, and its peak memory. A mesh whose faces are joined needs its `n_dofs`."""
-    n_dofs, storage = n_dofs or count_dofs(mesh, order), Storage(model, mesh)
+    n_dofs, storage = n_dofs or count_dofs(mesh, order), Storage(model, mesh, method.tuning.slices)
     valence, cores = storage.bands[-1], float(storage.cores().mean())
     stored, size = float(storage.valence(method).mean()), np.dtype(method.dtype).itemsize
     # Peak values per degree of freedom: each spin's orbitals, and one step's workspace.
@@ -132,6 +132,5 @@ def estimate(
     cover = 0.0 if grid is None else COVER_BYTES * np.count_nonzero(~grid.kept) * order**3
     total = n_dofs * (fields + size * values) + general + cover + matrices
     total += BUFFER_MB * 2**20 * n_ranks * is_tiled(n_ranks, states)
-    return Estimate(
-        n_dofs, states + guess.core_states(model), RANK_MB * n_ranks + float(total) / 2**20
-    )
+    states += guess.core_states(model, method.tuning.slices)
+    return Estimate(n_dofs, states, RANK_MB * n_ranks + float(total) / 2**20)

@@ -198,7 +198,8 @@ def method_and_cost(
     share = 4.2 * reach**3 / np.prod([np.ptp(p) for p in spec.planes]) / model.cell.measure
     start = band.count(model) * (RITZ_BYTES + IMAGE_BYTES * share)
     each_pool = cost.FIELD_BYTES + 6 * 8 * WIDTH + max(RITZ_BYTES * bands, start)
-    coarse_points = len(Region.of(model.kpoints, model.cell).coarse_points(n_ranks))
+    region = Region.of(model.kpoints, model.cell)
+    coarse_points = len(region.coarse_points(n_ranks, method.tuning.bloch))
     # Each pool holds a basis of its own.
     points = coarse_points * (AT_COARSE_POINTS + pools) if coarse_points else len(model.kpoints)
     held = model.n_spins * points * bands * size + pools * each_pool

@@ -9,27 +9,22 @@ from ksfem.mesh.hexmesh import HexMesh
 from ksfem.model import Model
 from ksfem.options import Options
 from ksfem.planning import cost
-from ksfem.planning.accuracy import FORCE_TIGHTENING, LEVELS
+from ksfem.planning.accuracy import FORCE_TIGHTENING, LEVELS, Accuracy
 from ksfem.planning.shares import Shares
 from ksfem.planning.storage import Storage
 from ksfem.scf.solvers import Method, SupportSettings
 
 # Steps without momentum at the end. Forces need more: at `normal` these leave 2e-4 Ha/bohr.
 POLISH, FORCE_POLISH, POLISH_PER_ACCURACY = 2, 8, 1.8
-# The supports' first radius at `normal`, and what each factor e of accuracy adds: with these,
-# aluminium meets its target in the least time.
-NORMAL_REACH, REACH_PER_ACCURACY = 3.3, 0.38
 # Forces are mostly wanted for many geometries. Each further one costs support functions as much
 # as the first, and the others half.
 FURTHER_GEOMETRIES = 2.0
 LEAST_FUNCTIONS = 1.1  # for each occupied state: the span must hold the Fermi tail as well
-# So few dense states leave nothing to save, and support functions take far more iterations.
-FEW_STATES = 32
 
 
 def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Method:
     """The method with the least predicted time, among those that the options leave."""
-    level, all_electron = LEVELS[options.accuracy], model.all_electron
+    level, all_electron, tuning = _level(options), model.all_electron, options.settings
     truncation, tolerance = options.truncation, np.inf
     if truncation is None:
         truncation = level.truncation
@@ -38,11 +33,11 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
             truncation, tolerance = truncation / FORCE_TIGHTENING, tolerance / FORCE_TIGHTENING**2
     damped = options.filter == "damped"
     single = damped and options.precision != "double"
-    dense = Method("chfsi", truncation, float(tolerance), damped, single)
+    dense = Method("chfsi", truncation, float(tolerance), damped, single, tuning=tuning)
     if options.solver == "chfsi" or (options.solver == "auto" and options.needs_eigenvectors):
         return dense
-    storage, localized = Storage(model, mesh), replace(dense, solver="subspace")
-    if options.solver == "auto" and storage.dense_states <= FEW_STATES:
+    storage, localized = Storage(model, mesh, tuning.slices), replace(dense, solver="subspace")
+    if options.solver == "auto" and storage.dense_states <= tuning.planner.few_states:
         return dense
     if options.truncation is None and not options.forces:  # a force is no average over atoms
         localized = replace(localized, stray_charge=level.residual)
@@ -68,6 +63,14 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
     return best
 
 
+def _level(options: Options) -> Accuracy:
+    """The accuracy level, with the numbers that the settings replace."""
+    own = options.settings.planner
+    given = {"truncation": own.truncation, "pseudo_target": own.pseudo_target}
+    given["residual"] = own.stray_charge
+    return replace(LEVELS[options.accuracy], **{k: v for k, v in given.items() if v is not None})
+
+
 def _support_settings(storage: Storage, options: Options) -> SupportSettings | None:
     """Settings for support functions; None if the options or too few atomic orbitals bar them."""
     if options.basis == "filtered" or options.truncation is not None or options.filter == "plain":
@@ -84,7 +87,8 @@ def _support_settings(storage: Storage, options: Options) -> SupportSettings | N
     tolerance = float(level.truncation_tolerance(sum(~all_electron), sum(all_electron)))
     accuracy = float(np.log(LEVELS["normal"].pseudo_target / level.pseudo_target))
     polish = round(FORCE_POLISH + POLISH_PER_ACCURACY * accuracy) if options.forces else POLISH
-    reach = NORMAL_REACH + REACH_PER_ACCURACY * accuracy
+    planner = options.settings.planner
+    reach = planner.normal_reach + planner.reach_per_accuracy * accuracy
     share = Shares.of(storage.model, options, metal_supports=True).solver
     target = float(level.target(sum(~all_electron), sum(all_electron)))
     return SupportSettings(reach, (tolerance, share * target), polish)

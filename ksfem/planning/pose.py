@@ -181,7 +181,7 @@ def _plan(
     if options.forces and model.all_electron.any():
         raise InputError(NO_ALL_ELECTRON_FORCES)
     if options.pdos:
-        projected_dos.check_size(model)
+        projected_dos.check_size(model, options.settings)
     if space:
         spec = on_space(model, atoms, options, space)
     elif stored:
@@ -201,11 +201,9 @@ def _plan(
     method, estimate = _method_and_cost(model, spec, mesh, options, backend, n_ranks)
     _check_sizes(estimate, options)
     if not model.has_kpoints and (method.is_dense or method.uses_support_functions):
-        check_workspace(n_ranks, estimate.n_states - guess.core_states(model))
-    level, atom_counts = (
-        LEVELS[options.accuracy],
-        (sum(~model.all_electron), sum(model.all_electron)),
-    )
+        check_workspace(n_ranks, estimate.n_states - guess.core_states(model, method.tuning.slices))
+    level = LEVELS[options.accuracy]
+    energy = level.energy_criterion(sum(~model.all_electron), sum(model.all_electron))
     residual = level.residual_with_forces if options.forces else level.residual
     steps = CORE_STEPS_WITH_FORCES if options.forces else 1
     return {
@@ -216,7 +214,7 @@ def _plan(
         "mesh": mesh,
         "method": method,
         "backend": backend,
-        "criteria": Thresholds(residual, level.energy_criterion(*atom_counts), steps),
+        "criteria": Thresholds(residual, energy, steps, tuning=options.settings.scf),
         "estimate": estimate,
     }
 

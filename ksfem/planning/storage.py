@@ -18,6 +18,7 @@ from ksfem.model import Model
 from ksfem.scf import guess
 from ksfem.scf.local_basis import LocalBasis
 from ksfem.scf.solvers import Method
+from ksfem.settings import DEFAULTS, SliceTuning
 from ksfem.util.arrays import Floats, Integers
 
 NONMETALS = frozenset([1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86])
@@ -43,6 +44,7 @@ class Storage:
 
     model: Model
     mesh: HexMesh
+    tuning: SliceTuning = DEFAULTS.slices
 
     @cached_property
     def expects_metal(self) -> bool:
@@ -53,13 +55,15 @@ class Storage:
     @cached_property
     def bands(self) -> list[guess.SpectralSlice]:
         """The spectral slices: the cores, and last the valence."""
-        return guess.slices(self.model)
+        return guess.slices(self.model, self.tuning)
 
     @cached_property
     def occupied(self) -> float:
         """Valence states of the fuller spin."""
         model = self.model
-        return max(model.fixed_states or (model.electrons / 2,)) - guess.core_states(model)
+        return max(model.fixed_states or (model.electrons / 2,)) - guess.core_states(
+            model, self.tuning
+        )
 
     @cached_property
     def dense_states(self) -> int:

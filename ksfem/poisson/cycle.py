@@ -32,14 +32,14 @@ def inner(space: SpectralSpace, first: Floats, second: Floats) -> float:
 class Cycle:
     """The cycle on `space`, through all the levels below it."""
 
-    def __init__(self, space: SpectralSpace) -> None:
+    def __init__(self, space: SpectralSpace, largest_direct: int) -> None:
         self.space, order = space, (space.order + 1) // 2
         self._stiffness = StiffnessMatrix(space, space.geometry.corners, space.nodes, np.float32)
         jacobi = (1 / space.assemble(space.geometry.kinetic_diagonal())).astype(np.float32)
         self.jacobi = jacobi / (SPECTRUM_MARGIN * _top_eigenvalue(self._stiffness, jacobi))
         # Only the lower space's K is used, so the mesh may have been moved rigidly meanwhile.
         lower = SpectralSpace(forms.spectral_space(space.function_space.mesh, order))
-        self._lower = Cycle(lower) if order > 1 else Vertices(lower)
+        self._lower = Cycle(lower, largest_direct) if order > 1 else Vertices(lower, largest_direct)
         along = lower.line.tabulate(space.line.points).T
         self._interpolation = np.kron(along, np.kron(along, along)).astype(np.float32)
         self._owned = np.flatnonzero(space.owned)
@@ -79,14 +79,14 @@ class Cycle:
 class Vertices:
     """The level of order 1: Cholesky factors, or one cycle of algebraic multigrid."""
 
-    def __init__(self, space: SpectralSpace) -> None:
+    def __init__(self, space: SpectralSpace, largest_direct: int) -> None:
         self.space = space
         if space.n_global == 0:  # a mesh one element thick
             return
         matrix = _assembled(space)
         self._solver = PETSc.PC().create(space.comm)
         self._solver.setOperators(matrix)
-        if space.n_global <= LARGEST_DIRECT:
+        if space.n_global <= largest_direct:
             self._solver.setType("cholesky")
             self._solver.setFactorSolverType("mumps")
         else:

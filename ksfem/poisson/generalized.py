@@ -65,8 +65,9 @@ class DielectricPoisson:
         vacuum: Poisson,
         permittivity: Floats,
         guide: Floats | None = None,
+        most_steps: int = MOST_STEPS,
     ) -> None:
-        self.space, self._vacuum = space, vacuum
+        self.space, self._vacuum, self._most_steps = space, vacuum, most_steps
         self._roots = np.sqrt(permittivity if guide is None else guide)
         self.steps = 0  # in the last solve
         on_face, self._nodes = space.nodes == space.n_local, space.nodes.copy()
@@ -89,7 +90,7 @@ class DielectricPoisson:
         for now in conjugate_gradients(
             self._local, precondition, potential, residual, dot, source=source, flexible=True
         ):
-            if not energy or is_solved(now, energy, tolerance, MOST_STEPS, REMEDY):
+            if not energy or is_solved(now, energy, tolerance, self._most_steps, REMEDY):
                 break
             error = now.error
         self.steps = now.steps

@@ -14,7 +14,7 @@ import numpy as np
 from ksfem.basis.space import SpectralSpace
 from ksfem.poisson.boundary import Boundary
 from ksfem.poisson.convergence import is_solved
-from ksfem.poisson.cycle import Cycle, inner
+from ksfem.poisson.cycle import LARGEST_DIRECT, Cycle, inner
 from ksfem.poisson.stiffness import StiffnessMatrix
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
@@ -36,11 +36,18 @@ class _Solution:
 class MultigridPoisson:
     """The charge lies round `centres` (n, 3), which are several bohr from the boundary."""
 
-    def __init__(self, space: SpectralSpace, centres: Floats) -> None:
-        self.space = space
+    def __init__(
+        self,
+        space: SpectralSpace,
+        centres: Floats,
+        most_steps: int = MOST_STEPS,
+        finest_tolerance: float = FINEST_TOLERANCE,
+        largest_direct: int = LARGEST_DIRECT,
+    ) -> None:
+        self.space, self._most_steps, self._finest = space, most_steps, finest_tolerance
         self.steps = 0  # of conjugate gradients in the last solve
         self._stiffness = StiffnessMatrix(space, space.geometry.corners, space.nodes, np.float64)
-        self._boundary, self._top = Boundary(space, centres), Cycle(space)
+        self._boundary, self._top = Boundary(space, centres), Cycle(space, largest_direct)
         self._last = _Solution(*np.zeros((3, space.size)))
         self._gain = 1.0  # what a step leaves of e·K e, as last seen
 
@@ -58,7 +65,7 @@ class MultigridPoisson:
 
     def _solve(self, charge: Floats, tolerance: float, last: _Solution) -> Floats:
         space, u, h = self.space, last.grounded, last.harmonic
-        load, tolerance = 2 * np.pi * space.mass * charge, max(tolerance, FINEST_TOLERANCE)
+        load, tolerance = 2 * np.pi * space.mass * charge, max(tolerance, self._finest)
         self.steps = 0
         if inner(space, load, load) == 0:
             return np.zeros(space.size)
@@ -100,7 +107,7 @@ class MultigridPoisson:
                 if self._gain * last < tolerance**2 * scale:
                     break
                 self._gain = abs(now.error / last)
-            if is_solved(now, scale, tolerance, MOST_STEPS, REMEDY):
+            if is_solved(now, scale, tolerance, self._most_steps, REMEDY):
                 break
             last = now.error
         self.steps += now.steps

@@ -33,8 +33,13 @@ REMEDY = "Give the cell by lattice vectors that are nearer to right angles."
 class PeriodicPoisson:
     """Arrays on the grid, and their modes, are distributed to the ranks along the first axis."""
 
-    def __init__(self, space: SpectralSpace) -> None:
-        grid = space.grid
+    def __init__(
+        self,
+        space: SpectralSpace,
+        most_steps: int = MOST_STEPS,
+        finest_tolerance: float = FINEST_TOLERANCE,
+    ) -> None:
+        grid, self._most_steps, self._finest = space.grid, most_steps, finest_tolerance
         assert grid is not None
         self.space, self._cell, self._shape = space, grid.cell, grid.shape
         self._slabs = Slabs(space.comm, grid.shape)
@@ -87,12 +92,12 @@ class PeriodicPoisson:
             residual = self._slabs.along(self._modes[axis].T, residual, axis)
         if not self._skew:
             return self._inverse * residual
-        u, energy, tolerance = np.zeros_like(residual), 0.0, max(tolerance, FINEST_TOLERANCE)
+        u, energy, tolerance = np.zeros_like(residual), 0.0, max(tolerance, self._finest)
         for now in conjugate_gradients(
             self._form, lambda r: self._inverse * r, u, residual, self._dot
         ):
             energy = energy if now.steps else now.error
-            if is_solved(now, energy, tolerance, MOST_STEPS, REMEDY):
+            if is_solved(now, energy, tolerance, self._most_steps, REMEDY):
                 break
         return u
 

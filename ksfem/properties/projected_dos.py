@@ -26,10 +26,10 @@ from ksfem.scf.loop import Iteration
 from ksfem.scf.observables import DOS_SMEARING, dos_energies
 from ksfem.scf.start import State
 from ksfem.scf.system import System
+from ksfem.settings import Settings
 from ksfem.terms.taper import extent
 from ksfem.util.arrays import Floats
 
-MOST_ORBITALS = 5000  # a dense matrix of this size takes 200 MB, and each rank holds several
 ORBITAL_TAIL = 3e-3  # of the largest r R(r): what is cut off holds under 1e-3 of the norm
 DEPENDENT = 1e-6  # an eigenvalue of S below this is rounding, and its direction is left out
 LETTERS = "spdfg"
@@ -54,19 +54,20 @@ class _WholeShells(guess.SpectralSlice):
         return extent(pseudo.r, reduced, ORBITAL_TAIL * reduced.max())
 
 
-def check_size(model: Model) -> None:
+def check_size(model: Model, tuning: Settings) -> None:
     """Refuse a system whose dense matrices would outweigh the run."""
-    if (count := guess.slices(model)[-1].count(model)) > MOST_ORBITALS:
+    most = tuning.planner.pdos_orbitals
+    if (count := guess.slices(model, tuning.slices)[-1].count(model)) > most:
         raise InputError(
-            f"--pdos diagonalises dense matrices, for at most {MOST_ORBITALS:,} atomic orbitals, "
+            f"--pdos diagonalises dense matrices, for at most {most:,} atomic orbitals, "
             f"and this system has {count:,}. Leave it out; --dos and --charges have no limit."
         )
 
 
-def projected_dos(system: System, state: State, last: Iteration) -> ProjectedDos:
+def projected_dos(system: System, state: State, last: Iteration, tuning: Settings) -> ProjectedDos:
     """The projected DOS of the valence states that the solver holds. Collective."""
     model, first = system.model, state.channels[0]
-    check_size(model)
+    check_size(model, tuning)
     valence = _WholeShells(first.bands[-1].low, first.bands[-1].high)
     shells, blocks = (
         guess.atomic_shells(model, valence),

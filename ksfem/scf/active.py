@@ -27,7 +27,6 @@ from ksfem.util.arrays import Floats
 from ksfem.util.parallel import broadcast
 
 MOST_ACTIVE = 64  # states of one spin: a product with them costs less than a filter step
-LARGEST_SUBSPACE = 256  # beyond it, so few states are too small a part of the response
 LEAST_NORM = 1e-4  # squared: a function with less outside a span adds only rounding to it
 
 

@@ -1,6 +1,6 @@
 """The initial guess from free atoms: density, basis, core shells and localization centres."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
@@ -18,14 +18,10 @@ from ksfem.eigensolvers.localization import Sites
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator, shell
+from ksfem.settings import DEFAULTS, SliceTuning
 from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Floats, Integers
 
-CORE_BELOW = -1.5  # Ha: no shell this deep takes part in bonds
-SLICE_GAP = 0.8  # Ha: more than chemistry can shift one shell against another
-# All-electron cores within this ratio of depths share a slice, as 2s and 2p do: one shift then
-# scales their corrections by 0.7 to 1.2. With pseudopotentials that lag would show in the forces.
-JOINED_DEPTHS = 1.6
 DENSITY_TAIL = 1e-6  # e/bohr³
 ORBITAL_TAIL = 0.03  # of the largest r R(r): bonded orbitals are tighter than free ones anyway
 CORE_TAIL = 1e-4
@@ -68,31 +64,45 @@ class SpectralSlice:
         return int(self.sizes(model).sum())
 
 
-def slices(model: Model, joined: bool = True) -> list[SpectralSlice]:
+def slices(model: Model, tuning: SliceTuning = DEFAULTS.slices) -> list[SpectralSlice]:
     """The spectral slices: those of the core from the deepest up, and last the valence.
 
     Apart, each has a narrow spectrum: the filter does not drown the valence in the core, and the
     Fermi expansion keeps its degree. With k-points there is no expansion, and one slice.
     """
-    shells = [orbital for pseudo in model.pseudos.values() for orbital in pseudo.orbitals]
-    energies = sorted({orbital.energy for orbital in shells})
+    energies = _shell_energies(model)
     room = min(model.fixed_states or (model.electrons // 2,))
-    joined = joined and any(pseudo.all_electron for pseudo in model.pseudos.values())
+    joined = any(pseudo.all_electron for pseudo in model.pseudos.values())
     found: list[SpectralSlice] = []
     low = energies[0]
     for top, above in () if model.has_kpoints else pairwise(energies):
         fits = SpectralSlice(-np.inf, top).count(model) <= room
-        if top < CORE_BELOW and above - top > SLICE_GAP and fits:
-            if joined and found and found[-1].low > JOINED_DEPTHS * top:
+        if top < tuning.core_below and above - top > tuning.gap and fits:
+            if joined and found and found[-1].low > tuning.joined_depths * top:
                 low = found.pop().low
             found.append(SpectralSlice(low, top))
             low = above
     return [*found, SpectralSlice(low, np.inf)]
 
 
-def core_states(model: Model) -> int:
+def slices_of_sizes(model: Model, sizes: Sequence[int]) -> list[SpectralSlice]:
+    """The slices whose cores hold so many orbitals each; fewer if the shells do not divide so."""
+    energies, found = _shell_energies(model), list[SpectralSlice]()
+    low = energies[0]
+    for top, above in pairwise(energies):
+        if len(found) < len(sizes) and SpectralSlice(low, top).count(model) == sizes[len(found)]:
+            found.append(SpectralSlice(low, top))
+            low = above
+    return [*found, SpectralSlice(low, np.inf)]
+
+
+def _shell_energies(model: Model) -> list[float]:
+    return sorted({o.energy for pseudo in model.pseudos.values() for o in pseudo.orbitals})
+
+
+def core_states(model: Model, tuning: SliceTuning = DEFAULTS.slices) -> int:
     """How many states of each spin lie below the valence slice."""
-    return sum(spectral_slice.count(model) for spectral_slice in slices(model)[:-1])
+    return sum(spectral_slice.count(model) for spectral_slice in slices(model, tuning)[:-1])
 
 
 def slice_density(model: Model, integrator: Integrator, spectral_slice: SpectralSlice) -> Floats:

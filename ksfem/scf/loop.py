@@ -12,12 +12,11 @@ from ksfem.operators.fields import Densities, Potential
 from ksfem.scf.search import DensityMixer
 from ksfem.scf.start import State, fermi_levels
 from ksfem.scf.system import System
+from ksfem.settings import DEFAULTS, ScfTuning
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 
 POISSON_SHARE = 1e-3  # of the density residual
-# A gap that has closed unnoticed stalls the cycle, so a slow run searches for the LUMO early.
-LUMO_SEARCH_EVERY = 15
 COUNT_TOLERANCE = 2e-5  # per electron: above what single precision and a pruned S⁻¹ leave
 
 
@@ -29,6 +28,7 @@ class Thresholds:
     energy: float  # Ha per atom, from one iteration to the next
     core_steps: int = 1  # of each core slice per iteration; the residual hardly shows their lag
     damping: float = 1.0  # times the mixer's usual step
+    tuning: ScfTuning = DEFAULTS.scf
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,8 @@ def iterate(
 ) -> Iterator[Iteration]:
     """Advance `state`, and yield after each iteration, until it has converged."""
     model, space = system.model, system.space
-    search = DensityMixer(system, state, criteria.energy * len(model.symbols), criteria.damping)
+    resolution = criteria.energy * len(model.symbols)
+    search = DensityMixer(system, state, resolution, criteria.damping, criteria.tuning)
     before, number = np.inf, 0
     while True:
         started, number = time.perf_counter(), number + 1
@@ -85,7 +86,7 @@ def iterate(
         if not settled:
             state.densities = predicted
         with stopwatch("review"):
-            if settled or number % LUMO_SEARCH_EVERY == 0:
+            if settled or number % criteria.tuning.lumo_search_every == 0:
                 if settled:
                     search.forget()  # which makes room for the LUMO search
                 for channel in state.channels:

@@ -11,21 +11,16 @@ from ksfem.basis.exchange import summed
 from ksfem.basis.space import SpectralSpace
 from ksfem.operators.fields import Densities
 from ksfem.poisson import Poisson
+from ksfem.settings import ScfTuning
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
 
-DEPTH = 8
-STEP = 0.7  # of the residual; a preconditioned one is taken whole
-SCREENING_STEPS = 20
-SCREENING_TOLERANCE = 0.03  # it is only a preconditioner
-# A residual that grows by more is sliding off a saddle point, to which the history would lead back.
-GROWTH = 1.2
 ONSITE_ROOT = 0.2  # bohr^-3/2: about the norm of the density of one electron in a d orbital
 RIDGE = 1e-6  # on the normalised differences, which turn parallel near convergence
 
 
 def ldos_preconditioned(
-    space: SpectralSpace, poisson: Poisson, ldos: Floats, residual: Floats
+    space: SpectralSpace, poisson: Poisson, ldos: Floats, residual: Floats, tuning: ScfTuning
 ) -> Floats:
     """Conjugate gradients on (v⁻¹ + A) u = r with v as the preconditioner; x = v⁻¹ u."""
     total, first = space.integrate(ldos), 0.0
@@ -39,7 +34,8 @@ def ldos_preconditioned(
     u, x, left = np.zeros_like(residual), np.zeros_like(residual), residual.copy()
     for now in conjugate_gradients(response, poisson.approximate, u, left, dot, source=x):
         first = first if now.steps else now.error
-        if now.steps == SCREENING_STEPS or now.error <= SCREENING_TOLERANCE**2 * first:
+        is_solved = now.error <= tuning.screening_tolerance**2 * first
+        if now.steps == tuning.screening_steps or is_solved:
             break
     # What is left is mostly short waves, which no metal screens.
     return x + left
@@ -53,8 +49,10 @@ def _packed(densities: Densities) -> Floats:
 class Anderson:
     """The mixer. It keeps differences between iterations, which single precision suffices for."""
 
-    def __init__(self, space: SpectralSpace, poisson: Poisson, weights: Floats) -> None:
-        self._space, self._poisson = space, poisson
+    def __init__(
+        self, space: SpectralSpace, poisson: Poisson, weights: Floats, tuning: ScfTuning
+    ) -> None:
+        self._space, self._poisson, self._tuning = space, poisson, tuning
         self._roots = np.sqrt(space.mass * weights).astype(np.float32)
         self.downhill = False  # whether a growing residual is followed, not undone
         self.damping = 1.0  # times the usual step
@@ -79,7 +77,7 @@ class Anderson:
         weighted = (residual * roots).astype(np.float32)
         if self.downhill:
             squares = np.einsum("sn,sn->", weighted, weighted, dtype=float)
-            if (norm := self._space.comm.allreduce(squares)) > GROWTH**2 * self._size:
+            if (norm := self._space.comm.allreduce(squares)) > self._tuning.growth**2 * self._size:
                 self.forget()
             self._size = norm
         if self._last is not None:
@@ -93,10 +91,9 @@ class Anderson:
             residual -= np.float32(factor) * change / np.maximum(roots, np.float32(1e-30))
         if ldos is not None:
             rho, charge = residual[:, :size], residual[:, :size].sum(axis=0)
-            rho += (ldos_preconditioned(self._space, self._poisson, ldos, charge) - charge) / len(
-                rho
-            )
-        best += self.damping * (STEP if ldos is None else 1.0) * residual
+            screened = ldos_preconditioned(self._space, self._poisson, ldos, charge, self._tuning)
+            rho += (screened - charge) / len(rho)
+        best += self.damping * (self._tuning.step if ldos is None else 1.0) * residual
         ends = np.cumsum([size, *(part.shape[1] for part in inputs.onsite.values())])
         rho, *onsite = np.split(best, ends[:-1], axis=1)
         onsite = self._space.comm.bcast(onsite) if onsite else onsite
@@ -107,9 +104,10 @@ class Anderson:
         return summed(self._space.comm, np.array(dots))
 
     def _remember(self, step: Floats, change: Floats) -> None:
-        self._inputs = [*self._inputs[1 - DEPTH :], step]
-        self._residuals = [*self._residuals[1 - DEPTH :], change]
-        self._products = np.pad(self._products[1 - DEPTH :, 1 - DEPTH :], (0, 1))
+        kept = np.s_[max(len(self._inputs) + 1 - self._tuning.depth, 0) :]
+        self._inputs = [*self._inputs[kept], step]
+        self._residuals = [*self._residuals[kept], change]
+        self._products = np.pad(self._products[kept, kept], (0, 1))
         self._products[-1] = self._products[:, -1] = self._dots(change)
 
     def _fit(self, residual: Floats) -> Floats:

@@ -10,7 +10,7 @@ from ksfem.eigensolvers.events import Cause, Event
 from ksfem.eigensolvers.solver import GUESS_SMEARING
 from ksfem.operators.fields import Densities, Potential
 from ksfem.scf import guess, stability
-from ksfem.scf.active import LARGEST_SUBSPACE, ActiveSpace, SpinStates, States
+from ksfem.scf.active import ActiveSpace, SpinStates, States
 from ksfem.scf.active_bands import ActiveBands, site_symmetry
 from ksfem.scf.channel import Channel
 from ksfem.scf.mixing import Anderson
@@ -18,41 +18,31 @@ from ksfem.scf.occupancy import minimum_density
 from ksfem.scf.start import State
 from ksfem.scf.surface import Surface
 from ksfem.scf.system import System
+from ksfem.settings import ScfTuning
 from ksfem.util.arrays import Floats
-
-LDOS_SMEARING = 0.04  # Ha: the local density of states is this smooth
-METALLIC = 0.3  # states at the Fermi level per Ha and occupied state; aluminium has 3.5
-VALENCE_DENSITY = 1.0  # e/bohr³: the mixing's norm counts changes above this relatively
-# The SCF cycle has stalled when so many iterations have not halved the residual. It is quick to try
-# a remedy that costs no progress, and slow to shorten its steps.
-PATIENCE, LONG_PATIENCE, PROGRESS = 3, 12, 0.5
-MOVING_RESIDUAL = 1e-2  # functions that still descend keep the residual from falling far below this
-DAMPING, LEAST_DAMPING = 0.6, 0.3  # the mixer's step shrinks by the first, until below the second
-COLD = 6.5e-5  # Ha: a run with spin at 20 K or less has integer occupations
-# Ha. The first only breaks ties, so the lowest states are filled wherever that is self-consistent.
-FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFT = 0.002, 5.0, 5.0
 
 
 class DensityMixer:
     """Anderson mixing, which changes its method by itself. Every method is collective."""
 
     def __init__(
-        self, system: System, state: State, resolution: float, damping: float = 1.0
+        self, system: System, state: State, resolution: float, damping: float, tuning: ScfTuning
     ) -> None:
         """Free energies that differ by less than `resolution` count as equal."""
         self._system, self._state, self._resolution = system, state, resolution
-        weights = 1 / (1 + np.abs(state.density.sum(axis=0)) / VALENCE_DENSITY)
-        self._mixer = Anderson(system.space, system.poisson, weights)
+        self._tuning = tuning
+        weights = 1 / (1 + np.abs(state.density.sum(axis=0)) / tuning.valence_density)
+        self._mixer = Anderson(system.space, system.poisson, weights, tuning)
         self._ldos: Floats | None = None
         self._number = 0
         self._residuals: list[float] = []
         self._saddle = np.inf  # the free energy of the last one
         self._mixer.downhill, self._mixer.damping = state.relaxing, damping
         model, solvers = system.model, [channel.valence for channel in state.channels]
-        integer = model.spin and model.smearing < COLD and model.electrons % 1 == 0
+        integer = model.spin and model.smearing < tuning.cold and model.electrons % 1 == 0
         integer = integer and self._is_small()
         self._shifted_solvers = [s for s in solvers if integer and s.level_shift is not None]
-        self._raise_shift(FIRST_SHIFT)
+        self._raise_shift(tuning.first_shift)
 
     def forget(self) -> None:
         """Start anew, after the map from input to output has changed."""
@@ -75,7 +65,7 @@ class DensityMixer:
             return self._mixer.mix(density, output, None), note
         # The LDOS changes ever less, and costs a density.
         if not settled and self._number & (self._number - 1) == 0:
-            self._ldos = _ldos(self._system, self._state, fermis)
+            self._ldos = _ldos(self._system, self._state, fermis, self._tuning)
         return self._mixer.mix(density, output, self._ldos), note
 
     def leave_saddle_point(
@@ -105,18 +95,18 @@ class DensityMixer:
 
     def _change_method(self) -> str | None:
         """The next remedy for a stall, if one is left."""
-        mixer = self._mixer
+        mixer, tuning = self._mixer, self._tuning
         shift = max((solver.level_shift or 0.0 for solver in self._shifted_solvers), default=np.inf)
-        if self._has_level_shift() and shift < MOST_SHIFT:
-            self._raise_shift(SHIFT_GROWTH * shift)
+        if self._has_level_shift() and shift < tuning.most_shift:
+            self._raise_shift(tuning.shift_growth * shift)
             self.forget()
-            return f"the level shift is now {SHIFT_GROWTH * shift:g} Ha"
+            return f"the level shift is now {tuning.shift_growth * shift:g} Ha"
         if self._can_relax() and not self._state.relaxing:
             mixer.downhill = self._state.relaxing = True
             self.forget()
             return "the occupations are now relaxed before mixing"
-        if mixer.damping > LEAST_DAMPING:
-            mixer.damping *= DAMPING
+        if mixer.damping > tuning.least_damping:
+            mixer.damping *= tuning.damping
             self.forget()
             return f"the mixer starts anew, with {mixer.damping:.2g} of its step"
         return None
@@ -131,12 +121,12 @@ class DensityMixer:
 
     def _has_stalled(self) -> bool:
         moving = any(channel.valence.eigenvalues.provisional for channel in self._state.channels)
-        if moving and self._state.residual < MOVING_RESIDUAL:
+        if moving and self._state.residual < self._tuning.moving_residual:
             self._residuals.clear()
         quick = self._has_level_shift() or (self._can_relax() and not self._state.relaxing)
-        patience = PATIENCE if quick else LONG_PATIENCE
+        patience = self._tuning.patience if quick else self._tuning.long_patience
         earlier, recent = self._residuals[:-patience], self._residuals[-patience:]
-        return bool(earlier) and min(recent) > PROGRESS * min(earlier)
+        return bool(earlier) and min(recent) > self._tuning.progress * min(earlier)
 
     def _can_relax(self) -> bool:
         filled = all(channel.valence.eigenvalues.filled for channel in self._state.channels)
@@ -150,7 +140,7 @@ class DensityMixer:
         return any(each.crossing for each in spectra) and not any(each.filled for each in spectra)
 
     def _is_small(self) -> bool:
-        return all(c.valence.count <= LARGEST_SUBSPACE for c in self._state.channels)
+        return all(c.valence.count <= self._tuning.largest_subspace for c in self._state.channels)
 
     def _hamiltonians(self, potential: Potential) -> list[Any]:
         """Each spin's operator for the valence."""
@@ -179,14 +169,14 @@ class DensityMixer:
         return states.with_empty(atomic, hamiltonian, fermi)
 
 
-def _ldos(system: System, state: State, fermis: list[Fermi]) -> Floats | None:
+def _ldos(system: System, state: State, fermis: list[Fermi], tuning: ScfTuning) -> Floats | None:
     """The local density of states at the Fermi level; None for an insulator."""
     total = np.zeros(system.space.size)
     for channel, fermi in zip(state.channels, fermis, strict=True):
-        smooth = Fermi(fermi.level, max(LDOS_SMEARING, fermi.smearing))
+        smooth = Fermi(fermi.level, max(tuning.ldos_smearing, fermi.smearing))
         spectrum = channel.valence.eigenvalues
         sharp = Fermi(fermi.level, max(GUESS_SMEARING, fermi.smearing))
-        if not spectrum.filled and spectrum.trace(sharp.slope) > METALLIC * max(
+        if not spectrum.filled and spectrum.trace(sharp.slope) > tuning.metallic * max(
             spectrum.count(fermi), 1
         ):
             total += system.model.degeneracy * np.maximum(channel.valence.density(smooth.slope), 0)

@@ -23,6 +23,7 @@ from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.scf import guess
 from ksfem.scf.local_basis import LocalBasis
 from ksfem.scf.system import System
+from ksfem.settings import DEFAULTS, Settings
 from ksfem.util.arrays import Integers
 
 
@@ -47,6 +48,7 @@ class Method:
     single_precision: bool = True
     optimized: SupportSettings | None = None  # without it, `subspace` is the paper's method
     stray_charge: float = 0.0  # as in `Setting`
+    tuning: Settings = DEFAULTS
 
     @property
     def is_dense(self) -> bool:
@@ -76,7 +78,7 @@ def fresh(
         basis = guess.atomic_orbitals(system.model, system.integrator, spectral_slice, method.dtype)
         kind = ChebyshevGuess if method.is_dense else ProjectionGuess
         starts = [kind(hamiltonian, basis, setting) for hamiltonian in hamiltonians]
-        if method.is_dense or not method.optimized or not _is_metal(system.model, starts):
+        if method.is_dense or not method.optimized or not _is_metal(system.model, method, starts):
             return starts, basis.count
         del starts, basis
     assert method.optimized
@@ -86,9 +88,10 @@ def fresh(
     return [SupportSolver.start(h, basis, setting, locality) for h in hamiltonians], basis.count
 
 
-def _is_metal(model: Model, starts: Sequence[InitialGuess]) -> bool:
+def _is_metal(model: Model, method: Method, starts: Sequence[InitialGuess]) -> bool:
     spectra = [start.eigenvalues for start in starts]
-    states = (model.electrons - 2 * guess.core_states(model)) / model.degeneracy
+    cores = guess.core_states(model, method.tuning.slices)
+    states = (model.electrons - 2 * cores) / model.degeneracy
     return is_metallic(spectra, fermi_level(spectra, states, GUESS_SMEARING))
 
 

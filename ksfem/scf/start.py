@@ -109,9 +109,9 @@ def initial_state(
     model, integrator, saved = system.model, system.integrator, earlier.saved if earlier else None
     if saved is not None and (saved[0][-1].kind == "bloch") != model.has_kpoints:
         saved = None
-    bands = guess.slices(model)
-    if saved is not None and len(saved[0]) > len(bands):  # it keeps each core shell apart
-        bands = guess.slices(model, joined=False)
+    bands = _saved_slices(model, saved) if saved else []
+    if not (saved and len(bands) == len(saved[0])):  # other pseudopotentials may have other shells
+        bands, saved = guess.slices(model, method.tuning.slices), None
     parts = [guess.slice_density(model, integrator, spectral_slice) for spectral_slice in bands]
     rho = earlier.density if earlier else guess.atomic_density(model, integrator, parts, bands[-1])
     densities = system.densities(rho, earlier.onsite if earlier else None)
@@ -162,9 +162,14 @@ def initial_state(
     return State(system.space, densities, channels, envelope, residual, relaxing, stiffness)
 
 
+def _saved_slices(model: Model, saved: Saved) -> list[guess.SpectralSlice]:
+    """The spectral slices that the saved solvers hold."""
+    return guess.slices_of_sizes(model, [core.orbitals.count for core in saved[0][:-1]])
+
+
 def _continued(system: System, method: Method, stopwatch: Stopwatch, earlier: Resumption) -> State:
     """The earlier state, for one slice and atoms that moved too little to change its bounds."""
-    before, bands = earlier.before, guess.slices(system.model)
+    before, bands = earlier.before, guess.slices_of_sizes(system.model, [])
     assert before is not None
     assert before.stiffness is not None
     setting = _setting(system.model, method, bands[-1], before.stiffness, stopwatch)
@@ -199,4 +204,5 @@ def _setting(
         integer_occupations=all(n % 1 == 0 for n in model.fixed_states or [model.electrons]),
         tails=1.0 if is_core or method.is_dense else LocalBasis.of(model, spectral_slice).tails,
         stray_charge=method.stray_charge,
+        tuning=method.tuning,
     )

@@ -19,6 +19,7 @@ from ksfem.operators.kpoint_set import KPointSet
 from ksfem.operators.separable import Separable
 from ksfem.poisson import Poisson
 from ksfem.scf.guess import moments
+from ksfem.settings import DEFAULTS, Settings
 from ksfem.terms import DensityFunctional, OfDensity, OnSite, OrbitalTerm, Term
 from ksfem.terms.cavity import Cavity
 from ksfem.terms.custom import CustomTerm
@@ -74,7 +75,11 @@ class System:
 
     @staticmethod
     def of(
-        model: Model, space: SpectralSpace, poisson: Poisson, assembled: bool = False
+        model: Model,
+        space: SpectralSpace,
+        poisson: Poisson,
+        assembled: bool = False,
+        tuning: Settings = DEFAULTS,
     ) -> "System":
         """Read the forms, or have them `assembled`, and put the atoms on the mesh."""
         _check_names(model)
@@ -105,7 +110,7 @@ class System:
         is_free = kinetic.is_plain and not (custom or "external" in terms or screening.varies)
         basis: Basis[Any] = gamma
         if model.kpoints and model.has_kpoints:
-            basis = KPointSet(space, model.kpoints)
+            basis = KPointSet(space, model.kpoints, tuning.bloch)
         every: dict[str, Term] = {n: OfDensity(n, term) for n, term in (terms | custom).items()}
         if model.hubbard:
             every["hubbard"] = Hubbard(model, integrator, basis, moments(model))

@@ -15,7 +15,7 @@ from ksfem.options import DEFAULT_ITERATIONS
 from ksfem.planning.problem import Problem
 from ksfem.scf.channel import Channel
 from ksfem.scf.findings import SHARED
-from ksfem.scf.loop import LUMO_SEARCH_EVERY, Iteration
+from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
 from ksfem.structures.protein import is_protein
 from ksfem.util.memory import available_mb
@@ -31,7 +31,6 @@ KEPT_INTEGER = (
     "energy is within its target, but the gap and those states' charges are rough. For fractional "
     "occupations, give --solver chfsi. In vacuum, a solvent may open the gap: give --solvent water."
 )
-WIDENING = 2.0  # the least by which empty states multiply the memory: their tails are longer
 OUTGROWN = (
     "The gap has closed, and with empty states the run needs at least {:,.0f} MB, which are not "
     "available. Continue with --restart on more machines. In vacuum, a solvent may open the gap: "
@@ -62,6 +61,10 @@ def _is_widening(state: State, last: Iteration) -> bool:
     return not has_extra_states and last.has(Cause.GAP_CLOSED)
 
 
+def _widened_mb(problem: Problem) -> float:
+    return problem.options.settings.planner.widening * problem.estimate.memory_mb
+
+
 def ends_run(
     problem: Problem, state: State, last: Iteration, history: Sequence[Mapping[str, Any]]
 ) -> bool:
@@ -71,9 +74,10 @@ def ends_run(
     """
     if _is_widening(state, last):
         available = problem.options.max_memory or available_mb(problem.comm)
-        if WIDENING * problem.estimate.memory_mb > available:
+        if _widened_mb(problem) > available:
             return True
-    if len(history) < LUMO_SEARCH_EVERY or problem.options.iteration_limit > DEFAULT_ITERATIONS:
+    is_early = len(history) < problem.criteria.tuning.lumo_search_every
+    if is_early or problem.options.iteration_limit > DEFAULT_ITERATIONS:
         return False
     # A filled subspace would now take on empty states, which spread over the whole protein.
     is_filled = any(channel.valence.eigenvalues.filled for channel in state.channels)
@@ -97,7 +101,7 @@ def advice(problem: Problem, state: State, last: Iteration, iterations: int) -> 
     """Advice for an unconverged run, if a closed gap is the cause."""
     is_early = iterations < problem.options.iteration_limit
     if is_early and _is_widening(state, last):
-        return OUTGROWN.format(WIDENING * problem.estimate.memory_mb)
+        return OUTGROWN.format(_widened_mb(problem))
     if iterations <= RECENT or not has_closed(problem, state, last):
         return None
     return f"After {iterations} iterations, {CAUSE}" + f" {INSIST}" * is_early

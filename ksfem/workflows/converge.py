@@ -31,7 +31,8 @@ def start(
     The orbitals then take `catch_up` steps in the potential of the initial density.
     """
     with stopwatch("system"):
-        system = System.of(problem.model, grid.space, grid.poisson, problem.backend.is_assembled)
+        assembled, tuning = problem.backend.is_assembled, problem.method.tuning
+        system = System.of(problem.model, grid.space, grid.poisson, assembled, tuning)
     with stopwatch("start"):
         state = initial_state(system, problem.method, stopwatch, resume(system) if resume else None)
         for step in range(catch_up if state.channels[0].valence.needs_catching_up else 0):

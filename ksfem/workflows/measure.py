@@ -23,8 +23,7 @@ from ksfem.util.memory import peak_mb
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import advice, closed_gap
 
-# Times the target. Below the first, the estimate of the mesh's error is too rough to tell.
-DOUBTFUL_MESH, USELESS_MESH = 3.0, 20.0
+DOUBTFUL_MESH = 3.0  # times the target: below it, the estimate of the mesh's error is too rough
 
 
 def history_entry(
@@ -63,7 +62,7 @@ def with_mesh_warning(result: Result) -> Result:
         f"--accuracy {problem.options.accuracy}. Refine it or raise --order; `mesh_error` in "
         "density.vtu shows where the error lies."
     )
-    if problem.has_given_elements and excess > USELESS_MESH:
+    if problem.has_given_elements and excess > problem.options.settings.planner.useless_mesh:
         advice = f"The SCF cycle has converged, but {message}"
         return replace(result, converged=False, advice=advice)
     return replace(result, warnings=(*result.warnings, message))

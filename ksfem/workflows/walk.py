@@ -27,8 +27,6 @@ from ksfem.workflows.transfer import FIRST_RESIDUAL, Carrier, Deformation, with_
 
 LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
 RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest move of an atom
-HISTORY_MEMORY = 0.25  # of what a run leaves free, for the orbitals of earlier geometries
-CARRYING_MEMORY = 2.0  # times a run's: the old orbitals and the new ones are held at once
 SLIGHT_STRAIN = 0.01  # within the slack that a layout is made with
 
 
@@ -44,7 +42,7 @@ class Walk:
         self._file: ElementFile | None = None
         self._outgrown = False
         self._aspc: AspcStep | None = None
-        self._history = History()
+        self._history, self._tuning = History(), problem.options.settings.path
 
     def restore(self, file: ElementFile, positions: Floats, cell: Floats | None = None) -> None:
         """Take up a checkpoint of atoms so placed, on the mesh that it was written on."""
@@ -162,7 +160,7 @@ class Walk:
         if not (resumption and space and change.is_slight):
             resumption.clear()
             return
-        has_room = CARRYING_MEMORY * new.estimate.memory_mb < job.available_mb()
+        has_room = self._tuning.carrying_memory * new.estimate.memory_mb < job.available_mb()
         resumption[0] = resumption[0] if has_room else []
         self._grid = job.discretise(new)
         with job.stopwatch("start"):
@@ -188,7 +186,7 @@ class Walk:
         state = result.state
         if self._aspc:  # its input would be unstable
             state = replace(state, densities=result.last.predicted)
-        self._history.remember(result.system, state, HISTORY_MEMORY * room)
+        self._history.remember(result.system, state, self._tuning.history_memory * room)
         saved = with_free_supports(result.state.saved())
         result.state.channels.clear()  # the next run changes these orbitals in place
         return [saved]

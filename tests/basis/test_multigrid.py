@@ -112,11 +112,9 @@ def test_the_coulomb_operator_is_symmetric():
 
 
 @pytest.mark.parametrize(("order", "direct"), [(2, True), (2, False), (3, True), (8, True)])
-def test_the_cycle_is_symmetric_and_near_the_inverse(order, direct, monkeypatch):
-    if not direct:
-        monkeypatch.setattr(cycle, "LARGEST_DIRECT", 0)
+def test_the_cycle_is_symmetric_and_near_the_inverse(order, direct):
     space = small_space(order)
-    solver = MultigridPoisson(space, NUCLEI)
+    solver = MultigridPoisson(space, NUCLEI, largest_direct=cycle.LARGEST_DIRECT * direct)
     x = points(space)
     functions = np.cos(np.outer([0.1, 0.5, 2, 9], x @ [1, 0.7, 0.4])) * (64 - x**2).prod(axis=1)
     stiffness = StiffnessMatrix(space, space.geometry.corners, space.nodes, np.float64)

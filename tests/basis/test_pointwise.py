@@ -7,8 +7,7 @@ from spaces import box_space
 from ksfem.basis import coefficients, pointwise
 
 
-def test_numpy_gives_what_ffcx_gives(monkeypatch):
-    monkeypatch.setattr(pointwise, "POINTS_AT_ONCE", 50)
+def test_numpy_gives_what_ffcx_gives():
     space = box_space([[0.1, 0.4, 0.9], [0.2, 0.8], [0.1, 0.5, 0.7]], 2, distortion=0.03)
     x = coefficients.coordinate(space)
     a, b, c = x
@@ -43,9 +42,12 @@ def test_numpy_gives_what_ffcx_gives(monkeypatch):
         ufl.div(ufl.sin(a * b) * x),
     ]
     expression = ufl.as_vector(parts)
-    found = coefficients.at_points(space, expression, space.element_points().reshape(3, -1))
-    expected = space.compiled_values(expression, "a test")
-    assert found == pytest.approx(expected.reshape(found.shape), rel=1e-12, abs=1e-13)
+    points = space.element_points().reshape(3, -1)
+    copies = pointwise.POINTS_AT_ONCE // points.shape[1] + 2  # so that they take two passes
+    found = coefficients.at_points(space, expression, np.tile(points, copies))
+    expected = space.compiled_values(expression, "a test").reshape(len(parts), -1)
+    for ours in found[:, : points.shape[1]], found[:, -points.shape[1] :]:
+        assert ours == pytest.approx(expected, rel=1e-12, abs=1e-13)
 
 
 def test_a_dolfinx_function_goes_through_ffcx():

@@ -10,12 +10,16 @@ from ase.build import molecule
 from ase.calculators.emt import EMT
 from ase.optimize import BFGS
 from ase.vibrations import VibrationsData
+from mpi4py import MPI
 
 import ksfem
 from ksfem.cli import main
+from ksfem.options import Options
 from ksfem.planning.problem import Problem
+from ksfem.settings import PathTuning, Settings
 from ksfem.structures import read_structure
 from ksfem.workflows import trajectory
+from ksfem.workflows.dynamics import Protocol, dynamics
 from ksfem.workflows.interrupts import Signals
 from ksfem.workflows.modes import normal_modes
 from ksfem.workflows.walk import Walk
@@ -83,11 +87,15 @@ def strides(folder="hd"):
     return report(folder)["dynamics"]["iterations"][4:-1]
 
 
-def test_strides_follow_the_trajectory_of_tight_ground_states(monkeypatch):
+def test_strides_follow_the_trajectory_of_tight_ground_states():
     command = ["md", "hd.xyz", "--steps", "10", "--timestep", "0.25", *DENSE]
     assert main(command) == 0
-    monkeypatch.setattr("ksfem.workflows.aspc.LEAST_GAP", np.inf)
-    assert main([*command, "-o", "tight"]) == 0
+    same = {"accuracy": "draft", "order": 5, "cell_size": 2, "vacuum": 7, "dos": False}
+    same |= {"pseudo": "tm", "solver": "chfsi", "forces": True}
+    no_aspc = Settings(path=PathTuning(least_gap=np.inf))
+    options = Options.of(**same, output="tight", settings=no_aspc)
+    protocol = Protocol(timestep=0.25, ensemble="nve", thermostat_time=100.0, seed=0)
+    assert dynamics("hd.xyz", options, protocol, 10, MPI.COMM_WORLD)
     assert sum(strides()) < sum(strides("tight"))
     for ours, theirs in zip(frames(), frames("tight"), strict=True):
         assert ours.get_forces() == pytest.approx(theirs.get_forces(), abs=5e-3)

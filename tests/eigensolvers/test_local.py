@@ -22,6 +22,7 @@ from ksfem.linalg.rows import ReplicatedMatrix, own_rows
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.operators.projectors import Projectors
 from ksfem.operators.separable import Separable
+from ksfem.settings import DEFAULTS, SupportTuning
 
 COMM = MPI.COMM_WORLD
 
@@ -44,14 +45,13 @@ def test_products_of_rows_equal_dense_ones():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 5e-6)])
-def test_followed_levels_approach_those_of_a_whole_solve(monkeypatch, dtype, tolerance):
-    monkeypatch.setattr(spectrum, "ALWAYS_WHOLE", 0)
-    size, count = 500, 210
+def test_followed_levels_approach_those_of_a_whole_solve(dtype, tolerance):
+    size, count, tuning = 500, 210, SupportTuning(always_whole=0)
     overlap, first = np.eye(size) + 0.4 * banded(size, 0), 0.2 * banded(size, 1)
     second = first + 0.02 * banded(size, 2)
 
     def pencil(matrix):
-        return pencil_of(Matrix.from_dense(COMM, matrix), Matrix.from_dense(COMM, overlap), dtype)
+        return pencil_of(*(Matrix.from_dense(COMM, m) for m in (matrix, overlap)), dtype, tuning)
 
     found = Eigenpairs.whole(pencil(first), count)
     assert found.energies == pytest.approx(scipy.linalg.eigvalsh(first, overlap)[:count], abs=1e-6)
@@ -59,7 +59,7 @@ def test_followed_levels_approach_those_of_a_whole_solve(monkeypatch, dtype, tol
     assert exact[-1] < spectrum.upper_bound(pencil(second)) < 1.3 * exact[-1]
     errors = []
     for _ in range(12):
-        found = found.followed(pencil(second), count)
+        found = found.followed(pencil(second), count, tuning)
         errors.append(abs(found.energies - exact[:count])[:150].max())
     assert errors[0] > 10 * tolerance > 10 * errors[-1]
 
@@ -80,7 +80,7 @@ def well(request):
 
 def solved(hamiltonian, descent):
     projected = split.project(hamiltonian, descent.orbitals, descent.supports, False)
-    pencil = pencil_of(projected.matrix, projected.overlap, np.float64)
+    pencil = pencil_of(projected.matrix, projected.overlap, np.float64, DEFAULTS.support)
     return projected, Eigenpairs.whole(pencil, descent.orbitals.count)
 
 
@@ -92,7 +92,7 @@ def descent_in(well):
     squares = ((points(space)[:, None] - centres - offsets) ** 2).sum(axis=2)
     orbitals = Orbitals.from_array(space, np.exp(-squares) * space.mass[:, None] ** 0.5).on(pattern)
     orbitals.scale(orbitals.squares() ** -0.5)
-    return SupportDescent(orbitals, stiffness)
+    return SupportDescent(orbitals, stiffness, DEFAULTS.support)
 
 
 def test_the_split_projection_equals_the_whole_operators(well):

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 from mpi4py import MPI
 from spaces import box_space, patchy, total, waves
-from spread import spread_out
+from spread import FOLLOWED, spread_out
 
 from ksfem.eigensolvers import level_shift
 from ksfem.eigensolvers.local.pencil import CopiedPencil
@@ -63,7 +63,7 @@ def test_a_direction_without_norm_comes_last():
     assert expected[0] == pytest.approx(scipy.linalg.eigvalsh(*problem(60))[0], abs=1e-4)
     assert eigenvectors(*blocks(h, s))[0][:20] == pytest.approx(expected[:20], abs=1e-9)
     h[-1, -1], s[-1, -1] = h[7, 7], s[7, 7] - 1e-9
-    found = Eigenpairs.whole(pencil_of(*blocks(h, s), float), 10)
+    found = Eigenpairs.whole(pencil_of(*blocks(h, s), float, FOLLOWED), 10)
     assert found.pencil.ridge
     assert found.energies == pytest.approx(expected[:10], abs=1e-5)
 
@@ -74,9 +74,10 @@ def test_tiles_give_what_copies_give(monkeypatch, dtype, error):
     later, thin = h + 0.02 * s * np.sin(np.add.outer(*[np.arange(201) // 3] * 2)), h[:, 5:8]
 
     def results(kind):
-        pencil = pencil_of(*blocks(h, s), dtype)
+        pencil = pencil_of(*blocks(h, s), dtype, FOLLOWED)
         assert isinstance(pencil, kind)
-        found = Eigenpairs.whole(pencil, 90).followed(pencil.with_matrix(*blocks(later)), 75)
+        nearby = pencil.with_matrix(*blocks(later))
+        found = Eigenpairs.whole(pencil, 90).followed(nearby, 75, FOLLOWED)
         lowest, (pencil, vectors) = found.columns(30), (found.pencil, found.vectors)
         return (
             found.energies,
@@ -112,8 +113,7 @@ def test_products_with_orbitals_hold_one_panel_at_a_time(monkeypatch):
     assert COMM.size == 1 or max(held) <= 2 * matrix.PANEL < 25
 
 
-def test_a_held_shell_is_that_of_the_whole_shifted_matrix(monkeypatch):
-    monkeypatch.setattr(level_shift, "SHELL", 1.5)
+def test_a_held_shell_is_that_of_the_whole_shifted_matrix():
     space = box_space([np.linspace(-3, 3, 4), [-1, 0, 1], [-1, 0, 1]], 4)
     hamiltonian, orbitals = Hamiltonian(space, space.coordinate(0)), waves(space, 40)
     held = level_shift.LevelShift(shift=4.0, states=19)
@@ -125,7 +125,7 @@ def test_a_held_shell_is_that_of_the_whole_shifted_matrix(monkeypatch):
     assert 2 < near.sum() < 20
     parts = (c * near)[:19]
     shifted, turn = np.linalg.eigh(np.diag(energies + 2.0 * near) - 4.0 * parts.T @ parts)
-    unshifted, levels = held.ritz(hamiltonian, orbitals, filled, rough=False)
+    unshifted, levels = held.ritz(hamiltonian, orbitals, filled, rough=False, width=1.5)
     assert levels.energies == pytest.approx(shifted)
     assert unshifted == pytest.approx(energies @ turn**2)
     assert expectation(hamiltonian, orbitals).diagonal() == pytest.approx(unshifted)

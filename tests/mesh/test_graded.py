@@ -51,8 +51,7 @@ def test_falling_planes_are_refused():
         box_mesh([np.array([1.0, 0.0])] * 3)
 
 
-def test_a_large_block_has_the_cells_that_gmsh_would_give(monkeypatch):
+def test_a_large_block_has_the_cells_that_gmsh_would_give():
     planes = [np.arange(n) ** 1.5 for n in (3, 6, 4)]
     from_gmsh = box_mesh(planes)
-    monkeypatch.setattr("ksfem.mesh.graded.MOST_GMSH_POINTS", 0)
-    assert np.array_equal(box_mesh(planes).cells, from_gmsh.cells)
+    assert np.array_equal(box_mesh(planes, most_gmsh_points=0).cells, from_gmsh.cells)

@@ -14,8 +14,9 @@ from ksfem.atoms.library import load
 from ksfem.errors import InputError
 from ksfem.model import Model
 from ksfem.poisson import poisson_solver
-from ksfem.properties import hirshfeld, projected_dos
+from ksfem.properties import hirshfeld
 from ksfem.scf.system import System
+from ksfem.settings import PlannerTuning, Settings
 
 SMALL = {"accuracy": "draft", "order": 4, "cell_size": 2.5, "vacuum": 7, "quiet": True}
 LIH = Atoms("LiH", [[0, 0, 0], [0.9, 0.5, 1.2]])
@@ -155,7 +156,7 @@ def test_water_has_the_charges_of_an_all_electron_code():
     assert found == pytest.approx(expected, abs=0.02)
 
 
-def test_too_large_a_projection_is_refused_before_the_run(monkeypatch):
-    monkeypatch.setattr(projected_dos, "MOST_ORBITALS", 1)
+def test_too_large_a_projection_is_refused_before_the_run():
+    settings = Settings(planner=PlannerTuning(pdos_orbitals=1))
     with pytest.raises(InputError, match="pdos=True diagonalises.*at most 1 atomic"):
-        ksfem.ground_state(LIH, pdos=True, dry_run=True, **SMALL)
+        ksfem.ground_state(LIH, pdos=True, dry_run=True, settings=settings, **SMALL)

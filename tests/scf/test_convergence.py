@@ -12,8 +12,9 @@ from ase.data import chemical_symbols
 
 import ksfem
 from ksfem.eigensolvers.chfsi import ChebyshevSolver
-from ksfem.scf import observables, search
+from ksfem.scf import observables
 from ksfem.scf.loop import Thresholds, iterate
+from ksfem.settings import ScfTuning, Settings
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import advice
 
@@ -90,9 +91,9 @@ def test_a_stalled_loop_changes_its_method_and_a_restart_remembers(tmp_path):
     assert again.free_energy == pytest.approx(result.free_energy, abs=1e-5)
 
 
-def test_the_cure_for_a_stall_works_even_for_plain_mixing(monkeypatch):
-    monkeypatch.setattr(search.DensityMixer, "_has_stalled", lambda _: False)
-    options = {"spin": True, "forces": True, "max_iterations": 20}
+def test_the_cure_for_a_stall_works_even_for_plain_mixing():
+    no_remedies = Settings(scf=ScfTuning(patience=20, long_patience=20))
+    options = {"spin": True, "forces": True, "max_iterations": 20, "settings": no_remedies}
     stalled = run(RHOMBUS, **options)
     assert "stalled" in stalled.advice
     assert f"{advice.WARM:g}" in stalled.advice
@@ -112,10 +113,9 @@ def test_an_atom_gets_integer_occupations_where_filling_the_lowest_cannot(tmp_pa
     assert again.energy == pytest.approx(cold.energy, abs=2e-5)
 
 
-def test_the_level_shift_is_in_no_energy(monkeypatch):
+def test_the_level_shift_is_in_no_energy():
     held = run(Atoms("B"), spin=True, temperature=10)
-    monkeypatch.setattr(search, "COLD", 0.0)
-    free = run(Atoms("B"), spin=True, temperature=10)
+    free = run(Atoms("B"), spin=True, temperature=10, settings=Settings(scf=ScfTuning(cold=0.0)))
     assert is_whole(free)
     assert held.energy == pytest.approx(free.energy, abs=3e-4)  # half of the least shift is 1e-3
     assert held.eigenvalues[0][:3] == pytest.approx(free.eigenvalues[0][:3], abs=7e-4)

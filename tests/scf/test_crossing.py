@@ -6,9 +6,8 @@ from ase import Atoms
 from ase.build import molecule
 
 import ksfem
-from ksfem.eigensolvers import projection_solver
 from ksfem.planning.accuracy import MEV
-from ksfem.scf import search
+from ksfem.settings import ProjectionTuning, ScfTuning, Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::ksfem.KsfemWarning")
 MESH = {"order": 5, "cell_size": 2.0, "vacuum": 6.6, "mesh_shape": "block", "quiet": True}
@@ -28,11 +27,12 @@ def row():
 @pytest.mark.parametrize(
     "more", [{}, pytest.param({"forces": True, "spin": True}, marks=pytest.mark.slow)]
 )
-def test_empty_states_join_as_guests_and_give_the_dense_answer(monkeypatch, tmp_path, more):
+def test_empty_states_join_as_guests_and_give_the_dense_answer(tmp_path, more):
     dense = ksfem.ground_state(row(), solver="chfsi", **MESH, **FIELD, **more)
-    monkeypatch.setattr(projection_solver, "LEAST_LOCALIZED", 16)  # as if it were a large system
-    monkeypatch.setattr(search, "LARGEST_SUBSPACE", 16)
-    options = MESH | {"solver": "subspace"} | more
+    as_if_large = Settings(
+        scf=ScfTuning(largest_subspace=16), projection=ProjectionTuning(least_localized=16)
+    )
+    options = MESH | {"solver": "subspace", "settings": as_if_large} | more
     free = ksfem.ground_state(row(), output=tmp_path / "free", **options)
     options |= FIELD | {"output": tmp_path / "field"}
     ksfem.ground_state(row(), start_from=tmp_path / "free", max_iterations=8, **options)

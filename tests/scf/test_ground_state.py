@@ -11,8 +11,9 @@ from slepc4py import SLEPc
 
 import ksfem
 from ksfem.atoms.radial import solve_atom
-from ksfem.scf import guess, observables
+from ksfem.scf import observables
 from ksfem.scf.loop import Thresholds, iterate
+from ksfem.settings import Settings, SliceTuning
 from ksfem.util.timing import Stopwatch
 
 ALL_ELECTRON = {"pseudo": "none", "xc": "vwn", "accuracy": "draft"}
@@ -38,22 +39,21 @@ def test_the_papers_plain_filter_reaches_the_same_all_electron_energy():
     assert plain.energy == pytest.approx(damped.energy, abs=2e-5)
 
 
-def test_lifting_the_core_changes_nothing(monkeypatch):
+def test_lifting_the_core_changes_nothing():
     options = {"pseudo": "none", "order": 3, "cell_size": 2.5, "solver": "chfsi"}
     apart = ksfem.ground_state(Atoms("Be"), **options)
-    monkeypatch.setattr(guess, "CORE_BELOW", -np.inf)
-    together = ksfem.ground_state(Atoms("Be"), **options)
+    no_core = Settings(slices=SliceTuning(core_below=-np.inf))
+    together = ksfem.ground_state(Atoms("Be"), settings=no_core, **options)
     assert [len(r.state.channels[0].solvers) for r in (apart, together)] == [2, 1]
     assert apart.energy == pytest.approx(together.energy, abs=2e-5)
     assert apart.eigenvalues[0][:2] == pytest.approx(together.eigenvalues[0][:2], abs=5e-4)
 
 
-def test_2s_and_2p_share_a_band_unless_a_checkpoint_has_them_apart(monkeypatch, tmp_path):
+def test_2s_and_2p_share_a_band_unless_a_checkpoint_has_them_apart(tmp_path):
     atom, options = Atoms("Ar"), {"pseudo": "none", "order": 3, "cell_size": 2.5, "solver": "chfsi"}
     joined = ksfem.ground_state(atom, **options)
-    with monkeypatch.context() as patch:
-        patch.setattr(guess, "JOINED_DEPTHS", 1.0)
-        apart = ksfem.ground_state(atom, output=tmp_path, **options)
+    never_joined = Settings(slices=SliceTuning(joined_depths=1.0))
+    apart = ksfem.ground_state(atom, settings=never_joined, output=tmp_path, **options)
     again = ksfem.ground_state(atom, output=tmp_path, restart=True, **options)
     cores = [[s.orbitals.count for s in r.state.channels[0].solvers[:-1]] for r in (joined, again)]
     assert cores == [[1, 4], [1, 1, 3]]

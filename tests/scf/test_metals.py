@@ -10,11 +10,11 @@ from ase.build import molecule
 from ase.units import Hartree
 
 import ksfem
-from ksfem.eigensolvers.local import spectrum, support_solver
 from ksfem.eigensolvers.local.support_solver import SupportSolver
 from ksfem.errors import InputError
 from ksfem.examples import alkane_chain, aluminum_cluster
 from ksfem.planning import method, storage
+from ksfem.settings import PlannerTuning, Settings, SupportTuning
 
 MEV = 1e-3 / Hartree
 pytestmark = pytest.mark.filterwarnings("ignore:the number of electrons")
@@ -55,11 +55,11 @@ def test_a_rattled_wire_keeps_its_budget_and_its_forces_and_knows_its_error(dens
 
 
 @pytest.mark.slow
-def test_supports_that_are_too_small_grow_and_large_problems_are_followed(monkeypatch, dense):
-    monkeypatch.setattr(method, "NORMAL_REACH", 1.9)
-    for module in (spectrum, support_solver):
-        monkeypatch.setattr(module, "ALWAYS_WHOLE", 0)
-    result = ksfem.ground_state(wire(), basis="optimized", forces=True, **MESH)
+def test_supports_that_are_too_small_grow_and_large_problems_are_followed(dense):
+    settings = Settings(
+        planner=PlannerTuning(normal_reach=1.9), support=SupportTuning(always_whole=0)
+    )
+    result = ksfem.ground_state(wire(), basis="optimized", forces=True, settings=settings, **MESH)
     assert result.history[-1]["support_radius_bohr"] > result.history[0]["support_radius_bohr"]
     assert 0 < above(result, dense) < 3 * MEV
 
@@ -118,16 +118,16 @@ def test_the_functions_follow_atoms_that_move_a_little():
 
 def test_a_metal_that_the_plan_did_not_expect_is_found_by_the_start(monkeypatch, dense):
     monkeypatch.setattr(storage.Storage, "expects_metal", False)
-    monkeypatch.setattr(method, "FEW_STATES", 0)
+    settings = Settings(planner=PlannerTuning(few_states=0))
     monkeypatch.setattr(
         method.cost,
         "run_time",
         lambda _, __, m: 5 if m.solver == "chfsi" else 1 + m.uses_support_functions,
     )
-    result = ksfem.ground_state(wire(), forces=True, **MESH)
+    result = ksfem.ground_state(wire(), forces=True, settings=settings, **MESH)
     assert not result.problem.method.uses_support_functions
     assert 0 < above(result, dense) < 3 * MEV
-    chain = ksfem.ground_state(alkane_chain(2), accuracy="draft", quiet=True)
+    chain = ksfem.ground_state(alkane_chain(2), accuracy="draft", quiet=True, settings=settings)
     assert chain.problem.method.optimized
     assert not isinstance(chain.state.channels[0].valence, SupportSolver)
 

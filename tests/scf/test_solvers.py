@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -20,6 +19,7 @@ from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.products import rotate
 from ksfem.planning import accuracy
 from ksfem.scf.loop import Thresholds, iterate
+from ksfem.settings import PlannerTuning, ProjectionTuning, Settings
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import closed_gap
 
@@ -76,12 +76,12 @@ def test_a_metal_wire_drops_blocks_while_its_occupations_are_fractional():
     assert max(sparse.iterations, dense.iterations) <= 20
 
 
-def test_too_loose_a_truncation_is_noticed_and_tightened(monkeypatch):
-    loose = replace(accuracy.LEVELS["normal"], truncation=5e-3)
-    monkeypatch.setattr("ksfem.planning.method.LEVELS", {"normal": loose})
-    monkeypatch.setattr("ksfem.eigensolvers.supports.SETTLING_RESIDUAL", 0.0)
+def test_too_loose_a_truncation_is_noticed_and_tightened():
+    loose = Settings(
+        planner=PlannerTuning(truncation=5e-3), projection=ProjectionTuning(settling_residual=0.0)
+    )
     atoms = alkane_chain(8)
-    results = both(atoms, **COARSE)
+    results = both(atoms, settings=loose, **COARSE)
     assert any("truncation costs" in line for line in results[0].log)
     assert apart(results, atoms) < 1 * MEV
 
@@ -129,18 +129,17 @@ def test_the_cost_of_whole_occupations_is_bounded(warm_water):
 
 
 @pytest.mark.parametrize(
-    ("level", "more", "stays_filled"),
-    [({}, {}, True), ({}, {"forces": True}, False), ({"residual": 0.01}, {}, False)],
+    ("stray_charge", "more", "stays_filled"),
+    [(2.0, {}, True), (2.0, {"forces": True}, False), (0.01, {}, False)],
 )
 def test_a_narrow_gap_stays_filled_within_the_budgets(
-    monkeypatch, warm_water, level, more, stays_filled
+    monkeypatch, warm_water, stray_charge, more, stays_filled
 ):
     """The budgets are those of a system a thousand times as large."""
     atoms, options, *_ = warm_water
-    large = replace(accuracy.LEVELS["draft"], **{"pseudo_target": 2.0, "residual": 2.0} | level)
-    monkeypatch.setattr("ksfem.planning.method.LEVELS", {"draft": large, "normal": large})
+    large = PlannerTuning(pseudo_target=2.0, stray_charge=stray_charge, widening=np.inf)
+    options = options | {"settings": Settings(planner=large)}
     monkeypatch.setattr(projection_start, "has_gap", lambda *_: True)
-    monkeypatch.setattr(closed_gap, "WIDENING", np.inf)
     with warnings.catch_warnings(action="ignore"):
         more = more | {"basis": "filtered", "max_iterations": 100}
         result = ksfem.ground_state(atoms, solver="subspace", **options | more)

@@ -24,16 +24,8 @@ from ksfem.linalg.operator import Step
 from ksfem.linalg.orbitals import Orbitals, Pattern
 from ksfem.linalg.patch import Patch, Workspace
 from ksfem.linalg.products import add_combination, set_combination
+from ksfem.settings import SupportTuning
 from ksfem.util.arrays import Floats, Integers
-
-EDGE = 0.3  # Ha, from the Fermi level to about the lowest states outside the span
-REACH, STRENGTH = 0.4, 0.8  # these set the polynomial's degree; a higher one gains little
-LEAST_OCCUPATION = 0.12  # added to K, so that functions that hold little move, but not wildly
-LENGTH = 0.6  # of a step without momentum: less than 1, since overlapping groups all move at once
-MOST_MOMENTUM = 0.75
-MOMENTUM_STEPS = 4  # it is a half after so many: more, earlier, makes the stiff modes ring
-# A mode for which the step is too long shows in the gradient well before it does in the energy.
-SETTLING_STEPS, STALLED, SHORTENING, LEAST_LENGTH = 3, 0.97, 0.8, LENGTH / 3
 
 
 def _diagonal_blocks(matrix: Matrix, groups: Integers) -> Floats:
@@ -41,11 +33,11 @@ def _diagonal_blocks(matrix: Matrix, groups: Integers) -> Floats:
     return matrix.on(groups * (group_count(matrix.shape[0]) + 1))
 
 
-def _scaled(overlap: Matrix, *kernels: Matrix) -> list[Matrix]:
-    """K and Q, each group's columns times (K + LEAST_OCCUPATION S⁻¹)⁻¹ of that group alone."""
+def _scaled(least: float, overlap: Matrix, *kernels: Matrix) -> list[Matrix]:
+    """K and Q, each group's columns times (K + least S⁻¹)⁻¹ of that group alone."""
     comm, scales = overlap.comm, np.zeros((group_count(overlap.shape[0]), WIDTH, WIDTH))
     own = np.flatnonzero(owners(len(scales), comm) == comm.rank)
-    floor = LEAST_OCCUPATION * np.linalg.pinv(_diagonal_blocks(overlap, own), hermitian=True)
+    floor = least * np.linalg.pinv(_diagonal_blocks(overlap, own), hermitian=True)
     scales[own] = np.linalg.pinv(_diagonal_blocks(kernels[0], own) + floor, hermitian=True)
     scales = summed(comm, scales)
     return [replace(matrix, data=matrix.data @ scales[matrix.columns]) for matrix in kernels]
@@ -61,12 +53,12 @@ def _mean_energies(kernel: Matrix, weighted: Matrix, level: float) -> Floats:
 class SupportDescent:
     """Moves `orbitals` in place. Every method is collective."""
 
-    def __init__(self, orbitals: Orbitals, stiffness: Stiffness) -> None:
-        self.orbitals, self._stiffness = orbitals, stiffness
+    def __init__(self, orbitals: Orbitals, stiffness: Stiffness, tuning: SupportTuning) -> None:
+        self.orbitals, self._stiffness, self._tuning = orbitals, stiffness, tuning
         self.supports = SupportSweeps(orbitals.space, orbitals.pattern())
         self.supports.confine(orbitals)
         self._velocity: Orbitals | None = None
-        self._run, self._length, self._slope = 0, LENGTH, np.inf
+        self._run, self._length, self._slope = 0, tuning.length, np.inf
 
     def widen(self, pattern: Pattern) -> None:
         """Go on with supports that hold the present ones."""
@@ -85,28 +77,28 @@ class SupportDescent:
 
     def step(self, projected: ProjectedPencil, spectrum: Eigenpairs, fermi: Fermi) -> None:
         """One step, from a state that was solved for the present functions."""
-        orbitals = self.orbitals
+        orbitals, tuning = self.orbitals, self._tuning
         if self._velocity is None:
             self._velocity = Orbitals.zeros(
                 orbitals.space, orbitals.count, orbitals.pattern(), orbitals.data.dtype
             )
-        momentum = min(self._run / (self._run + MOMENTUM_STEPS), MOST_MOMENTUM)
+        momentum = min(self._run / (self._run + tuning.momentum_steps), tuning.most_momentum)
         self._velocity.data[:] *= momentum
         kernels = spectrum.matrix(fermi), spectrum.matrix(lambda e: e * fermi(e))
         level = max(fermi.level - 2 * fermi.smearing, float(spectrum.energies[0]))
         shifts = _mean_energies(*kernels, level)
-        window = self._stiffness.window(shifts, level + EDGE, REACH, STRENGTH)
+        window = self._stiffness.window(shifts, level + tuning.edge, tuning.reach, tuning.strength)
         slope = 0.0
         for patch, downhill, change, factors in self._directions(
-            projected, window, *_scaled(projected.overlap, *kernels)
+            projected, window, *_scaled(tuning.least_occupation, projected.overlap, *kernels)
         ):
             for factor, rows in zip(factors[:, 0], patch.own_rows(), strict=True):
                 slope += factor * np.vdot(downhill[rows], change[rows])
             patch.store(change, self._velocity, self._length * (1 + momentum) * factors, add=True)
         slope = orbitals.space.comm.allreduce(slope)
         orbitals.data[:] += self._velocity.data
-        if self._run >= SETTLING_STEPS and slope > STALLED * self._slope:
-            self._length = max(SHORTENING * self._length, LEAST_LENGTH)
+        if self._run >= tuning.settling_steps and slope > tuning.stalled * self._slope:
+            self._length = max(tuning.shortening * self._length, tuning.length / 3)
         self._run, self._slope = self._run + 1, slope
 
     def _directions(

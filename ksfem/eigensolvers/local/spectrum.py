@@ -21,19 +21,19 @@ from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.rows import ReplicatedMatrix
 from ksfem.linalg.scalapack import ProcessGrid
 from ksfem.linalg.tiled import Tiled
+from ksfem.settings import SupportTuning
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import lanczos
 
-ALWAYS_WHOLE = 1000  # functions: up to here a direct solve costs less than a tenth of a step
-REACH = 0.12  # Ha, from the top eigenvalue to the filter's window
-STRENGTH = 0.8  # the state there gains cosh(2 STRENGTH) on all in the window
 LANCZOS_STEPS = 12
 NEGLIGIBLE_WEIGHT = 1e-9  # of the largest
 
 
-def pencil_of(matrix: Matrix, overlap: Matrix, dtype: DTypeLike) -> Pencil[Any]:
+def pencil_of(
+    matrix: Matrix, overlap: Matrix, dtype: DTypeLike, tuning: SupportTuning
+) -> Pencil[Any]:
     """H and S, tiled or copied by their size and the ranks; small ones in double. Collective."""
-    dtype = np.float64 if matrix.shape[0] <= ALWAYS_WHOLE else dtype
+    dtype = np.float64 if matrix.shape[0] <= tuning.always_whole else dtype
     if grid := ProcessGrid.of(matrix.comm, matrix.shape[0]):
         factor = Factor.of(Tiled.of(overlap, grid, dtype)[0].copy, RIDGES, least_norm=0)
         return TiledPencil.of(matrix, factor)
@@ -63,13 +63,13 @@ class Eigenpairs:
         """The lowest `count` eigenpairs, by a direct solve. Collective."""
         return Eigenpairs(pencil, *pencil.lowest(count))
 
-    def followed(self, pencil: Pencil[Any], count: int) -> Eigenpairs:
+    def followed(self, pencil: Pencil[Any], count: int, tuning: SupportTuning) -> Eigenpairs:
         """The lowest `count` eigenpairs of a nearby pencil, by ChFSI from these. Collective."""
-        if pencil.size <= ALWAYS_WHOLE or 3 * count > 2 * pencil.size or pencil.ridge:
+        if pencil.size <= tuning.always_whole or 3 * count > 2 * pencil.size or pencil.ridge:
             return Eigenpairs.whole(pencil, count)
-        edge = self.energies[count - 1] + REACH
-        top = max(upper_bound(pencil), edge + REACH)
-        degree = int(np.ceil(STRENGTH * np.sqrt((top - edge) / REACH)))
+        edge = self.energies[count - 1] + tuning.dense_reach
+        top = max(upper_bound(pencil), edge + tuning.dense_reach)
+        degree = int(np.ceil(tuning.dense_strength * np.sqrt((top - edge) / tuning.dense_reach)))
         centre, half = float(top + edge) / 2, float(top - edge) / 2
         older = pencil.share(self.vectors, count)
         newer = (pencil.applied(older, count) - centre * older) / half

@@ -18,7 +18,7 @@ from ksfem.eigensolvers.local.descent import SupportDescent
 from ksfem.eigensolvers.local.pencil import Pencil
 from ksfem.eigensolvers.local.regions import elements_within
 from ksfem.eigensolvers.local.schedule import DescentSchedule
-from ksfem.eigensolvers.local.spectrum import ALWAYS_WHOLE, Eigenpairs, pencil_of
+from ksfem.eigensolvers.local.spectrum import Eigenpairs, pencil_of
 from ksfem.eigensolvers.solver import (
     RealSolver,
     Setting,
@@ -32,14 +32,6 @@ from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals, Pattern
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats, Integers
-
-# Ha. The first step has all states at hand, and improves the low empty ones too. A smooth weight
-# keeps its changes local, which saves a step or two later.
-FIRST_SMEARING = 0.06
-STEADY_RESIDUAL = 0.02  # above it the potential changes too much for momentum, or for an estimate
-# The functions may lag while the residual is below a b^steps, or below c.
-LAGGING_RESIDUAL = 0.4, 0.75, 5e-3
-GROWTH = 1.13  # of the radius: the stored values grow by a third, and the error halves
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +66,12 @@ class SupportSolver(RealSolver):
     def __init__(
         self, orbitals: Orbitals, setting: Setting, locality: Locality, state: dict[str, Any]
     ) -> None:
-        self._setting, self._locality = setting, locality
-        self._descent = SupportDescent(orbitals, setting.stiffness)
+        self._setting, self._locality, self._tuning = setting, locality, setting.tuning.support
+        self._descent = SupportDescent(orbitals, setting.stiffness, self._tuning)
         self._count: int = state.get("states", orbitals.count)
-        self._schedule = DescentSchedule(locality.polish, state.get("steps", 0))
+        self._schedule = DescentSchedule(
+            locality.polish, state.get("steps", 0), tuning=self._tuning
+        )
         if "positions" in state:
             moved = not np.allclose(state["positions"], locality.places, rtol=0, atol=1e-9)
             self._schedule.resume(state["resting"], moved)
@@ -118,14 +112,14 @@ class SupportSolver(RealSolver):
         self._project(hamiltonian)
 
     def _move(self, last: split.ProjectedPencil, fermi: Fermi, hamiltonian: Hamiltonian) -> None:
-        schedule = self._schedule
+        schedule, tuning = self._schedule, self._tuning
         if not schedule.steps:
-            fermi = Fermi(fermi.level + 2 * FIRST_SMEARING, FIRST_SMEARING)
+            fermi = Fermi(fermi.level + 2 * tuning.first_smearing, tuning.first_smearing)
         elif not self._may_lag(fermi):
             states = self.eigenvalues.count(fermi)
             last = self._shift(last, hamiltonian)
             fermi = fermi_level([self.eigenvalues], states, fermi.smearing)
-        if not schedule.descending or self._residual > STEADY_RESIDUAL:
+        if not schedule.descending or self._residual > tuning.steady_residual:
             self._descent.brake(int(schedule.descending))
         with self._setting.stopwatch("filter"):
             self._descent.step(last, self.spectrum, fermi)
@@ -137,9 +131,9 @@ class SupportSolver(RealSolver):
         A metal screens within the span, at once. An insulator polarises by moving its functions,
         and if they lag the density swings.
         """
-        first, share, least = LAGGING_RESIDUAL
+        first, share, least = self._tuning.lagging_residual
         self._lags &= self._residual < max(first * share**self._schedule.steps, least)
-        is_large = self.orbitals.count > ALWAYS_WHOLE
+        is_large = self.orbitals.count > self._tuning.always_whole
         return self._lags and is_large and is_metallic([self.eigenvalues], fermi)
 
     def _project(self, hamiltonian: Hamiltonian) -> None:
@@ -151,7 +145,8 @@ class SupportSolver(RealSolver):
             if self._at_rest:
                 self._descent.rest()
         with self._setting.stopwatch("diagonalize"):
-            self._diagonalize(projected, pencil_of(projected.matrix, projected.overlap, dtype))
+            pencil = pencil_of(projected.matrix, projected.overlap, dtype, self._tuning)
+            self._diagonalize(projected, pencil)
 
     def _shift(
         self, last: split.ProjectedPencil, hamiltonian: Hamiltonian
@@ -172,7 +167,7 @@ class SupportSolver(RealSolver):
 
     def _diagonalize(self, projected: split.ProjectedPencil, pencil: Pencil[Any]) -> None:
         if self._projected and len(self.spectrum.energies) >= self._count:
-            self.spectrum = self.spectrum.followed(pencil, self._count)
+            self.spectrum = self.spectrum.followed(pencil, self._count, self._tuning)
         else:
             self.spectrum = Eigenpairs.whole(pencil, self._count)
         self._projected = projected
@@ -196,8 +191,8 @@ class SupportSolver(RealSolver):
             return Event(
                 Cause.MORE_STATES, f"the top state is occupied: now {self._count} valence states"
             )
-        schedule = self._schedule
-        if not (settled or (schedule.wants_estimate and self._residual < STEADY_RESIDUAL)):
+        schedule, tuning = self._schedule, self._tuning
+        if not (settled or (schedule.wants_estimate and self._residual < tuning.steady_residual)):
             return None
         assert self._projected
         hamiltonian, stiffness = self._projected.hamiltonian, self._setting.stiffness
@@ -205,7 +200,7 @@ class SupportSolver(RealSolver):
         if schedule.record_error(
             found, self._locality.tolerances[not has_gap(self.eigenvalues, fermi)]
         ):
-            self._locality = replace(self._locality, radius=GROWTH * self._locality.radius)
+            self._locality = replace(self._locality, radius=tuning.growth * self._locality.radius)
             pattern = self._locality.pattern(self.orbitals.space)
             self._descent.widen(self.orbitals.pattern() + pattern)
         if settled and schedule.moving:
