@@ -92,7 +92,7 @@ def initial_vectors(
 class BlochSolver(Solver[KPointHamiltonians]):
     """B-orthonormal eigenvector estimates, of which each pool holds those of its own points."""
 
-    name, has_eigenvectors = "LOBPCG", True
+    name, has_eigenvectors, has_kpoints = "LOBPCG", True, True
 
     def __init__(
         self, kpoint_set: KPointSet, vectors: list[Complexes], stopwatch: Stopwatch, fresh: bool

@@ -64,7 +64,7 @@ class Bound:
 class ChebyshevSolver(RealSolver):
     """ChFSI on B-orthonormal eigenvector estimates."""
 
-    name, has_eigenvectors = "ChFSI", True
+    name, has_eigenvectors, takes_aspc_steps = "ChFSI", True, True
 
     def __init__(self, orbitals: Orbitals, setting: Setting, state: dict[str, Any]) -> None:
         self._orbitals, self._setting = orbitals, setting

@@ -22,6 +22,8 @@ from ksfem.eigensolvers.projection import project
 from ksfem.eigensolvers.solver import (
     ROUGH_RESIDUAL,
     Eigenstate,
+    Interpolate,
+    Locate,
     RealSolver,
     Setting,
     SolverState,
@@ -262,3 +264,15 @@ class ProjectionSolver(RealSolver):
             "truncation": vars(self._supports.truncation),
         }
         return SolverState("projection", self.orbitals, data)
+
+    @staticmethod
+    def with_free_supports(saved: SolverState) -> SolverState:
+        """The saved state, with frozen supports freed for one more step."""
+        truncation = Truncation(**saved.data["truncation"]).unfrozen()
+        return replace(saved, data=saved.data | {"truncation": vars(truncation)})
+
+    @staticmethod
+    def on_new_mesh(saved: SolverState, interpolate: Interpolate, locate: Locate) -> SolverState:
+        """The orbitals are truncated there at their own δ."""
+        tolerance = saved.data["truncation"]["tolerance"]
+        return replace(saved, orbitals=interpolate(saved.orbitals, tolerance))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
@@ -32,6 +32,8 @@ SPARE_STATES = 4
 METALLIC_DOS = 1.0  # at the Fermi level, per Ha and occupied state; aluminium has 3.5
 
 type Kind = Literal["chfsi", "projection", "support", "bloch"]
+type Interpolate = Callable[[Orbitals, float], Orbitals]  # to a new mesh, truncated at a δ
+type Locate = Callable[[SolverState], Any]  # the `Locality` of saved support functions
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,8 @@ class Solver[Pencil](ABC):
     has_eigenvectors: ClassVar[bool] = False  # whether its functions are the Ritz vectors
     converges_eigenvalues: ClassVar[bool] = True  # false if they are all only upper bounds
     needs_catching_up: ClassVar[bool] = True  # false if one step follows any change of the pencil
+    has_kpoints: ClassVar[bool] = False  # whether its orbitals are Bloch orbitals
+    takes_aspc_steps: ClassVar[bool] = False
     level_shift: float | None = None  # None if it cannot use one to keep integer occupations
     eigenvalues: Eigenvalues
 
@@ -112,6 +116,21 @@ class Solver[Pencil](ABC):
     @abstractmethod
     def save(self) -> SolverState:
         """The state to resume from. It holds the orbitals themselves, not a copy."""
+
+    @staticmethod
+    def with_free_supports(saved: SolverState) -> SolverState:
+        """A saved state, with its supports free to change."""
+        return saved
+
+    @staticmethod
+    def on_new_mesh(saved: SolverState, interpolate: Interpolate, locate: Locate) -> SolverState:
+        """A saved state of real orbitals, carried to another mesh."""
+        return replace(saved, orbitals=interpolate(saved.orbitals, 0.0))
+
+    @classmethod
+    def resumed(cls: Any, saved: SolverState, setting: Setting, locate: Locate) -> RealSolver:
+        """The solver at Γ that goes on from a saved state."""
+        return cls(saved.orbitals, setting, saved.data)
 
 
 class RealSolver(Solver[Hamiltonian]):

@@ -24,6 +24,7 @@ from ksfem.output.folder import read_report
 from ksfem.output.migration import upgraded_header
 from ksfem.planning.functions import fingerprint
 from ksfem.planning.problem import Problem
+from ksfem.scf.solvers import SOLVERS
 from ksfem.scf.start import Resumption, State
 from ksfem.util.arrays import Complexes, Floats, digest
 from ksfem.util.parallel import together
@@ -45,7 +46,7 @@ def save(path: Path, problem: Problem, state: State, extra: Mapping[str, Any]) -
     for spin in state.saved():
         solvers.append([])
         for solver in spin:
-            stored = _bloch_arrays if solver.kind == "bloch" else _real_arrays
+            stored = _bloch_arrays if SOLVERS[solver.kind].has_kpoints else _real_arrays
             rows, sizes = stored(solver.orbitals)
             arrays += rows
             solvers[-1].append({"kind": solver.kind, **sizes, "state": solver.data})

@@ -92,7 +92,7 @@ def run_time(storage: Storage, order: int, method: Method) -> float:
         work *= float(margins[0] / margins[1]) ** MARGIN_POWER
         return OPTIMIZED_WORK * work + EIGENPROBLEM_WORK * float(functions) ** 3 / dofs
     states = float(stored.mean())
-    if method.solver == "subspace":
+    if not method.is_dense:
         with_gap = LOCALIZED_OVERHEAD + LOCALIZED_WORK * states
         states = states / BREAK_EVEN_FILL if storage.expects_metal else with_gap
     return FIELD_WORK + states * (1 + states / PRODUCT_STATES)

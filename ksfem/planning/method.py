@@ -33,10 +33,10 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
             truncation, tolerance = truncation / FORCE_TIGHTENING, tolerance / FORCE_TIGHTENING**2
     damped = options.filter == "damped"
     single = damped and options.precision != "double"
-    dense = Method("chfsi", truncation, float(tolerance), damped, single, tuning=tuning)
+    dense = Method(True, truncation, float(tolerance), damped, single, tuning=tuning)
     if options.solver == "chfsi" or (options.solver == "auto" and options.needs_eigenvectors):
         return dense
-    storage, localized = Storage(model, mesh, tuning.slices), replace(dense, solver="subspace")
+    storage, localized = Storage(model, mesh, tuning.slices), replace(dense, is_dense=False)
     if options.solver == "auto" and storage.dense_states <= tuning.planner.few_states:
         return dense
     if options.truncation is None and not options.forces:  # a force is no average over atoms
@@ -55,7 +55,7 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
         return penalty * cost.run_time(storage, order, method)
 
     best = min(methods, key=time)
-    if best.solver == "subspace" and settings and not best.optimized:
+    if not best.is_dense and settings and not best.optimized:
         # Without a gap localized orbitals would spread, and cost more than dense ones.
         fallback = replace(localized, optimized=settings)
         worth = cost.run_time(storage, order, fallback) < time(dense)

@@ -1,10 +1,12 @@
 """How the eigenproblem is solved, and the valence solver that goes with it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ksfem.eigensolvers.bloch import BlochSolver
 from ksfem.eigensolvers.chfsi import ChebyshevGuess, ChebyshevSolver
 from ksfem.eigensolvers.eigenvalues import fermi_level
 from ksfem.eigensolvers.local.support_solver import Locality, SupportSolver
@@ -13,8 +15,12 @@ from ksfem.eigensolvers.projection_start import ProjectionGuess
 from ksfem.eigensolvers.solver import (
     GUESS_SMEARING,
     InitialGuess,
+    Interpolate,
+    Kind,
+    Locate,
     RealSolver,
     Setting,
+    Solver,
     SolverState,
     is_metallic,
 )
@@ -25,6 +31,13 @@ from ksfem.scf.local_basis import LocalBasis
 from ksfem.scf.system import System
 from ksfem.settings import DEFAULTS, Settings
 from ksfem.util.arrays import Integers
+
+SOLVERS: dict[Kind, type[Solver[Any]]] = {
+    "chfsi": ChebyshevSolver,
+    "projection": ProjectionSolver,
+    "support": SupportSolver,
+    "bloch": BlochSolver,
+}
 
 
 @dataclass(frozen=True)
@@ -41,7 +54,7 @@ class SupportSettings:
 class Method:
     """How the eigenproblem is solved."""
 
-    solver: str  # "subspace" or "chfsi"
+    is_dense: bool  # whether the orbitals are eigenvectors on the whole mesh
     truncation: float
     truncation_tolerance: float  # Ha, for the whole system
     damped: bool = True  # false gives the paper's filter, in double precision
@@ -51,9 +64,9 @@ class Method:
     tuning: Settings = DEFAULTS
 
     @property
-    def is_dense(self) -> bool:
-        """Whether the orbitals are eigenvectors on the whole mesh."""
-        return self.solver == "chfsi"
+    def solver(self) -> str:
+        """Its value of `--solver`."""
+        return "chfsi" if self.is_dense else "subspace"
 
     @property
     def uses_support_functions(self) -> bool:
@@ -102,19 +115,15 @@ def _locality(model: Model, method: Method, atoms: Integers, radius: float) -> L
     return Locality(atoms, model.positions, radius, tolerances, settings.polish, model.cell)
 
 
-def on_new_supports(model: Model, method: Method, saved: SolverState) -> SolverState:
-    """Functions from another mesh, on the supports that their solver gives them on this one."""
-    if saved.kind != "support":
-        return saved
-    locality = _locality(model, method, np.array(saved.data["atoms"]), saved.data["radius"])
-    return replace(saved, orbitals=saved.orbitals.on(locality.pattern(saved.orbitals.space)))
+def _locate(model: Model, method: Method) -> Locate:
+    return lambda old: _locality(model, method, np.array(old.data["atoms"]), old.data["radius"])
+
+
+def on_new_mesh(model: Model, method: Method, saved: SolverState, move: Interpolate) -> SolverState:
+    """A saved state, with its orbitals carried to the mesh of this model."""
+    return SOLVERS[saved.kind].on_new_mesh(saved, move, _locate(model, method))
 
 
 def resumed(system: System, method: Method, saved: SolverState, setting: Setting) -> RealSolver:
     """The solver that goes on from a saved one."""
-    if saved.kind == "support":
-        atoms, radius = np.array(saved.data["atoms"]), saved.data["radius"]
-        locality = _locality(system.model, method, atoms, radius)
-        return SupportSolver(saved.orbitals, setting, locality, saved.data)
-    kind = ChebyshevSolver if saved.kind == "chfsi" else ProjectionSolver
-    return kind(saved.orbitals, setting, saved.data)
+    return SOLVERS[saved.kind].resumed(saved, setting, _locate(system.model, method))

@@ -16,7 +16,7 @@ from ksfem.operators.fields import Densities, Potential
 from ksfem.scf import guess, kpoint_solvers
 from ksfem.scf.channel import Channel, lifted
 from ksfem.scf.local_basis import LocalBasis
-from ksfem.scf.solvers import Method, fresh, resumed
+from ksfem.scf.solvers import SOLVERS, Method, fresh, resumed
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
@@ -107,7 +107,7 @@ def initial_state(
     if earlier and earlier.before:
         return _continued(system, method, stopwatch, earlier)
     model, integrator, saved = system.model, system.integrator, earlier.saved if earlier else None
-    if saved is not None and (saved[0][-1].kind == "bloch") != model.has_kpoints:
+    if saved is not None and SOLVERS[saved[0][-1].kind].has_kpoints != model.has_kpoints:
         saved = None
     bands = _saved_slices(model, saved) if saved else []
     if not (saved and len(bands) == len(saved[0])):  # other pseudopotentials may have other shells

@@ -26,9 +26,8 @@ class AspcStep:
         if result is None or not result.converged:
             return None
         tuning = result.problem.options.settings.path
-        if (result.gap or 0.0) < tuning.least_gap:
-            return None
-        if any(each.kind != "chfsi" for spin in result.state.saved() for each in spin):
+        able = all(s.takes_aspc_steps for spin in result.state.channels for s in spin.solvers)
+        if not able or (result.gap or 0.0) < tuning.least_gap:
             return None
         return AspcStep(last.number + 1 if last else 1, result.state, tuning)
 

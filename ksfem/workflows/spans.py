@@ -19,6 +19,7 @@ from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import add_combination, gram
 from ksfem.operators.kpoint_set import tall_product
+from ksfem.scf.solvers import SOLVERS
 from ksfem.util.arrays import Complexes, Floats
 
 
@@ -45,7 +46,7 @@ class Span(Protocol):
 def span_of(solver: Solver[Any]) -> Span | None:
     """The span of a solver's orbitals, not copied; None for support functions."""
     saved = solver.save()
-    if saved.kind == "bloch":
+    if solver.has_kpoints:
         return _BlochSpan(
             saved.orbitals.points, saved.orbitals.coarse_points, saved.orbitals.vectors
         )
@@ -68,7 +69,7 @@ class _RealSpan:
         return replace(self, orbitals=self.orbitals.on(self.orbitals.pattern()))
 
     def fits(self, solver: SolverState) -> bool:
-        return solver.kind != "bloch"
+        return not SOLVERS[solver.kind].has_kpoints
 
     def coefficients(self, functions: Orbitals) -> Matrix:
         """The coefficients of the functions' projections on this span."""
@@ -107,9 +108,10 @@ class _BlochSpan:
         return replace(self, vectors=[each.copy() for each in self.vectors])
 
     def fits(self, solver: SolverState) -> bool:
-        if solver.kind != "bloch" or solver.orbitals.coarse_points != self.coarse_points:
+        saved = solver.orbitals
+        if not SOLVERS[solver.kind].has_kpoints or saved.coarse_points != self.coarse_points:
             return False
-        return np.array_equal(solver.orbitals.points, self.points)
+        return np.array_equal(saved.points, self.points)
 
     @staticmethod
     def extrapolate(

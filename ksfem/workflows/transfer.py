@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ksfem.basis.space import SpectralSpace
-from ksfem.eigensolvers.solver import SolverState
-from ksfem.eigensolvers.truncation import Truncation
 from ksfem.errors import InputError
 from ksfem.model import Model
 from ksfem.operators.centred import Integrator
@@ -22,7 +20,7 @@ from ksfem.planning.pose import with_choices
 from ksfem.planning.problem import Problem
 from ksfem.properties.hirshfeld import populations
 from ksfem.scf import guess
-from ksfem.scf.solvers import on_new_supports
+from ksfem.scf.solvers import SOLVERS, on_new_mesh
 from ksfem.scf.start import Resumption, Saved
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
@@ -48,14 +46,7 @@ def free_atoms(model: Model, integrator: Integrator) -> Floats:
 
 def with_free_supports(saved: Saved) -> Saved:
     """The solvers' states, with the supports free to change."""
-
-    def unfrozen(solver: SolverState) -> SolverState:
-        if solver.kind != "projection":
-            return solver
-        truncation = Truncation(**solver.data["truncation"]).unfrozen()
-        return replace(solver, data=solver.data | {"truncation": vars(truncation)})
-
-    return [[unfrozen(solver) for solver in spin] for spin in saved]
+    return [[SOLVERS[each.kind].with_free_supports(each) for each in spin] for spin in saved]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,16 +112,10 @@ class Carrier:
     def solvers(self, saved: Saved) -> Saved:
         """Interpolate states `with_free_supports`; empty if the new solvers cannot use them."""
         old, new = self._change.old, self._change.new
-        if new.layout or new.model.all_electron.any() or old.method.solver != new.method.solver:
+        if new.layout or new.model.all_electron.any() or old.method.is_dense != new.method.is_dense:
             return []
-
-        def carried(solver: SolverState) -> SolverState:
-            is_truncated = solver.kind == "projection"
-            tolerance = solver.data["truncation"]["tolerance"] if is_truncated else 0.0
-            found = self._interpolation.orbitals(solver.orbitals, tolerance)
-            return on_new_supports(new.model, new.method, replace(solver, orbitals=found))
-
-        return [[carried(solver) for solver in spin] for spin in saved]
+        move = self._interpolation.orbitals
+        return [[on_new_mesh(new.model, new.method, s, move) for s in spin] for spin in saved]
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from ksfem.planning.pose import remeshed
 from ksfem.planning.problem import Problem
 from ksfem.planning.spec import MeshSpec
 from ksfem.result import Result
+from ksfem.scf.solvers import SOLVERS
 from ksfem.scf.start import Resumption
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
@@ -194,8 +195,9 @@ class Walk:
 
 def _on_space(solver: SolverState, space: SpectralSpace, more: dict[str, Any]) -> SolverState:
     """The solver's state on a strained copy of its mesh, with `more` in its data."""
-    orbitals = solver.orbitals if solver.kind == "bloch" else replace(solver.orbitals, space=space)
-    return SolverState(solver.kind, orbitals, solver.data | more)
+    if not SOLVERS[solver.kind].has_kpoints:
+        solver = replace(solver, orbitals=replace(solver.orbitals, space=space))
+    return replace(solver, data=solver.data | more)
 
 
 def record_of(file: ElementFile, key: str, command: str) -> dict[str, Any]:

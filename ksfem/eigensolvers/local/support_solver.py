@@ -20,6 +20,8 @@ from ksfem.eigensolvers.local.regions import elements_within
 from ksfem.eigensolvers.local.schedule import DescentSchedule
 from ksfem.eigensolvers.local.spectrum import Eigenpairs, pencil_of
 from ksfem.eigensolvers.solver import (
+    Interpolate,
+    Locate,
     RealSolver,
     Setting,
     SolverState,
@@ -231,3 +233,14 @@ class SupportSolver(RealSolver):
             "resting": not self._schedule.moving,
         }
         return SolverState("support", self.orbitals, data)
+
+    @staticmethod
+    def on_new_mesh(saved: SolverState, interpolate: Interpolate, locate: Locate) -> SolverState:
+        """The functions get the supports of their radius on that mesh."""
+        found = interpolate(saved.orbitals, 0.0)
+        return replace(saved, orbitals=found.on(locate(saved).pattern(found.space)))
+
+    @classmethod
+    def resumed(cls, saved: SolverState, setting: Setting, locate: Locate) -> "SupportSolver":
+        """The solver that goes on from a saved state, round the atoms' present places."""
+        return cls(saved.orbitals, setting, locate(saved), saved.data)
