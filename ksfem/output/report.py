@@ -21,6 +21,7 @@ from ksfem.planning.layout import Layout
 from ksfem.planning.problem import Problem
 from ksfem.planning.shares import Shares
 from ksfem.result import Result
+from ksfem.scf.solvers import first_solver
 from ksfem.util import runtime
 from ksfem.util.arrays import Floats
 
@@ -243,8 +244,7 @@ def opening_lines(problem: Problem) -> Iterator[str]:
     if problem.layout and model.kpoints:
         yield kpoint_line(problem)
     yield (
-        f"Solver {problem.method.solver}"
-        f"{' (support functions)' * problem.method.uses_support_functions} "
+        f"Solver {first_solver(model, problem.method, ranks).name} "
         f"on {ranks} rank{'s' * (ranks > 1)}, {problem.backend.name} backend; "
         f"memory about {estimate.memory_mb:,.0f} MB"
     )

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ksfem.crystal.coarse_kpoints import Region
 from ksfem.eigensolvers.bloch import BlochSolver
 from ksfem.eigensolvers.chfsi import ChebyshevGuess, ChebyshevSolver
 from ksfem.eigensolvers.eigenvalues import fermi_level
+from ksfem.eigensolvers.interpolating import InterpolatingSolver
 from ksfem.eigensolvers.local.support_solver import Locality, SupportSolver
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
 from ksfem.eigensolvers.projection_start import ProjectionGuess
@@ -77,6 +79,15 @@ class Method:
     def dtype(self) -> type:
         """The orbitals' type. An undamped filter's steps are too small for single precision."""
         return np.float32 if self.single_precision and self.damped else np.float64
+
+
+def first_solver(model: Model, method: Method, n_ranks: int) -> type[Solver[Any]]:
+    """The class of the valence solver that a run sets out with."""
+    if model.kpoints and model.cell and model.has_kpoints:
+        coarse = Region.of(model.kpoints, model.cell).coarse_points(n_ranks, method.tuning.bloch)
+        return InterpolatingSolver if coarse else BlochSolver
+    local = SupportSolver if method.uses_support_functions else ProjectionSolver
+    return ChebyshevSolver if method.is_dense else local
 
 
 def fresh(
