@@ -69,7 +69,7 @@ class Solver[Pencil](ABC):
     converges_eigenvalues: ClassVar[bool] = True  # false if they are all only upper bounds
     needs_catching_up: ClassVar[bool] = True  # false if one step follows any change of the pencil
     has_kpoints: ClassVar[bool] = False  # whether its orbitals are Bloch orbitals
-    takes_aspc_steps: ClassVar[bool] = False
+    takes_aspc_steps: ClassVar[bool] = False  # whether it heeds `AspcStep.solver_state`
     level_shift: float | None = None  # None if it cannot use one to keep integer occupations
     eigenvalues: Eigenvalues
 

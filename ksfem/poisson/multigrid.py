@@ -41,10 +41,10 @@ class MultigridPoisson:
         space: SpectralSpace,
         centres: Floats,
         most_steps: int = MOST_STEPS,
-        finest_tolerance: float = FINEST_TOLERANCE,
+        finest: float = FINEST_TOLERANCE,
         largest_direct: int = LARGEST_DIRECT,
     ) -> None:
-        self.space, self._most_steps, self._finest = space, most_steps, finest_tolerance
+        self.space, self._most_steps, self._finest = space, most_steps, finest
         self.steps = 0  # of conjugate gradients in the last solve
         self._stiffness = StiffnessMatrix(space, space.geometry.corners, space.nodes, np.float64)
         self._boundary, self._top = Boundary(space, centres), Cycle(space, largest_direct)

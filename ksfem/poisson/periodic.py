@@ -34,12 +34,9 @@ class PeriodicPoisson:
     """Arrays on the grid, and their modes, are distributed to the ranks along the first axis."""
 
     def __init__(
-        self,
-        space: SpectralSpace,
-        most_steps: int = MOST_STEPS,
-        finest_tolerance: float = FINEST_TOLERANCE,
+        self, space: SpectralSpace, most_steps: int = MOST_STEPS, finest: float = FINEST_TOLERANCE
     ) -> None:
-        grid, self._most_steps, self._finest = space.grid, most_steps, finest_tolerance
+        grid, self._most_steps, self._finest = space.grid, most_steps, finest
         assert grid is not None
         self.space, self._cell, self._shape = space, grid.cell, grid.shape
         self._slabs = Slabs(space.comm, grid.shape)

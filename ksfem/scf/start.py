@@ -109,7 +109,7 @@ def initial_state(
     model, integrator, saved = system.model, system.integrator, earlier.saved if earlier else None
     if saved is not None and SOLVERS[saved[0][-1].kind].has_kpoints != model.has_kpoints:
         saved = None
-    bands = _saved_slices(model, saved) if saved else []
+    bands = guess.slices_of_sizes(model, [s.orbitals.count for s in saved[0][:-1]] if saved else [])
     if not (saved and len(bands) == len(saved[0])):  # other pseudopotentials may have other shells
         bands, saved = guess.slices(model, method.tuning.slices), None
     parts = [guess.slice_density(model, integrator, spectral_slice) for spectral_slice in bands]
@@ -160,11 +160,6 @@ def initial_state(
     relaxing = saved is not None and saved[0][-1].data.get("relaxing", False)
     channels = [Channel(bands, *pair) for pair in zip(cores, new, strict=True)]
     return State(system.space, densities, channels, envelope, residual, relaxing, stiffness)
-
-
-def _saved_slices(model: Model, saved: Saved) -> list[guess.SpectralSlice]:
-    """The spectral slices that the saved solvers hold."""
-    return guess.slices_of_sizes(model, [core.orbitals.count for core in saved[0][:-1]])
 
 
 def _continued(system: System, method: Method, stopwatch: Stopwatch, earlier: Resumption) -> State:

@@ -57,7 +57,7 @@ def test_a_solve_that_runs_out_of_steps_raises(solve):
 @every_solver
 def test_a_tolerance_below_rounding_is_no_failure(solve):
     expected = solve(1e-10)
-    no_floor = {} if solve is in_a_medium else {"finest_tolerance": 0.0}
+    no_floor = {} if solve is in_a_medium else {"finest": 0.0}
     assert solve(1e-60, most_steps=25, **no_floor) == pytest.approx(expected, abs=1e-8)
 
 

@@ -17,10 +17,10 @@ class DescentSchedule:
 
     polish: int
     steps: int = 0
+    tuning: SupportTuning = DEFAULTS.support
     descending: bool = True
     plain_steps: int = 0  # those that are left
     error: float | None = None  # the last estimate
-    tuning: SupportTuning = DEFAULTS.support
     _due: int | None = None  # the step of the next estimate, unless that is the first
     _origin: int = 0  # the steps before the atoms last moved
     _seen: list[tuple[int, float]] = field(default_factory=list)  # on the present supports

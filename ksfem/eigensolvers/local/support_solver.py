@@ -71,9 +71,7 @@ class SupportSolver(RealSolver):
         self._setting, self._locality, self._tuning = setting, locality, setting.tuning.support
         self._descent = SupportDescent(orbitals, setting.stiffness, self._tuning)
         self._count: int = state.get("states", orbitals.count)
-        self._schedule = DescentSchedule(
-            locality.polish, state.get("steps", 0), tuning=self._tuning
-        )
+        self._schedule = DescentSchedule(locality.polish, state.get("steps", 0), self._tuning)
         if "positions" in state:
             moved = not np.allclose(state["positions"], locality.places, rtol=0, atol=1e-9)
             self._schedule.resume(state["resting"], moved)
