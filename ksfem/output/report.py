@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from ksfem.planning.layout import Layout
 from ksfem.planning.problem import Problem
 from ksfem.planning.shares import Shares
 from ksfem.result import Result
+from ksfem.scf.solvers import first_solver
 from ksfem.util import runtime
 from ksfem.util.arrays import Floats
 
@@ -75,6 +77,7 @@ def forecast(problem: Problem) -> dict[str, Any]:
         "cell_layout": layout and _cell_layout(problem, layout),
         "warnings": problem.warnings,
         "settings": _settings(problem),
+        "tuning": asdict(problem.options.settings),
     }
 
 
@@ -87,7 +90,7 @@ def _cell_layout(problem: Problem, layout: Layout) -> dict[str, Any]:
 def outcome(result: Result) -> dict[str, Any]:
     """All of result.json but `files`."""
     known = forecast(result.problem) | {"n_dofs": result.n_dofs, "n_states": result.n_states}
-    settings = known.pop("settings")
+    settings, tuning = known.pop("settings"), known.pop("tuning")
     return known | {
         "peak_memory_mb": result.peak_memory_mb,
         "converged": result.converged,
@@ -132,6 +135,7 @@ def outcome(result: Result) -> dict[str, Any]:
         "mesh_anchor_angstrom": result.problem.anchor,
         "mesh_spec": result.problem.spec.record,
         "settings": settings,
+        "tuning": tuning,
     }
 
 
@@ -193,6 +197,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "terms": sorted(options.terms or ()),
         "like": options.like and os.path.abspath(options.like),
     }
+    del chosen["settings"]  # they are under `tuning`
     return chosen | {
         "units": _UNITS,
         "given": [name for name in MESH_SIZES if getattr(options, name) is not None],
@@ -239,8 +244,7 @@ def opening_lines(problem: Problem) -> Iterator[str]:
     if problem.layout and model.kpoints:
         yield kpoint_line(problem)
     yield (
-        f"Solver {problem.method.solver}"
-        f"{' (support functions)' * problem.method.uses_support_functions} "
+        f"Solver {first_solver(model, problem.method, ranks).name} "
         f"on {ranks} rank{'s' * (ranks > 1)}, {problem.backend.name} backend; "
         f"memory about {estimate.memory_mb:,.0f} MB"
     )

@@ -1,20 +1,28 @@
 """How the eigenproblem is solved, and the valence solver that goes with it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ksfem.crystal.coarse_kpoints import Region
+from ksfem.eigensolvers.bloch import BlochSolver
 from ksfem.eigensolvers.chfsi import ChebyshevGuess, ChebyshevSolver
 from ksfem.eigensolvers.eigenvalues import fermi_level
+from ksfem.eigensolvers.interpolating import InterpolatingSolver
 from ksfem.eigensolvers.local.support_solver import Locality, SupportSolver
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
 from ksfem.eigensolvers.projection_start import ProjectionGuess
 from ksfem.eigensolvers.solver import (
     GUESS_SMEARING,
     InitialGuess,
+    Interpolate,
+    Kind,
+    Locate,
     RealSolver,
     Setting,
+    Solver,
     SolverState,
     is_metallic,
 )
@@ -23,7 +31,15 @@ from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.scf import guess
 from ksfem.scf.local_basis import LocalBasis
 from ksfem.scf.system import System
+from ksfem.settings import DEFAULTS, Settings
 from ksfem.util.arrays import Integers
+
+SOLVERS: dict[Kind, type[Solver[Any]]] = {
+    "chfsi": ChebyshevSolver,
+    "projection": ProjectionSolver,
+    "support": SupportSolver,
+    "bloch": BlochSolver,
+}
 
 
 @dataclass(frozen=True)
@@ -40,18 +56,19 @@ class SupportSettings:
 class Method:
     """How the eigenproblem is solved."""
 
-    solver: str  # "subspace" or "chfsi"
+    is_dense: bool  # whether the orbitals are eigenvectors on the whole mesh
     truncation: float
     truncation_tolerance: float  # Ha, for the whole system
     damped: bool = True  # false gives the paper's filter, in double precision
     single_precision: bool = True
     optimized: SupportSettings | None = None  # without it, `subspace` is the paper's method
     stray_charge: float = 0.0  # as in `Setting`
+    tuning: Settings = DEFAULTS
 
     @property
-    def is_dense(self) -> bool:
-        """Whether the orbitals are eigenvectors on the whole mesh."""
-        return self.solver == "chfsi"
+    def solver(self) -> str:
+        """Its value of `--solver`."""
+        return "chfsi" if self.is_dense else "subspace"
 
     @property
     def uses_support_functions(self) -> bool:
@@ -62,6 +79,15 @@ class Method:
     def dtype(self) -> type:
         """The orbitals' type. An undamped filter's steps are too small for single precision."""
         return np.float32 if self.single_precision and self.damped else np.float64
+
+
+def first_solver(model: Model, method: Method, n_ranks: int) -> type[Solver[Any]]:
+    """The class of the valence solver that a run sets out with."""
+    if model.kpoints and model.cell and model.has_kpoints:
+        coarse = Region.of(model.kpoints, model.cell).coarse_points(n_ranks, method.tuning.bloch)
+        return InterpolatingSolver if coarse else BlochSolver
+    local = SupportSolver if method.uses_support_functions else ProjectionSolver
+    return ChebyshevSolver if method.is_dense else local
 
 
 def fresh(
@@ -76,7 +102,7 @@ def fresh(
         basis = guess.atomic_orbitals(system.model, system.integrator, spectral_slice, method.dtype)
         kind = ChebyshevGuess if method.is_dense else ProjectionGuess
         starts = [kind(hamiltonian, basis, setting) for hamiltonian in hamiltonians]
-        if method.is_dense or not method.optimized or not _is_metal(system.model, starts):
+        if method.is_dense or not method.optimized or not _is_metal(system.model, method, starts):
             return starts, basis.count
         del starts, basis
     assert method.optimized
@@ -86,9 +112,10 @@ def fresh(
     return [SupportSolver.start(h, basis, setting, locality) for h in hamiltonians], basis.count
 
 
-def _is_metal(model: Model, starts: Sequence[InitialGuess]) -> bool:
+def _is_metal(model: Model, method: Method, starts: Sequence[InitialGuess]) -> bool:
     spectra = [start.eigenvalues for start in starts]
-    states = (model.electrons - 2 * guess.core_states(model)) / model.degeneracy
+    cores = guess.core_states(model, method.tuning.slices)
+    states = (model.electrons - 2 * cores) / model.degeneracy
     return is_metallic(spectra, fermi_level(spectra, states, GUESS_SMEARING))
 
 
@@ -99,19 +126,15 @@ def _locality(model: Model, method: Method, atoms: Integers, radius: float) -> L
     return Locality(atoms, model.positions, radius, tolerances, settings.polish, model.cell)
 
 
-def on_new_supports(model: Model, method: Method, saved: SolverState) -> SolverState:
-    """Functions from another mesh, on the supports that their solver gives them on this one."""
-    if saved.kind != "support":
-        return saved
-    locality = _locality(model, method, np.array(saved.data["atoms"]), saved.data["radius"])
-    return replace(saved, orbitals=saved.orbitals.on(locality.pattern(saved.orbitals.space)))
+def _locate(model: Model, method: Method) -> Locate:
+    return lambda old: _locality(model, method, np.array(old.data["atoms"]), old.data["radius"])
+
+
+def on_new_mesh(model: Model, method: Method, saved: SolverState, move: Interpolate) -> SolverState:
+    """A saved state, with its orbitals carried to the mesh of this model."""
+    return SOLVERS[saved.kind].on_new_mesh(saved, move, _locate(model, method))
 
 
 def resumed(system: System, method: Method, saved: SolverState, setting: Setting) -> RealSolver:
     """The solver that goes on from a saved one."""
-    if saved.kind == "support":
-        atoms, radius = np.array(saved.data["atoms"]), saved.data["radius"]
-        locality = _locality(system.model, method, atoms, radius)
-        return SupportSolver(saved.orbitals, setting, locality, saved.data)
-    kind = ChebyshevSolver if saved.kind == "chfsi" else ProjectionSolver
-    return kind(saved.orbitals, setting, saved.data)
+    return SOLVERS[saved.kind].resumed(saved, setting, _locate(system.model, method))

@@ -16,7 +16,7 @@ from ksfem.operators.fields import Densities, Potential
 from ksfem.scf import guess, kpoint_solvers
 from ksfem.scf.channel import Channel, lifted
 from ksfem.scf.local_basis import LocalBasis
-from ksfem.scf.solvers import Method, fresh, resumed
+from ksfem.scf.solvers import SOLVERS, Method, fresh, resumed
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
@@ -113,11 +113,11 @@ def initial_state(
     if earlier and earlier.before:
         return _continued(system, method, stopwatch, earlier)
     model, integrator, saved = system.model, system.integrator, earlier.saved if earlier else None
-    if saved is not None and (saved[0][-1].kind == "bloch") != model.has_kpoints:
+    if saved is not None and SOLVERS[saved[0][-1].kind].has_kpoints != model.has_kpoints:
         saved = None
-    bands = guess.slices(model)
-    if saved is not None and len(saved[0]) > len(bands):  # it keeps each core shell apart
-        bands = guess.slices(model, joined=False)
+    bands = guess.slices_of_sizes(model, [s.orbitals.count for s in saved[0][:-1]] if saved else [])
+    if not (saved and len(bands) == len(saved[0])):  # other pseudopotentials may have other shells
+        bands, saved = guess.slices(model, method.tuning.slices), None
     parts = [guess.slice_density(model, integrator, spectral_slice) for spectral_slice in bands]
     rho = earlier.density if earlier else guess.atomic_density(model, integrator, parts, bands[-1])
     densities = system.densities(rho, earlier.onsite if earlier else None)
@@ -170,7 +170,7 @@ def initial_state(
 
 def _continued(system: System, method: Method, stopwatch: Stopwatch, earlier: Resumption) -> State:
     """The earlier state, for one slice and atoms that moved too little to change its bounds."""
-    before, bands = earlier.before, guess.slices(system.model)
+    before, bands = earlier.before, guess.slices_of_sizes(system.model, [])
     assert before is not None
     assert before.stiffness is not None
     setting = _setting(system.model, method, bands[-1], before.stiffness, stopwatch)
@@ -205,4 +205,5 @@ def _setting(
         integer_occupations=all(n % 1 == 0 for n in model.fixed_states or [model.electrons]),
         tails=1.0 if is_core or method.is_dense else LocalBasis.of(model, spectral_slice).tails,
         stray_charge=method.stray_charge,
+        tuning=method.tuning,
     )

@@ -15,6 +15,7 @@ from ksfem.planning.pose import remeshed
 from ksfem.planning.problem import Problem
 from ksfem.planning.spec import MeshSpec
 from ksfem.result import Result
+from ksfem.scf.solvers import SOLVERS
 from ksfem.scf.start import Resumption
 from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
@@ -27,8 +28,6 @@ from ksfem.workflows.transfer import FIRST_RESIDUAL, Carrier, Deformation, with_
 
 LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
 RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest move of an atom
-HISTORY_MEMORY = 0.25  # of what a run leaves free, for the orbitals of earlier geometries
-CARRYING_MEMORY = 2.0  # times a run's: the old orbitals and the new ones are held at once
 SLIGHT_STRAIN = 0.01  # within the slack that a layout is made with
 
 
@@ -44,7 +43,7 @@ class Walk:
         self._file: ElementFile | None = None
         self._outgrown = False
         self._aspc: AspcStep | None = None
-        self._history = History()
+        self._history, self._tuning = History(), problem.options.settings.path
 
     def restore(self, file: ElementFile, positions: Floats, cell: Floats | None = None) -> None:
         """Take up a checkpoint of atoms so placed, on the mesh that it was written on."""
@@ -162,7 +161,7 @@ class Walk:
         if not (resumption and space and change.is_slight):
             resumption.clear()
             return
-        has_room = CARRYING_MEMORY * new.estimate.memory_mb < job.available_mb()
+        has_room = self._tuning.carrying_memory * new.estimate.memory_mb < job.available_mb()
         resumption[0] = resumption[0] if has_room else []
         self._grid = job.discretise(new)
         with job.stopwatch("start"):
@@ -188,7 +187,7 @@ class Walk:
         state = result.state
         if self._aspc:  # its input would be unstable
             state = replace(state, densities=result.last.predicted)
-        self._history.remember(result.system, state, HISTORY_MEMORY * room)
+        self._history.remember(result.system, state, self._tuning.history_memory * room)
         saved = with_free_supports(result.state.saved())
         result.state.channels.clear()  # the next run changes these orbitals in place
         return [saved]
@@ -196,8 +195,9 @@ class Walk:
 
 def _on_space(solver: SolverState, space: SpectralSpace, more: dict[str, Any]) -> SolverState:
     """The solver's state on a strained copy of its mesh, with `more` in its data."""
-    orbitals = solver.orbitals if solver.kind == "bloch" else replace(solver.orbitals, space=space)
-    return SolverState(solver.kind, orbitals, solver.data | more)
+    if not SOLVERS[solver.kind].has_kpoints:
+        solver = replace(solver, orbitals=replace(solver.orbitals, space=space))
+    return replace(solver, data=solver.data | more)
 
 
 def record_of(file: ElementFile, key: str, command: str) -> dict[str, Any]:
