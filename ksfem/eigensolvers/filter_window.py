@@ -38,9 +38,7 @@ class FilterWindow:
     def plain_window(self, stiffness: Stiffness, count: int, strength: float) -> Window:
         """The window without weighting: its shift is in a filled slice, or at the Fermi level."""
         if self.fermi_level is None:
-            return self._below_gap(
-                stiffness, count, self.tuning.plain_height, strength, self.lowest
-            )
+            return self._below_gap(stiffness, count, self.tuning.plain_height, strength)
         shifts, reach = np.full(count, self._shift), self.tuning.fermi_reach
         return stiffness.window(shifts, self._shift + reach, reach, strength, self.lowest)
 
