@@ -1,4 +1,4 @@
-"""Every term of the energy, differentiated numerically by the density and by the positions."""
+"""Every term of the energy, differentiated numerically by the density, positions and strain."""
 
 from dataclasses import replace
 from functools import cache
@@ -6,18 +6,26 @@ from functools import cache
 import numpy as np
 import pytest
 import ufl
+from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 from spaces import box_space, points, waves
 
+from ksfem.atoms.d3 import dispersion
 from ksfem.atoms.library import load
+from ksfem.atoms.shells import Shell
 from ksfem.atoms.solvents import WATER
+from ksfem.basis.periodic_space import periodic_space
+from ksfem.crystal.cell import Cell
+from ksfem.crystal.kpoints import KPoints
 from ksfem.linalg.matrix import Matrix
+from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import expectation
 from ksfem.mesh.frame import Frame
 from ksfem.model import Model
-from ksfem.operators.density_matrix import DensityMatrix, RealPart
-from ksfem.operators.fields import Potential
+from ksfem.operators.density_matrix import BlochPart, DensityMatrix, RealPart
+from ksfem.operators.fields import Densities, Potential
 from ksfem.poisson import poisson_solver
+from ksfem.poisson.periodic import PeriodicPoisson
 from ksfem.scf.system import System
 
 SYMBOLS = ("Mg", "Si", "Mg")  # core corrections, s and p projectors, and a repeated element
@@ -138,3 +146,105 @@ def test_the_terms_of_the_orbitals_are_their_operators_and_have_their_forces(nam
     whole = expectation(operator, orbitals).row_products(occupied)
     parts = (term.energy(state()) for term in systems[0].orbital_terms.values())
     assert sum(parts) == pytest.approx(whole.sum(), rel=1e-11)
+
+
+# In a periodic cell: the functional, spin, the k-points, and the periodic axes.
+CELLS = {
+    "lda": ("lda", False, (1, 1, 1), (1, 1, 1)),
+    "pbe, spin and k-points": ("pbe", True, (3, 1, 1), (1, 1, 1)),
+    "slab": ("pbe", False, (1, 1, 1), (1, 1, 0)),
+}
+IN_CELL = ["kinetic", "nonlocal", "local", "poisson", "xc", "dispersion", "hubbard"]
+VECTORS = np.array([(7.4, 0, 0), (1.3, 7.0, 0), (-0.9, 1.1, 7.8)])
+STRAIN = np.random.default_rng(1).normal(size=(3, 3)) / 3
+# A step and a tolerance. Bloch sums are in single precision, and so are Hubbard's orbitals, whose
+# energy has 1e-8 of noise. D3's jumps when a pair crosses its cutoff.
+USUAL, UNUSUAL = (1e-3, 1e-6), {"hubbard": (1e-3, 2e-5), "dispersion": (1e-7, 1e-6)}
+
+
+def strain_of(case):
+    periodic = CELLS[case][3]
+    return STRAIN * np.outer(periodic, periodic)
+
+
+@cache
+def in_cell(case, strain=0.0, move=0.0):
+    """The system, densities and γ. Each node keeps its charge and its Löwdin coefficients."""
+    xc, spin, kpts, periodic = CELLS[case]
+    change, periodic = np.eye(3) + strain * strain_of(case), np.array(periodic, dtype=bool)
+    cell = Cell(np.where(periodic[:, None], VECTORS, np.eye(3)) @ change, periodic)
+    planes = [np.linspace(0, 1, 4) if p else np.array([-8, -3, 0, 3, 8.0]) for p in periodic]
+    space = periodic_space(cell, planes, 4, MPI.COMM_WORLD)
+    pseudos, functional = load(SYMBOLS, (), xc)
+    model = Model(
+        *(SYMBOLS, POSITIONS @ change + move * MOVE, pseudos, functional, 0.002),
+        spin=spin,
+        dispersion=dispersion("d3bj", functional, SYMBOLS) if spin else None,
+        hubbard={("Si", Shell(3, 1)): 0.2, ("Mg", Shell(3, 0)): 0.1},
+        cell=cell,
+        kpoints=KPoints.grid(kpts, np.eye(3, dtype=int), None),
+    )
+    system = System.of(model, space, PeriodicPoisson(space))
+
+    def smooth(space, count, seed):
+        """Complex periodic functions with a norm of about one, which fade in a slab's vacuum."""
+        random, s = np.random.default_rng(seed), cell.fractions(points(space))
+        factors = random.normal(size=(12, count, 2)) @ [1, 1j] / 5
+        values = np.exp(2j * np.pi * (s * periodic) @ random.integers(-1, 2, (3, 12))) @ factors
+        fade = np.exp(-np.sum(s[:, ~periodic] ** 2, axis=1) / 8)
+        return values * (fade / np.sqrt(cell.measure * 3.5 ** np.sum(~periodic)))[:, None]
+
+    def part(spin):
+        if not model.has_kpoints:
+            values = smooth(space, 8, spin).real * np.sqrt(space.mass)[:, None]
+            kernel = 0.5 / (1 + np.subtract.outer(*[np.arange(8)] * 2) ** 2)
+            return RealPart(
+                Orbitals.from_array(space, values), Matrix.from_dense(space.comm, kernel)
+            )
+        basis = system.basis
+        values = smooth(basis.space, 8, spin) * np.sqrt(basis.space.mass)[:, None]
+        vectors = [values * basis.wave(k)[:, None] for k in basis.own_points]
+        return BlochPart(basis, vectors.__getitem__, [np.linspace(0.5, 0, 8)] * len(vectors))
+
+    matrix = DensityMatrix([[part(spin)] for spin in range(model.n_spins)])
+    rho = np.array([np.sum(abs(smooth(space, 4, s)) ** 2, axis=1) for s in range(model.n_spins)])
+    rho *= (model.electrons - periodic.all()) / space.integrate(rho)  # a crystal is charged
+    return system, Densities(rho, system.projected(matrix)), matrix
+
+
+def energy_in_cell(name, system, densities, matrix):
+    if name in system.orbital_terms:
+        return system.orbital_terms[name].energy(matrix)
+    return system.terms[name].evaluate(densities)[0]
+
+
+def derivative_in_cell(kind, name, system, densities, matrix):
+    if name in system.orbital_terms:
+        return getattr(system.orbital_terms[name], kind)(matrix)
+    return getattr(system.terms[name], kind)(densities, matrix)
+
+
+CELL_CASES = [(c, n) for c in CELLS for n in IN_CELL if n != "dispersion" or "spin" in c]
+
+
+def test_no_term_of_a_periodic_cell_is_left_out():
+    system = in_cell("pbe, spin and k-points")[0]
+    assert [*system.orbital_terms, *system.terms] == IN_CELL
+    assert system.functional("xc").core
+
+
+@pytest.mark.parametrize(("case", "name"), CELL_CASES)
+def test_the_virial_is_the_derivative_by_a_strain(case, name):
+    step, tolerance = UNUSUAL.get(name, USUAL)
+    ahead, behind = (energy_in_cell(name, *in_cell(case, strain=k * step)) for k in (1, -1))
+    work = np.sum(derivative_in_cell("virial", name, *in_cell(case)) * strain_of(case))
+    assert abs(work) > 100 * tolerance
+    assert work == pytest.approx((ahead - behind) / (2 * step), abs=tolerance)
+
+
+@pytest.mark.parametrize("name", IN_CELL)
+def test_the_forces_with_k_points_are_the_derivative_by_the_positions(name):
+    case, step, tolerance = "pbe, spin and k-points", USUAL[0], UNUSUAL.get(name, USUAL)[1]
+    ahead, behind = (energy_in_cell(name, *in_cell(case, move=k * step)) for k in (1, -1))
+    work = np.sum(derivative_in_cell("forces", name, *in_cell(case)) * MOVE)
+    assert work == pytest.approx((behind - ahead) / (2 * step), abs=tolerance)
