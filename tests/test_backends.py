@@ -15,9 +15,7 @@ from ksfem import InputError, forms
 from ksfem.basis.space import SpectralSpace
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import apply
-from ksfem.planning import discretisation
 from ksfem.poisson.ksp import AssembledPoisson
-from ksfem.poisson.multigrid import MultigridPoisson
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh errs")
 
@@ -74,8 +72,9 @@ def folder(tmp_path):
         (H2, {"solver": "chfsi", "forces": True, "multiplicity": 3, "spin": True}),
         (LIH, {"solver": "subspace", "pseudo": "tm"}),
         (LIH, {"basis": "optimized", "pseudo": "tm"}),
+        (H2, {"solver": "subspace", "charge": 1, "spin": True}),
     ],
-    ids=["chfsi", "paper", "supports"],
+    ids=["chfsi", "paper", "supports", "cation"],
 )
 def test_both_backends_give_one_energy(atoms, options):
     fast, assembled = (
@@ -88,16 +87,6 @@ def test_both_backends_give_one_energy(atoms, options):
     assert assembled.energies == pytest.approx(fast.energies, abs=1e-4)
     if "forces" in options:
         assert assembled.forces == pytest.approx(fast.forces, abs=1e-5)
-
-
-def test_an_ion_has_one_energy_where_both_backends_take_multipoles(monkeypatch):
-    """The absorbing layers that the fast backend has on boxes give 3e-6 Ha less."""
-    monkeypatch.setattr(discretisation, "poisson_solver", MultigridPoisson)
-    fast, assembled = (
-        ksfem.ground_state(H2, backend=name, **COARSE | {"charge": 1, "spin": True})
-        for name in ("fast", "assembled")
-    )
-    assert assembled.energy == pytest.approx(fast.energy, abs=2e-7)
 
 
 def test_a_first_order_term_turns_a_run_to_the_assembled_backend(monkeypatch, folder):
@@ -188,9 +177,19 @@ def test_a_penalty_needs_ghost_cells(monkeypatch):
         ksfem.ground_state(H2, space=own_space(ghost_mode=mesh.GhostMode.none), **PLAIN)
 
 
-def test_on_three_ranks(mpirun):
-    chosen = "paper or chfsi or penalty or user_s_space"
-    mpirun(3, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen)
+@pytest.mark.parametrize(
+    ("chosen", "count"),
+    [
+        ("paper or ghost_cells", 2),
+        pytest.param(
+            "chfsi or cation or interior_penalty or user_s_space", 4, marks=pytest.mark.slow
+        ),
+    ],
+    ids=["one energy", "the rest"],  # which `chosen` must not match
+)
+def test_on_three_ranks(mpirun, chosen, count):
+    done = mpirun(3, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen)
+    assert done.stdout.count(f"{count} passed") == 3
 
 
 def small(element, cell=mesh.CellType.hexahedron):

@@ -1,7 +1,8 @@
 """The Poisson solver of the assembled backend: a PETSc KSP on the matrix of `forms.poisson`.
 
-With K the form ½ ∫ ∇u·∇v and M the lumped mass, K φ = 2π M charge. On the boundary φ has the
-values of the charge's multipoles, as in `multigrid`.
+With K the form ½ ∫ ∇u·∇v and M the lumped mass, K φ = 2π M charge. The forms do not say what
+φ is on the boundary. It has the values that the fast backend gives it on the same mesh: those of
+the absorbing layers round boxes, and otherwise those of the charge's multipoles.
 """
 
 import numpy as np
@@ -14,6 +15,8 @@ from ksfem.basis.assembly import global_matrix
 from ksfem.basis.space import SpectralSpace
 from ksfem.errors import BreakdownError
 from ksfem.poisson.boundary import Boundary
+from ksfem.poisson.cover import refine_gaps
+from ksfem.poisson.fast_diagonalization import FastDiagonalizationPoisson, tensor_planes
 from ksfem.util.arrays import Floats
 
 FORM = "forms.poisson"
@@ -29,7 +32,10 @@ class AssembledPoisson:
     def __init__(
         self, space: SpectralSpace, centres: Floats, largest_direct: int = LARGEST_DIRECT
     ) -> None:
-        self.space, self._boundary = space, Boundary(space, centres)
+        self.space, planes = space, tensor_planes(space)
+        self._boundary = (
+            Boundary(space, centres) if planes is None else _Layers(space, centres, planes)
+        )
         matrix = global_matrix(FORM, _vacuum_form(space), space)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.ksp = PETSc.KSP().create(space.comm)
@@ -56,7 +62,7 @@ class AssembledPoisson:
         return np.array(self._potential.array_r)
 
     def solve_closed(self, load: Floats, tolerance: float = 0.0) -> Floats:
-        """As `Poisson.solve_closed`. A load on the boundary has no multipoles, and is zeroed."""
+        """As `Poisson.solve_closed`. A load on the boundary is zeroed."""
         load[self.space.size :] = 0
         charge = load[: self.space.size] / self.space.mass
         return np.concatenate([self.solve(charge), self._boundary.potential(charge)])
@@ -66,6 +72,19 @@ class AssembledPoisson:
         self._load.array_w[:] = 2 * np.pi * self.space.mass * charge
         self.ksp.getPC().apply(self._load, self._potential)
         return np.array(self._potential.array_r)
+
+
+class _Layers(Boundary):
+    """The boundary values of `fast_diagonalization`, for a mesh of boxes between `planes`."""
+
+    def __init__(self, space: SpectralSpace, centres: Floats, planes: list[Floats]) -> None:
+        super().__init__(space, centres)
+        self._solver = FastDiagonalizationPoisson(space, refine_gaps(space, planes))
+
+    def potential(self, charge: Floats) -> Floats:
+        space = self._space
+        load = np.append(space.mass * charge, np.zeros(np.sum(space.nodes == space.n_local)))
+        return self._solver.solve_closed(load)[space.size :]
 
 
 def _vacuum_form(space: SpectralSpace) -> ufl.Form:
