@@ -124,6 +124,20 @@ def test_the_forces_are_the_derivative_by_the_positions(case, name):
     assert work == pytest.approx((behind - ahead) / (2 * STEP), abs=2e-6)
 
 
+CLAMPED = pytest.mark.xfail(strict=True, reason="the LDA's potential ignores its clamp at zero")
+
+
+@pytest.mark.parametrize("case", [pytest.param("lda spin", marks=CLAMPED), "pbe spin"])
+def test_the_forces_hold_where_the_core_takes_one_spin_below_zero(case):
+    terms = [system.functional("xc") for system in systems_for(case)]
+    density = some_density(systems_for(case)[0]) * [[1], [1e-3]]
+    lowest = np.min(density[1] + terms[0].core.values / 2, initial=0.0)
+    assert MPI.COMM_WORLD.allreduce(lowest, MPI.MIN) < -1e-4
+    ahead, behind = (term.evaluate(density)[0] for term in terms[1:])
+    work = np.sum(terms[0].forces(density) * MOVE)
+    assert work == pytest.approx((behind - ahead) / (2 * STEP), abs=2e-6)
+
+
 @pytest.mark.parametrize("name", ["kinetic", "nonlocal"])
 def test_the_terms_of_the_orbitals_are_their_operators_and_have_their_forces(name):
     systems = systems_for.__wrapped__("medium")

@@ -1,4 +1,4 @@
-"""DFT+U: identities between routes, a restart, and pw.x. test_crystals.py has the slopes."""
+"""DFT+U: identities between routes, a restart, and pw.x. test_derivatives.py has the slopes."""
 
 import os
 
@@ -10,9 +10,11 @@ from ase.units import Hartree
 
 import ksfem
 from ksfem.errors import InputError
+from ksfem.planning.accuracy import TRUNCATION_SHARE
 
 SILICON = {"order": 8, "cell_size": 4.0, "hubbard": "Si-3p=6", "spin": False, "quiet": True}
 WATER = {"order": 4, "cell_size": 1.8, "vacuum": 7.0, "pseudo": "tm", "hubbard": "O-2p=6"}
+DRAFT_FORCES = 5e-3  # Ha/bohr, the target
 
 
 def test_symmetry_changes_nothing():
@@ -35,6 +37,22 @@ def test_the_solvers_agree_and_a_restart_keeps_u(tmp_path):
     again = ksfem.ground_state(atoms, restart=True, output=tmp_path)
     assert len(again.history) <= 3
     assert again.energy == pytest.approx(dense.energy, abs=1e-5)
+
+
+def test_truncated_orbitals_in_a_supercell_give_chfsi_s_energy_and_forces():
+    half = np.array([(0.42, 0, 0), (1.07, 0.88, 0), (1.07, -0.88, 0)])
+    polyethylene = Atoms("CH2CH2", [*half, *((0, 0, 1.27) - half)], cell=[4.4, 4.4, 2.54], pbc=True)
+    atoms = polyethylene.repeat((1, 1, 8))
+    atoms.rattle(0.02, seed=1)
+    options = {"kpts": (1, 1, 1), "accuracy": "draft", "order": 4, "cell_size": 2.38}
+    options |= {"hubbard": "C-2p=4", "spin": False, "forces": True, "quiet": True}
+    dense, sparse = (ksfem.ground_state(atoms, solver=s, **options) for s in ("chfsi", "subspace"))
+    assert sparse.eigensolver == "subspace projection"
+    assert sparse.functions_per_cell < 0.85 * sparse.n_states
+    allowed = TRUNCATION_SHARE * dense.problem.target
+    assert dense.energies["hubbard"] > 10 * allowed
+    assert 0 < sparse.free_energy - dense.free_energy < allowed
+    assert sparse.forces == pytest.approx(dense.forces, abs=TRUNCATION_SHARE * DRAFT_FORCES)
 
 
 def test_a_full_or_empty_orbital_costs_nothing_and_moves_by_half_of_u():
