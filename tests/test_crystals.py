@@ -179,6 +179,7 @@ def test_what_cannot_be_done_is_refused_by_name(atoms, options, message):
         ksfem.ground_state(atoms, dry_run=True, **COARSE | options)
 
 
+@pytest.mark.slow
 def test_three_ranks_share_any_number_of_points_and_write_the_bands(mpirun, tmp_path):
     """Two points make pools of one rank and of two."""
     silicon().write(tmp_path / "si.extxyz")

@@ -158,6 +158,7 @@ def opposed():
 
 
 @pytest.mark.filterwarnings("ignore::ksfem.errors.KsfemWarning")
+@pytest.mark.slow
 def test_three_ranks_go_on_from_one_and_back(tmp_path, mpirun, opposed):
     """With two points, two of the ranks share one."""
     grids = {"plain": (3, 1, 1), "dense": DENSE}

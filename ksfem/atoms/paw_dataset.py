@@ -28,12 +28,12 @@ class PawDataset:
     """The projectors of each l are orthogonal, and diagonalise the overlap operator."""
 
     angulars: Integers  # (n_j,), ascending
-    projectors: Floats  # (n_j, n_r): p, zero beyond `reach`
+    projectors: Floats  # (n_j, n_r): p
     waves: Floats  # φ, valid up to `reach`
     pseudo_waves: Floats  # φ̃
     core_density: Floats  # n_c, in e/bohr³
     radius: float  # beyond it φ = φ̃, and n_c = ñ_c
-    reach: float  # where the projectors and the zero potential end
+    reach: float  # where the file's projectors and zero potential end
     multipoles: Floats  # (HIGHEST_MULTIPOLE + 1, n_j, n_j): ∫ (φφ - φ̃φ̃) r^(l+2) dr
     sphere_overlap: Floats  # (n_j, n_j): ⟨φ|φ⟩ within the matching radius
     ionic: Floats  # (n_j, n_j): the kinetic energy and the ion's potential, true less smooth

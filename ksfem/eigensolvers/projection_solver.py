@@ -41,6 +41,8 @@ from ksfem.util.arrays import Floats
 
 CLOSED = Event(Cause.GAP_CLOSED, "the gap has closed")
 CROWDED = Event(Cause.MORE_STATES, "the top state is occupied")
+# The filter hardly damps the empty states below its window, so a small, slow run takes them in.
+NARROW = Event(Cause.MORE_STATES, "the gap is too narrow for the filter")
 HOMO_RESIDUAL = 1e-5  # Ha: the vector errs by this over the level spacing
 PLOT_ACCURACY = 1e-4
 PLAIN_DENSITY_CONDITION = 100.0  # above it, single precision would put noise in the density
@@ -73,7 +75,7 @@ class ProjectionSolver(RealSolver):
         self._ends = 0.0, 0.0  # of the spectrum of H^φ
         self._fermi: Fermi | None = None  # as of the last `check`
         self._depth: float = state.get("depth", 0.0)  # the Fermi level over the lowest state
-        self._condition, self._degree = np.inf, 0
+        self._condition, self._degree, self._slow_checks = np.inf, 0, 0
 
     @property
     def orbitals(self) -> Orbitals:
@@ -211,6 +213,11 @@ class ProjectionSolver(RealSolver):
             if not stays_filled(self._setting, self.projection, spectrum, fermi, probes[0]):
                 text = f"{CLOSED.text} to {spectrum.empty - spectrum.highest:.3f} Ha"
                 return self._add(probes[1], replace(CLOSED, text=text))
+            tuning = self._setting.tuning.projection
+            is_narrow = spectrum.empty - spectrum.highest < tuning.window_gap
+            self._slow_checks += is_narrow and not settled
+            if self._slow_checks > 1 and not settled and self.count <= tuning.least_localized:
+                return self._add(probes[1], NARROW)
         elif not self._filled and lacks_states(spectrum, fermi):
             _, extra = lowest_outside(*self._span, envelope, spectrum.highest)
             is_crowded = self._extra_states + extra.count > self._tuning.most_extra_states

@@ -40,6 +40,11 @@ class BlockDiagonal:
         return np.cumsum(self.sizes) - self.sizes
 
     @cached_property
+    def first_entries(self) -> Integers:
+        """The place of each block's first entry."""
+        return np.cumsum(self.sizes**2) - self.sizes**2
+
+    @cached_property
     def block_of(self) -> Integers:
         """The block of each row."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
@@ -65,7 +70,7 @@ class BlockDiagonal:
 
     def entries_of(self, blocks: Integers) -> Integers:
         """The places of these blocks' entries, end to end."""
-        return runs((np.cumsum(self.sizes**2) - self.sizes**2)[blocks], self.sizes[blocks] ** 2)
+        return runs(self.first_entries[blocks], self.sizes[blocks] ** 2)
 
     def matrix(self, entries: Floats) -> scipy.sparse.csr_array:
         """The SciPy matrix with these entries."""

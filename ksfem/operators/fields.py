@@ -52,11 +52,6 @@ class Densities(_Fields):
         """(n_spins, size): the electron density on the grid."""
         return self.on_grid
 
-    def norm(self, space: SpectralSpace) -> float:
-        """∫ |ρ|, and the sizes of the on-site entries. Collective."""
-        onsite = sum(float(np.abs(part).sum()) for part in self.onsite.values())
-        return space.integrate(np.abs(self.rho)) + onsite
-
 
 class Potential(_Fields):
     """The derivative of an energy by the densities. An on-site part is a separable coupling D."""

@@ -70,7 +70,7 @@ def iterate(
             band, entropy, densities = _occupy(system, state, fermis)
         energy += band - potential.dot(state.densities, space)
         free_energy = energy - model.smearing * entropy
-        state.residual = (densities - state.densities).norm(space) / model.electrons
+        state.residual = system.norm(densities - state.densities) / model.electrons
         if not np.isfinite(state.residual + energy):
             raise FloatingPointError("the density or the energy is no longer finite")
         miscount = _miscount(system, densities)

@@ -13,6 +13,7 @@ from ksfem.operators.fields import Densities
 from ksfem.poisson import Poisson
 from ksfem.scf.system import System
 from ksfem.settings import ScfTuning
+from ksfem.terms.paw import PAW
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
 
@@ -22,8 +23,8 @@ RIDGE = 1e-6  # on the normalised differences, which turn parallel near converge
 
 def ldos_preconditioned(
     space: SpectralSpace, poisson: Poisson, ldos: Floats, residual: Floats, tuning: ScfTuning
-) -> Floats:
-    """Conjugate gradients on (v⁻¹ + A) u = r with v as the preconditioner; x = v⁻¹ u."""
+) -> tuple[Floats, Floats]:
+    """x, and u - ⟨u⟩: by conjugate gradients on (v⁻¹ + A) u = r, with x = v⁻¹ u."""
     total, first = space.integrate(ldos), 0.0
 
     def dot(a: Floats, b: Floats) -> float:
@@ -39,7 +40,7 @@ def ldos_preconditioned(
         if now.steps == tuning.screening_steps or is_solved:
             break
     # What is left is mostly short waves, which no metal screens.
-    return x + left
+    return x + left, u - dot(ldos, u) / total
 
 
 def _packed(densities: Densities) -> Floats:
@@ -58,7 +59,7 @@ class Anderson:
 
     def __init__(self, system: System, weights: Floats, tuning: ScfTuning) -> None:
         space, self._tuning = system.space, tuning
-        self._space, self._poisson, self._charge = space, system.poisson, system.charge
+        self._space, self._system = space, system
         self._roots = np.sqrt(space.mass * weights).astype(np.float32)
         self.downhill = False  # whether a growing residual is followed, not undone
         self.damping = 1.0  # times the usual step
@@ -72,7 +73,7 @@ class Anderson:
         self._last: tuple[Floats, Floats] | None = None
         self._products = np.zeros((0, 0))
 
-    def mix(self, inputs: Densities, output: Densities, ldos: Floats | None) -> Densities:
+    def mix(self, inputs: Densities, output: Densities, ldos: Densities | None) -> Densities:
         """The next input. `ldos` is the local density of states, if there is any."""
         density, size = _packed(inputs), self._space.size
         residual: Floats = _packed(output) - density
@@ -97,11 +98,22 @@ class Anderson:
             residual -= np.float32(factor) * change / np.maximum(roots, np.float32(1e-30))
         estimate, left = _unpacked(best, inputs), _unpacked(residual, inputs)
         if ldos is not None:
-            charge, rho = self._charge(left).sum(axis=0), left.rho
-            screened = ldos_preconditioned(self._space, self._poisson, ldos, charge, self._tuning)
-            rho += (screened - charge) / len(rho)
+            left = left + self._screening(left, ldos)
         mixed = estimate + self.damping * (self._tuning.step if ldos is None else 1.0) * left
         return Densities(mixed.rho, self._space.comm.bcast(mixed.onsite) if mixed.onsite else {})
+
+    def _screening(self, residual: Densities, ldos: Densities) -> Densities:
+        """What the preconditioner adds to a residual. The spins share it equally."""
+        system, n_spins = self._system, len(residual.rho)
+        charge, states = system.charge(residual).sum(axis=0), np.maximum(system.charge(ldos)[0], 0)
+        screened, u = ldos_preconditioned(self._space, system.poisson, states, charge, self._tuning)
+        change = Densities((screened - charge)[None])
+        if system.compensation:  # each sphere responds as a whole, to the mean potential in it
+            onsite = {PAW: -ldos.onsite[PAW] * system.compensation.means(u)}
+            change = Densities(
+                change.rho - system.charge(Densities(0 * change.rho, onsite)), onsite
+            )
+        return 1 / n_spins * change
 
     def _dots(self, vector: Floats) -> Floats:
         dots = [np.einsum("sn,sn->", vector, other, dtype=float) for other in self._residuals]

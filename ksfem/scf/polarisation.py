@@ -7,14 +7,12 @@ reduces. So the estimate errs towards spin, and an SCF cycle with spin then deci
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from ase.data import atomic_numbers
 
 from ksfem.atoms.xc import functional
 from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
-from ksfem.eigensolvers.solver import Solver
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.model import Model
@@ -23,7 +21,7 @@ from ksfem.operators.fields import Densities
 from ksfem.scf import frontier
 from ksfem.scf.loop import Iteration
 from ksfem.scf.stability import STABLE_GAP
-from ksfem.scf.start import State
+from ksfem.scf.start import State, densities_of
 from ksfem.scf.system import System
 from ksfem.terms.paw import PAW
 from ksfem.util.arrays import Floats
@@ -84,18 +82,6 @@ def _one_electron(system: System, values: Floats) -> Densities:
     return 1 / float(system.electrons(densities).sum()) * densities
 
 
-def _densities(system: System, solver: Solver[Any], function: Function) -> Densities:
-    """Those of g(H), with one electron in a full state."""
-    onsite = {}
-    if system.paw:
-        matrix, functions = (
-            DensityMatrix([[solver.density_matrix(function)]]),
-            system.paw.projectors,
-        )
-        onsite[PAW] = functions.symmetrised(matrix.project(functions) / 2, system.basis.symmetry)
-    return Densities(solver.density(function)[None], onsite)
-
-
 def _shifted(
     system: System, state: State, last: Iteration, splittings: list[float]
 ) -> Iterator[Polarisation]:
@@ -110,8 +96,8 @@ def _shifted(
     for end in system.space.comm.bcast(sorted(ends - {-1, 0})):
         above, below = Fermi(up[end], smearing), Fermi(down[end], smearing)
         added, removed = (
-            _densities(system, solver, _between(above, fermi)),
-            _densities(system, solver, _between(fermi, below)),
+            densities_of(system, solver, _between(above, fermi)),
+            densities_of(system, solver, _between(fermi, below)),
         )
         gains = _exchange_gain(system, last, added, removed) * (flips / flips[end]) ** 2 - costs
         yield Polarisation(float(gains[1 : end + 1].max()), system.charge(added + removed)[0])

@@ -15,11 +15,10 @@ from ksfem.scf.active_bands import ActiveBands, site_symmetry
 from ksfem.scf.channel import Channel
 from ksfem.scf.mixing import Anderson
 from ksfem.scf.occupancy import minimum_density
-from ksfem.scf.start import State
+from ksfem.scf.start import State, densities_of
 from ksfem.scf.surface import Surface
 from ksfem.scf.system import System
 from ksfem.settings import ScfTuning
-from ksfem.util.arrays import Floats
 
 
 class DensityMixer:
@@ -33,7 +32,7 @@ class DensityMixer:
         self._tuning = tuning
         weights = 1 / (1 + np.abs(state.density.sum(axis=0)) / tuning.valence_density)
         self._mixer = Anderson(system, weights, tuning)
-        self._ldos: Floats | None = None
+        self._ldos: Densities | None = None
         self._number = 0
         self._residuals: list[float] = []
         self._saddle = np.inf  # the free energy of the last one
@@ -86,7 +85,7 @@ class DensityMixer:
         if site_symmetry(system.basis.symmetry) is not system.basis.symmetry:
             state.broken_symmetry = density  # which these k-points cannot follow
             return None
-        moved = (density - state.densities).norm(system.space)
+        moved = system.norm(density - state.densities)
         state.densities, state.residual = density, moved / system.model.electrons
         self._saddle = free_energy
         self._mixer.downhill, state.relaxing = True, self._can_relax()
@@ -169,15 +168,16 @@ class DensityMixer:
         return states.with_empty(atomic, hamiltonian, fermi)
 
 
-def _ldos(system: System, state: State, fermis: list[Fermi], tuning: ScfTuning) -> Floats | None:
-    """The local density of states at the Fermi level; None for an insulator."""
-    total = np.zeros(system.space.size)
+def _ldos(system: System, state: State, fermis: list[Fermi], tuning: ScfTuning) -> Densities | None:
+    """The local density of states at the Fermi level, of both spins; None for an insulator."""
+    total = None
     for channel, fermi in zip(state.channels, fermis, strict=True):
         smooth = Fermi(fermi.level, max(tuning.ldos_smearing, fermi.smearing))
         spectrum = channel.valence.eigenvalues
         sharp = Fermi(fermi.level, max(GUESS_SMEARING, fermi.smearing))
-        if not spectrum.filled and spectrum.trace(sharp.slope) > tuning.metallic * max(
-            spectrum.count(fermi), 1
-        ):
-            total += system.model.degeneracy * np.maximum(channel.valence.density(smooth.slope), 0)
-    return total if system.space.integrate(total) > 0 else None
+        least = tuning.metallic * max(spectrum.count(fermi), 1)
+        if not spectrum.filled and spectrum.trace(sharp.slope) > least:
+            own = system.model.degeneracy * densities_of(system, channel.valence, smooth.slope)
+            own = Densities(np.maximum(own.rho, 0), own.onsite)
+            total = total + own if total else own
+    return total if total and system.space.integrate(total.rho) > 0 else None

@@ -2,14 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ksfem.basis.space import SpectralSpace
-from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, fermi_level
+from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function, fermi_level
 from ksfem.eigensolvers.filter import Stiffness
 from ksfem.eigensolvers.projection_solver import ProjectionSolver
-from ksfem.eigensolvers.solver import GUESS_SMEARING, InitialGuess, RealSolver, Setting, SolverState
+from ksfem.eigensolvers.solver import (
+    GUESS_SMEARING,
+    InitialGuess,
+    RealSolver,
+    Setting,
+    Solver,
+    SolverState,
+)
 from ksfem.model import Model
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
@@ -18,6 +26,7 @@ from ksfem.scf.channel import Channel, lifted
 from ksfem.scf.local_basis import LocalBasis
 from ksfem.scf.solvers import SOLVERS, Method, fresh, resumed
 from ksfem.scf.system import System
+from ksfem.terms.paw import PAW
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 
@@ -81,6 +90,18 @@ class Resumption:
     residual: float
     before: State | None = None  # of nearly the same atoms, if its bounds may serve again
     onsite: Mapping[str, Floats] | None = None  # None starts them from the atoms'
+
+
+def densities_of(system: System, solver: Solver[Any], function: Function) -> Densities:
+    """ρ and PAW's density matrices for one solver's g(H), with one electron in a full state."""
+    onsite = {}
+    if system.paw:
+        matrix, functions = (
+            DensityMatrix([[solver.density_matrix(function)]]),
+            system.paw.projectors,
+        )
+        onsite[PAW] = functions.symmetrised(matrix.project(functions) / 2, system.basis.symmetry)
+    return Densities(solver.density(function)[None], onsite)
 
 
 def fermi_levels(

@@ -164,6 +164,15 @@ class System:
             return Densities(rho * (1 + missing / self.space.integrate(rho)), densities.onsite)
         return densities
 
+    def norm(self, densities: Densities) -> float:
+        """∫ |ρ|, and the Frobenius norm of each on-site matrix: both count electrons."""
+        total = self.space.integrate(np.abs(densities.rho))
+        for name, each in self.onsite.items():
+            blocks = each.functions.blocks
+            squares = np.add.reduceat(densities.onsite[name] ** 2, blocks.first_entries, axis=1)
+            total += float(np.sqrt(squares).sum())
+        return total
+
     def electrons(self, densities: Densities) -> Floats:
         """(n_spins,): their numbers."""
         counts = np.array([self.space.integrate(spin) for spin in densities.rho])

@@ -32,7 +32,7 @@ class CompensationCharge:
         self._integrator, self._n_atoms = integrator, len(model.symbols)
         self._functions: list[Centred] = []
         self._owners, self.reference = np.zeros(0, dtype=int), np.zeros(0)  # the free atoms' Q_L
-        blocks = []
+        blocks, self._monopoles = [], np.zeros(len(paw.overlap), dtype=int)
         for each in paw.species:
             by_entry = scipy.sparse.coo_array(
                 one_centre(each.pseudo, model.functional).multipoles.T
@@ -43,6 +43,7 @@ class CompensationCharge:
                 shape = partial(shape_function, angular=angular, radius=each.dataset.radius)
                 radial = Radial(shape, each.dataset.radius)
                 self._functions += shell(radial, angular, centres, firsts + angular**2)
+            self._monopoles[each.entries] = firsts[:, None]
             self._owners = np.r_[self._owners, np.repeat(each.atoms, count)]
             monopole = Y00 * each.dataset.charge * (np.arange(count) == 0)
             self.reference = np.r_[self.reference, np.tile(monopole, len(each.atoms))]
@@ -60,11 +61,17 @@ class CompensationCharge:
         space = self._integrator.space
         return space.reduce(multipoles @ self._loads) / space.mass
 
+    def means(self, potential: Floats) -> Floats:
+        """(n_entries,): a potential's mean over the shape function of each entry's atom."""
+        return Y00 * self._integrals(potential)[self._monopoles]
+
+    def _integrals(self, potential: Floats) -> Floats:
+        space = self._integrator.space
+        return summed(space.comm, self._loads @ space.with_ghosts(potential))
+
     def coupling(self, potential: Floats) -> Floats:
         """(n_entries,): the D of a local potential that acts on n̂."""
-        space = self._integrator.space
-        integrals = summed(space.comm, self._loads @ space.with_ghosts(potential))
-        return np.asarray(integrals @ self._multipoles)
+        return np.asarray(self._integrals(potential) @ self._multipoles)
 
     def forces(self, multipoles: Floats, potential: Floats) -> Floats:
         """(n_atoms, 3): of this potential on these Q_L, which move with their atoms."""

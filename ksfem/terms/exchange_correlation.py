@@ -40,6 +40,7 @@ class ExchangeCorrelation:
         total = density + self.core.values / len(density)
         if not functional.is_gga:
             energy, potential, _ = functional.evaluate(total, None)
+            potential[(total < 0) & (self.core.values < 0)] = 0  # libxc gets zero there
             return space.integrate(energy), potential
         slopes = [gradient(space, spin) for spin in total]
         pairs = [(0, 0), (0, 1), (1, 1)][: 2 * len(total) - 1]

@@ -30,7 +30,7 @@ from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
 from ksfem.operators.separable import Local, Shells
 from ksfem.terms import OnSite
-from ksfem.terms.taper import tapered
+from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Floats, Integers
 
 PAW = "paw"  # the term's name, and so that of its density matrices
@@ -145,8 +145,9 @@ class Paw:
 
 def _projectors(species: Species, positions: Floats, labels: Integers) -> Iterator[Centred]:
     r, dataset = species.pseudo.r, species.dataset
+    end = extent(r, np.abs(dataset.projectors).max(axis=0), 0.0)
     for angular, values in zip(dataset.angulars.tolist(), dataset.projectors, strict=True):
-        radial = tapered(r, values / r**angular, dataset.reach + 0.05, 0.05)
+        radial = tapered(r, values / r**angular, end + 0.05, 0.05)
         yield from shell(radial, angular, positions[species.atoms], labels)
         labels = labels + 2 * angular + 1
 

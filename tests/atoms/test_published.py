@@ -150,7 +150,7 @@ def test_fetch_fills_the_cache_from_an_address(server, monkeypatch, capsys):
 def test_every_folder_has_its_checksums(monkeypatch):
     monkeypatch.setattr(published, "checksums", PINNED)
     sizes = [len(table.elements(xc)) for table in TABLES.values() for xc in table.folders]
-    assert sizes == [72, 72, 70, 69]
+    assert sizes == [72, 72, 70, 69, 69, 86, 86, 86]
 
 
 @pytest.mark.realdata

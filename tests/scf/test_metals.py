@@ -64,6 +64,7 @@ def test_supports_that_are_too_small_grow_and_large_problems_are_followed(dense)
     assert 0 < above(result, dense) < 3 * MEV
 
 
+@pytest.mark.slow
 def test_spin_charge_and_a_gga_together():
     options = {"xc": "pbe", "charge": 1, "multiplicity": 3, "temperature": 1500, **MESH}
     result, dense = (
@@ -83,6 +84,7 @@ def test_a_molecule_with_a_gap_gets_the_smaller_budget_and_its_gap():
     assert (result.homo, result.lumo) == pytest.approx((dense.homo, dense.lumo), abs=50 * MEV)
 
 
+@pytest.mark.slow
 def test_a_run_stopped_on_three_ranks_ends_on_one(mpirun, tmp_path, dense):
     ase.io.write(tmp_path / "wire.xyz", wire())
     flags = "--basis optimized --forces --order 4 --cell-size 3 --vacuum 7.5 --max-iterations 6"

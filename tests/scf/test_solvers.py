@@ -277,6 +277,7 @@ if results[0].space.comm.rank == 0:
 """
 
 
+@pytest.mark.slow
 def test_ranks_agree_and_a_repeated_run_gives_the_same_digits(mpirun):
     one, two, again, three = (
         json.loads(mpirun(ranks, "-c", RANKS).stdout.splitlines()[-1]) for ranks in (1, 2, 2, 3)

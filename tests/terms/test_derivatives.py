@@ -124,10 +124,7 @@ def test_the_forces_are_the_derivative_by_the_positions(case, name):
     assert work == pytest.approx((behind - ahead) / (2 * STEP), abs=2e-6)
 
 
-CLAMPED = pytest.mark.xfail(strict=True, reason="the LDA's potential ignores its clamp at zero")
-
-
-@pytest.mark.parametrize("case", [pytest.param("lda spin", marks=CLAMPED), "pbe spin"])
+@pytest.mark.parametrize("case", ["lda spin", "pbe spin"])
 def test_the_forces_hold_where_the_core_takes_one_spin_below_zero(case):
     terms = [system.functional("xc") for system in systems_for(case)]
     density = some_density(systems_for(case)[0]) * [[1], [1e-3]]

@@ -82,3 +82,16 @@ def test_antiferromagnetic_mno_matches_pw_x():
     assert result.gap * Hartree == pytest.approx(1.775, abs=0.05)
     up, down = result.last.densities.onsite["hubbard"].reshape(2, 2, 5, 5).trace(axis1=2, axis2=3)
     assert up - down == pytest.approx([4.676, -4.676], abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_projection_converges_below_a_narrow_gap():
+    positions = [(0, 0, 0), (1.45, 0.3, 0.2), (-0.45, 1.4, -0.3)]
+    atoms = Atoms("SiH2", positions, cell=[(3.9, 0, 0), (0.4, 3.7, 0), (0.3, -0.5, 3.3)], pbc=True)
+    options = {"order": 4, "cell_size": 2.6, "kpts": (1, 1, 1), "hubbard": "Si-3p=4"}
+    options |= {"multiplicity": 3, "accuracy": "fine", "temperature": 1000, "forces": True}
+    dense, sparse = (
+        ksfem.ground_state(atoms, **options, **choice)
+        for choice in ({"solver": "chfsi"}, {"basis": "filtered"})
+    )
+    assert sparse.free_energy == pytest.approx(dense.free_energy, abs=2e-5)

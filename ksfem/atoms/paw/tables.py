@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 from ase.data import atomic_numbers
 from scipy.interpolate import CubicSpline
+from scipy.special import eval_jacobi, spherical_jn
 
 from ksfem.atoms.paw_dataset import HIGHEST_MULTIPOLE, PawDataset, shape_function
 from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
@@ -18,6 +19,13 @@ FIRST_POINT = 1e-4  # bohr
 NEGLIGIBLE = 1e-6  # of a projector's largest value, or in Ha of the zero potential
 LONGEST_REACH = 2.0  # times the radius
 WAVES_BEYOND = 1.1  # times the reach: room for a spline. Further out, unbound waves diverge.
+# A shortened projector: its reach in radii, and its polynomial's terms. The eigenvalues of a
+# confined atom then move by about 2e-5 Ha.
+SHORT_REACH, SHORT_TERMS = 1.25, 10
+LEAST_SHORT_REACH = 2.25  # bohr: anything shorter lies in as many elements, and is only sharper
+# Smooth orbitals have little beyond this k times the reach. Shorter waves keep some weight in the
+# fit, or they would grow, and the mesh would have to resolve them.
+SMOOTH_WAVE, SHORT_WAVE_WEIGHT = 8.0, 0.1
 DUALITY_TOLERANCE, CHARGE_TOLERANCE = 0.05, 0.01
 
 
@@ -94,6 +102,11 @@ def assemble(file: PawTables) -> Pseudopotential:
     matrix -= multipoles[0] * 4 * np.pi * file.integral(shape * ionic)
 
     projectors = resampled(file.projectors) * (grid.r <= reach)
+    if reach > (short := max(SHORT_REACH * file.radius, LEAST_SHORT_REACH)):
+        pairs = zip(projectors, file.angulars.tolist(), strict=True)
+        projectors = np.array(
+            [_shortened(grid, *pair, short) for pair in pairs]
+        )
     waves, pseudo_waves = resampled(file.waves, kept), resampled(file.pseudo_waves, kept)
     projectors, turn = _orthogonal(grid, file.angulars, projectors, pseudo_waves, multipoles[0])
     same = file.angulars[:, None] == file.angulars
@@ -133,6 +146,24 @@ def _smooth_ion(file: PawTables, charge: float) -> tuple[Floats, Floats]:
     # The spline's rule and the trapezoid's differ in the last digits, which would leave a tail.
     potential *= (charge - file.valence) / (potential[-1] * file.r[-1])
     return ion, potential + file.zero_potential
+
+
+def _shortened(grid: RadialGrid, projector: Floats, angular: int, reach: float) -> Floats:
+    """The function within `reach` whose long waves are nearest to the projector's.
+
+    GPAW's older projectors were Fourier filtered, which left a small tail out to 1.75 radii. It
+    would take three times the volume, and most of the time of a run.
+    """
+    t = np.minimum(grid.r / reach, 1)
+    terms = np.arange(SHORT_TERMS)[:, None]
+    basis = (1 - t**2) ** 3 * t**angular * eval_jacobi(terms, 3, angular + 0.5, 2 * t**2 - 1)
+    waves = np.linspace(0.2, 50, 125)
+    weights = waves * (1 / (1 + (waves / SMOOTH_WAVE) ** 8) + SHORT_WAVE_WEIGHT)
+    inside = grid.r < LONGEST_REACH * reach
+    bessels = spherical_jn(angular, np.outer(waves / reach, grid.r[inside]))
+    transform = weights[:, None] * bessels * grid.weights[inside]
+    fit = np.linalg.lstsq(transform @ basis[:, inside].T, transform @ projector[inside])[0]
+    return np.asarray(fit @ basis)
 
 
 def _orthogonal(
