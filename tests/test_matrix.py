@@ -40,6 +40,8 @@ SAME_SOLVER = ALLOWED | {"energy": 5e-6}  # three times the SCF cycle's threshol
 NORM_CONSERVING = {"pseudo": "tm-core"}
 NO_CORE = {"pseudo": "tm"}  # on the molecule's elements a core correction swings below zero
 PLUS_U = NORM_CONSERVING | {"hubbard": "Si-3p=2"}
+PAW = {"pseudo": "paw"}
+PAW_PLUS_U = PAW | {"hubbard": "Si-3p=5"}
 CHOICES = {
     "ChFSI": {"solver": "chfsi"},
     "subspace projection": {"basis": "filtered"},
@@ -84,6 +86,12 @@ ROWS = {
     "lobpcg": Row(LOBPCG, FEW, "spin", "spin forces stress restart ranks", cells=3),
     "shirley": Row(SHIRLEY, DENSE, "no spin", "forces", reference=LOBPCG, cells=2),
     "projection gamma +U": Row(PROJECTION, GAMMA, "spin", "", PLUS_U),
+    "chfsi paw": Row(CHFSI, None, "spin", "forces", PAW, reference=PROJECTION),
+    "chfsi gamma paw": Row(CHFSI, GAMMA, "no spin", "", PAW, reference=PROJECTION),
+    "projection gamma paw": Row(PROJECTION, GAMMA, "no spin", "forces restart ranks", PAW),
+    "supports gamma paw": Row(SUPPORTS, GAMMA, "no spin", "", PAW),
+    "lobpcg paw +U": Row(LOBPCG, FEW, "spin", "stress", PAW_PLUS_U, cells=3),
+    "shirley paw": Row(SHIRLEY, DENSE, "no spin", "", PAW, reference=LOBPCG, cells=2),
 }
 CASES = {f"{n}, {spin}": (row, MOMENTS[spin]) for n, row in ROWS.items() for spin in MOMENTS}
 FAULTS = {

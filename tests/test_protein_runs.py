@@ -8,7 +8,6 @@ import pytest
 import pyvista
 
 import ksfem
-from ksfem.errors import KsfemWarning
 from ksfem.settings import ScfTuning, Settings
 from ksfem.workflows import closed_gap
 
@@ -40,7 +39,8 @@ def test_water_keeps_the_gap_open(mpirun, tmp_path):
 def test_a_stalled_run_in_vacuum_stops_and_names_the_cure(monkeypatch):
     options = COARSE | {"settings": Settings(scf=ScfTuning(lumo_search_every=6))}
     monkeypatch.setattr(closed_gap, "is_falling", lambda _: False)
-    with pytest.warns(KsfemWarning, match="gap has closed.*solvent"):
-        result = ksfem.ground_state(PEPTIDE, cluster=True, xc="pbe", quiet=True, **options)
+    with pytest.raises(ksfem.ConvergenceError, match="gap has closed.*solvent") as caught:
+        ksfem.ground_state(PEPTIDE, cluster=True, xc="pbe", quiet=True, **options)
+    result = caught.value.result
     assert not result.converged
     assert result.iterations < 10

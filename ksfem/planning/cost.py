@@ -49,6 +49,8 @@ OPTIMIZED_ROW_BYTES = 3e5  # for each function: its rows of the sparse matrices,
 OPTIMIZED_MATRICES = 3.0  # N×N matrices on each rank: the factor of S, and the vectors' copies
 DENSE_MATRICES = 8  # N×N matrices that the dense eigenproblem holds on each rank
 TILED_MATRICES = 7.0  # counted, over all ranks: two pencils and the filter's vectors
+PROJECTOR_BYTES = 34.0  # counted, for each value: its copies for the kernel and for the products
+COMPENSATION_BYTES = 9 * 12.0  # counted, for each node: nine multipoles in a sparse matrix
 BUFFER_MB = 150.0  # counted, on each rank of a tiled run: a panel's copies, and a batch of sweeps
 
 
@@ -98,6 +100,27 @@ def run_time(storage: Storage, order: int, method: Method) -> float:
     return FIELD_WORK + states * (1 + states / PRODUCT_STATES)
 
 
+def paw_bytes(model: Model, mesh: HexMesh, order: int) -> float:
+    """The memory of PAW's projectors and compensation charges, which fill whole elements."""
+    if not model.has_paw:
+        return 0.0
+    corners = mesh.points[mesh.cells[:, [0, 1, 2, 4]]]
+    edge = float(np.cbrt(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).min()))
+
+    def nodes(radius: float) -> float:
+        """In the elements that a sphere touches, on average."""
+        t = radius / edge
+        return (1 + 6 * t + 3 * np.pi * t**2 + 4 / 3 * np.pi * t**3) * order**3
+
+    total = 0.0
+    for pseudo, atoms in model.species():
+        if paw := pseudo.paw:
+            reach = float(pseudo.r[paw.projectors.any(axis=0)].max())
+            projectors = PROJECTOR_BYTES * len(paw.radials) * nodes(reach)
+            total += len(atoms) * (projectors + COMPENSATION_BYTES * nodes(paw.radius))
+    return total
+
+
 def estimate(
     model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: int, n_dofs: int | None = None
 ) -> Estimate:
@@ -131,6 +154,7 @@ def estimate(
     grid = BoxGrid.of(mesh)
     cover = 0.0 if grid is None else COVER_BYTES * np.count_nonzero(~grid.kept) * order**3
     total = n_dofs * (fields + size * values) + general + cover + matrices
+    total += paw_bytes(model, mesh, order)
     total += BUFFER_MB * 2**20 * n_ranks * is_tiled(n_ranks, states)
     states += guess.core_states(model, method.tuning.slices)
     return Estimate(n_dofs, states, RANK_MB * n_ranks + float(total) / 2**20)

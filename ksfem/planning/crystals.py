@@ -189,7 +189,8 @@ def method_and_cost(
     n_dofs = int(np.prod(counts * order - ~model.cell.periodic))
     if not model.has_kpoints:
         return method, cost.estimate(model, mesh, order, method, n_ranks, n_dofs)
-    fixed = cost.RANK_MB * n_ranks
+    copies = min(len(model.kpoints), n_ranks)
+    fixed = cost.RANK_MB * n_ranks + copies * cost.paw_bytes(model, mesh, order) / 2**20
     bands, size = bands_for(occupied_bands(model)), 2 * np.dtype(method.dtype).itemsize
     band, pools = guess.slices(model)[-1], min(len(model.kpoints), n_ranks)
     reach = max(

@@ -58,6 +58,7 @@ ELEMENT_SHARE, BOUNDARY_SHARE, FORCE_SHARE = 0.6, 0.2, 0.65
 # give twice their root mean square. With it, the factor falls as the tightest shell widens (bohr).
 UNCORRECTED, LEFT_BY_RADIUS = 6.0, ((1.8, 2.5), (3.0, 1.35))
 UNCORRECTED_FORCE, LEFT_FORCE = 7.5, 4.5
+PAW_FORCE = 0.4  # times both: the largest found in six molecules, each turned three ways
 # Where a potential had a spike, the GGA itself is sharp, and more so in a bond than in the atom.
 # Without this factor, N2's forces are just at the target.
 SPIKED_FORCE = 2.0
@@ -261,7 +262,8 @@ def egg_box_factors(pseudos: Sequence[Pseudopotential], ionised: float) -> tuple
     radii = np.array([min(shell_radii(pseudo)) for pseudo in pseudos])
     bonded = np.interp(radii, *LEFT_BY_RADIUS)
     energy = bonded + (UNCORRECTED - bonded) * np.minimum(valences**-3.0 + ionised, 1)
-    return energy, LEFT_FORCE + (UNCORRECTED_FORCE - LEFT_FORCE) * (valences**-2.0 + ionised)
+    force = LEFT_FORCE + (UNCORRECTED_FORCE - LEFT_FORCE) * (valences**-2.0 + ionised)
+    return energy, force * [PAW_FORCE if pseudo.paw else 1.0 for pseudo in pseudos]
 
 
 def largest_size(excess: Callable[[float], float], least: float, most: float, noisy: bool) -> float:

@@ -68,7 +68,7 @@ def eigenvalues(pseudo):
         ("N", "paw", "pbe", "2p2"),
         ("Al", "paw", "pw92", "3s1 3p1"),
         ("Ti", "paw", "pbe", "3d3 4s0"),
-        ("Pt", "paw", "pbe", "5d9 6s0"),
+        ("Cu", "paw", "pbe", "3d10 4s0"),
     ],
 )
 def test_the_atom_and_its_ion_are_those_of_all_electrons(symbol, spec, xc, excited):

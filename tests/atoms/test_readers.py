@@ -105,7 +105,7 @@ def test_gipaw_data_do_not_make_a_paw_data_set(read):
     gipaw = "<PP_GIPAW_RECONSTRUCTION_DATA>\n1\n</PP_GIPAW_RECONSTRUCTION_DATA>"
     stub = f"<PP_PAW>\n<PP_PAW_FORMAT_VERSION>\n1\n</PP_PAW_FORMAT_VERSION>\n{gipaw}\n</PP_PAW>\n"
     assert same(read(model.upf_1() + stub), read(model.upf_1()))
-    with pytest.raises(InputError, match="a PAW data"):
+    with pytest.raises(InputError, match="a PAW dataset in UPF"):
         read(model.upf_1().replace("NC Norm", "PAW Norm") + stub)
 
 

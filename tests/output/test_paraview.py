@@ -20,7 +20,7 @@ def test_fields_and_nodes_are_where_vtk_expects_them(tmp_path, order):
     write_fields(tmp_path / "f.vtu", functions)
     grid = pyvista.read(tmp_path / "f.vtu")
     assert isinstance(grid, pyvista.UnstructuredGrid)
-    assert grid.n_elements == 12
+    assert grid.n_cells == 12
     np.testing.assert_allclose(grid["a<b"], quadratic(from_user(grid.points)), atol=1e-5)
 
     # VTK's own reference coordinates of the nodes must give the nodes, by the trilinear map.
@@ -90,7 +90,7 @@ write_fields(sys.argv[1], dict(density=turned(density), u=u))  # both have the t
     assert integrals["density"] == pytest.approx(1, rel=0.01)
     assert integrals["Volume"] == pytest.approx(20**3, rel=1e-3)
     np.testing.assert_allclose(grid["u"], quadratic(from_user(grid.points)), atol=1e-3)
-    assert 4**3 < grid.n_elements < 8**3  # fewer than if every cell were halved along each axis
+    assert 4**3 < grid.n_cells < 8**3  # fewer than if every cell were halved along each axis
     assert len(np.unique(grid.cell_connectivity)) == grid.n_points
 
 
@@ -124,4 +124,4 @@ def test_atoms_read_back(tmp_path):
     grid = pyvista.read(tmp_path / "atoms.vtu")
     np.testing.assert_array_equal(grid.points, atoms.positions)
     np.testing.assert_array_equal(grid["atomic_number"], atoms.numbers)
-    assert grid.n_elements == len(atoms)
+    assert grid.n_cells == len(atoms)

@@ -38,7 +38,7 @@ def test_contours_and_atoms_are_at_the_users_coordinates(tmp_path, figures):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("x (bohr)", "y (bohr)")
     contours, atoms = axes.collections
     np.testing.assert_allclose(atoms.get_offsets(), [[12, 19], [8, 21]])
-    for level, path in zip(contours.eigenvalues[1:-1], contours.get_paths()[1:], strict=True):
+    for level, path in zip(contours.levels[1:-1], contours.get_paths()[1:], strict=True):
         radius = np.sqrt(-2 * np.log(10**level * (2 * np.pi) ** 1.5))
         assert np.linalg.norm(path.vertices - [8, 21], axis=1).max() == pytest.approx(radius, 0.03)
 

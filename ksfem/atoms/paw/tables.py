@@ -104,9 +104,7 @@ def assemble(file: PawTables) -> Pseudopotential:
     projectors = resampled(file.projectors) * (grid.r <= reach)
     if reach > (short := max(SHORT_REACH * file.radius, LEAST_SHORT_REACH)):
         pairs = zip(projectors, file.angulars.tolist(), strict=True)
-        projectors = np.array(
-            [_shortened(grid, *pair, short) for pair in pairs]
-        )
+        projectors = np.array([_shortened(grid, *pair, short) for pair in pairs])
     waves, pseudo_waves = resampled(file.waves, kept), resampled(file.pseudo_waves, kept)
     projectors, turn = _orthogonal(grid, file.angulars, projectors, pseudo_waves, multipoles[0])
     same = file.angulars[:, None] == file.angulars

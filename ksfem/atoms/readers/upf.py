@@ -142,7 +142,7 @@ def _refuse_unsupported(header: UpfSection, sections: Sections) -> None:
     kind = header.get("pseudo_type").upper()
     # <PP_PAW> is no sign: version 1 wraps the GIPAW data of any kind of file in it.
     if kind == "PAW" or header.flag("is_paw"):
-        raise unsupported("a PAW data set")
+        raise unsupported("a PAW dataset in UPF")
     if kind in ("US", "USPP") or header.flag("is_ultrasoft"):
         raise unsupported("an ultrasoft pseudopotential")
     # In version 1 the only sign of spin-orbit coupling is a j above zero in <PP_ADDINFO>.
