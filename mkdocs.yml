@@ -54,6 +54,7 @@ nav:
       - Options: options.md
       - Structures: inputs.md
       - Pseudopotentials: pseudopotentials.md
+      - PAW: paw.md
       - Accuracy: accuracy.md
       - Convergence: convergence.md
       - Cluster: cluster.md

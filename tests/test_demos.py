@@ -101,6 +101,15 @@ def test_alkane_chain_stops_unconverged_and_restarts(demo, tmp_path):
     assert found["history"][0]["density_residual"] < first["density_residual"] / 2
 
 
+@pytest.mark.slow
+def test_nanoparticle(demo, tmp_path):
+    done = demo("nanoparticle", "Ag", "--pseudo", "paw:valence=11", *DRAFT)
+    check_ground_state(tmp_path / "results" / "Ag13", "Ag13", 143)
+    (shown,) = numbers(r"Ag13: (\S+) eV/atom", done.stdout)
+    assert -2.5 < shown < -1.5  # less than the crystal's cohesion
+    assert "no fcc metal" in demo("nanoparticle", "Fe", check=False).stderr
+
+
 def test_silicon_cluster(demo, tmp_path):
     done = demo("silicon_cluster", "--pseudo", "tm", "--solver", "chfsi", *DRAFT)
     found = check_ground_state(tmp_path / "results" / "Si18", "Si18", 72)
