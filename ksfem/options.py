@@ -211,7 +211,7 @@ class Options:
     pseudo: tuple[str, ...] = _option(
         (),
         _SPECS,
-        "tm, tm-core, gth, dojo, sg15, none, a folder or El=FILE; may be repeated "
+        "tm, tm-core, gth, dojo, sg15, spms, paw, jth, none, a folder or El=FILE; may be repeated "
         "(default: tm-core, then gth)",
     )
     xc: str | None = _option(
