@@ -60,7 +60,7 @@ def written(tmp_path_factory):
 def test_load_and_restart_need_no_planning_rule(kind, tmp_path, monkeypatch):
     atoms, options = KINDS[kind]
     first = ksfem.ground_state(atoms, output=tmp_path, **options)
-    for module, name in [(sizing, "plan"), (sizing, "build"), (sizing, "open_planes")]:
+    for module, name in [(sizing, "plan"), (sizing, "build"), (sizing, "nonperiodic_planes")]:
         monkeypatch.delattr(module, name)
     monkeypatch.delattr(meshing, "best_frame")
     monkeypatch.delattr(fitting, "Spacing")

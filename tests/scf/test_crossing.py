@@ -25,9 +25,14 @@ def row():
 
 
 @pytest.mark.parametrize(
-    "more", [{}, pytest.param({"forces": True, "spin": True}, marks=pytest.mark.slow)]
+    "more",
+    [
+        {"spin": False},
+        pytest.param({}, marks=pytest.mark.slow),  # its trial of spin is slow to lose its moment
+        pytest.param({"forces": True, "spin": True}, marks=pytest.mark.slow),
+    ],
 )
-def test_empty_states_join_as_guests_and_give_the_dense_answer(tmp_path, more):
+def test_a_few_empty_states_join_and_give_the_dense_answer(tmp_path, more):
     dense = ksfem.ground_state(row(), solver="chfsi", **MESH, **FIELD, **more)
     as_if_large = Settings(
         scf=ScfTuning(largest_subspace=16), projection=ProjectionTuning(least_localized=16)
@@ -44,5 +49,5 @@ def test_empty_states_join_as_guests_and_give_the_dense_answer(tmp_path, more):
     # The criterion leaves 3e-4 of the 48 electrons open, 15 bohr from the middle.
     assert result.dipole == pytest.approx(dense.dipole, abs=3e-4 * 48 * 15)
     assert abs(result.dipole[0] - free.dipole[0]) > 2
-    if more:
+    if "forces" in more:
         assert result.forces == pytest.approx(dense.forces, abs=1e-3)
