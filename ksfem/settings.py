@@ -28,6 +28,9 @@ class ScfTuning:
     progress: float = 0.5
     moving_residual: float = 1e-2  # functions that still descend keep the residual near this
     damping: float = 0.6  # a stall shrinks the mixer's step by this, until below `least_damping`
+    # Of the energy to which occupations are relaxed, at a second stall. In a soft mode of an open
+    # shell, what they are left short of is noise in the residual.
+    tightening: float = 1e-3
     least_damping: float = 0.3
     largest_subspace: int = 256  # beyond it, a few active states are too little of the response
     cold: float = 6.5e-5  # a run with spin at 20 K or less has integer occupations

@@ -33,7 +33,7 @@ class DensityMixer:
         weights = 1 / (1 + np.abs(state.density.sum(axis=0)) / tuning.valence_density)
         self._mixer = Anderson(system, weights, tuning)
         self._ldos: Densities | None = None
-        self._number = 0
+        self._number, self._tightening = 0, 1.0
         self._residuals: list[float] = []
         self._saddle = np.inf  # the free energy of the last one
         self._mixer.downhill, self._mixer.damping = state.relaxing, damping
@@ -60,7 +60,7 @@ class DensityMixer:
         if self._has_crossing() or (self._state.relaxing and self._can_relax()):
             active = self._active(self._hamiltonians(potential), fermis)
             surface = Surface(self._system, active, output, potential)
-            output = minimum_density(surface, density, self._resolution)
+            output = minimum_density(surface, density, self._tightening * self._resolution)
             return self._mixer.mix(density, output, None), note
         # The LDOS changes ever less, and costs a density.
         if not settled and self._number & (self._number - 1) == 0:
@@ -104,6 +104,10 @@ class DensityMixer:
             mixer.downhill = self._state.relaxing = True
             self.forget()
             return "the occupations are now relaxed before mixing"
+        if self._can_relax() and self._tightening == 1:
+            self._tightening = self._tuning.tightening
+            self.forget()
+            return "the occupations are now relaxed more tightly"
         if mixer.damping > tuning.least_damping:
             mixer.damping *= tuning.damping
             self.forget()
