@@ -99,6 +99,7 @@ def test_a_first_order_term_turns_a_run_to_the_assembled_backend(monkeypatch, fo
     assert COMM.rank or any("so the run takes the assembled" in line for line in result.log)
 
 
+@pytest.mark.slow
 def test_an_interior_penalty_gives_slepc_s_eigenvalue(monkeypatch):
     from dolfinx.fem.petsc import assemble_matrix
     from slepc4py import SLEPc

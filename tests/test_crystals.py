@@ -35,6 +35,7 @@ def polar_slab():
     return Atoms("LiH", positions, cell=[(3.3, 0, 0), (1.2, 3.1, 0), (0, 0, 10)], pbc=(1, 1, 0))
 
 
+@pytest.mark.slow
 def test_a_supercell_at_gamma_is_the_primitive_cell_on_the_matching_grid():
     options = COARSE | {"stress": True, "temperature": 3000, "accuracy": "fine", "symmetry": False}
     atoms = silicon()  # in a cell so nearly square that the long one keeps its vectors and mesh

@@ -88,6 +88,7 @@ def test_readme_python(mpirun, tmp_path):
     assert f"True {found['energy_ha']}" in done.stdout
 
 
+@pytest.mark.slow
 def test_alkane_chain_stops_unconverged_and_restarts(demo, tmp_path):
     ethane = ("alkane_chain", "--carbons", 2, *DRAFT, "-o", "ethane")
     stopped = demo(*ethane, "--max-iterations", 2, check=False)
@@ -110,6 +111,7 @@ def test_nanoparticle(demo, tmp_path):
     assert "no fcc metal" in demo("nanoparticle", "Fe", check=False).stderr
 
 
+@pytest.mark.slow
 def test_silicon_cluster(demo, tmp_path):
     done = demo("silicon_cluster", "--pseudo", "tm", "--solver", "chfsi", *DRAFT)
     found = check_ground_state(tmp_path / "results" / "Si18", "Si18", 72)
@@ -140,6 +142,7 @@ def test_a_functional_in_ufl_has_libxc_s_energy(demo):
     assert -1.14 < own < -1.10  # Hartree-Fock, which also has no correlation, gives -1.133
 
 
+@pytest.mark.slow
 def test_polarizability_from_the_dipole_is_the_curvature_of_the_energy(demo, tmp_path):
     (tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.74\n")
     done = demo("polarizability", "h2.xyz", *DRAFT)
@@ -153,6 +156,7 @@ def test_polarizability_from_the_dipole_is_the_curvature_of_the_energy(demo, tmp
     assert heights[1] < heights[0]  # electrons move against the field
 
 
+@pytest.mark.slow
 def test_silicon_has_the_lda_s_indirect_gap(demo, tmp_path):
     done = demo("silicon_bands", "--points", 24, "--kpts", 4, 4, 4, "--order", 8, *DRAFT)
     check_ground_state(tmp_path / "results" / "silicon_bands", "Si2", 8)
@@ -160,6 +164,7 @@ def test_silicon_has_the_lda_s_indirect_gap(demo, tmp_path):
     assert (tmp_path / "results" / "silicon_bands" / "silicon.png").exists()
 
 
+@pytest.mark.slow
 def test_a_bare_surface_has_one_work_function(demo):
     done = demo("surface", "--layers", 3, "--kpts", 6, 6, 1, "--order", 8, *DRAFT)
     ((below, above),) = numbers(r"function: (\S+) eV below the slab, and (\S+) eV", done.stdout)

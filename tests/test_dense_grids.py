@@ -96,6 +96,7 @@ def test_each_spin_of_a_wire_has_its_own_basis():
 
 
 @pytest.mark.filterwarnings("ignore:temperature")
+@pytest.mark.slow
 def test_too_few_anchors_and_too_few_bands_both_grow():
     options = FINE | {"kpts": (13, 13, 13), "temperature": 25000}
     exact = at_every_point(bulk("Al"), **options)

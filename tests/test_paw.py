@@ -84,6 +84,7 @@ def test_the_cube_files_hold_the_valence_and_all_electrons(solved):
     assert whole[far] == pytest.approx(valence[far], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_result_loads_and_restarts(solved):
     result, folder = solved
     loaded = ksfem.load(folder)
@@ -93,6 +94,7 @@ def test_a_result_loads_and_restarts(solved):
     assert again.energy == pytest.approx(result.energy, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_dipole_is_the_slope_of_the_energy_in_a_field():
     field, atoms = 2e-3, water()
     plain = ksfem.ground_state(atoms, accuracy="fine", **COARSE)

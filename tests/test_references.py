@@ -74,6 +74,7 @@ def test_the_moved_case_has_its_atoms_elsewhere_among_the_cells():
 
 
 @pytest.mark.realdata
+@pytest.mark.slow
 def test_water_relaxes_to_the_geometry_of_quantum_espresso(data_dir, tmp_path, mpirun):
     accuracy.WATER.write(tmp_path / "water.xyz")
     pseudo = data_dir / "pseudo" / "dojo_lda"

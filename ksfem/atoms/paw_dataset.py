@@ -4,8 +4,9 @@
 
 The compensation charge of the free atom never changes, so it is part of the ion, and its field is
 part of the local potential. Only the change from it is put on the mesh. That is small, and takes
-the smoothest shape that fits in the sphere, whatever the file's shape function is. The energy is
-then Kresse and Joubert's (Phys. Rev. B 59, 1758), with no compensation charge in E_xc.
+the smoothest shape that fits in the sphere, whatever the file's shape function is;
+`terms.paw_shape` makes up for that. The energy has Kresse and Joubert's form (Phys. Rev. B 59,
+1758), with no compensation charge in E_xc.
 
 Radial arrays are on `Pseudopotential.r`. An index j is a radial function, and i is (j, m).
 """
@@ -40,6 +41,7 @@ class PawDataset:
     charge: float  # the free atom's valence electrons that the smooth density lacks
     ion_density: Floats  # ñ_c, and the compensation charge of the nucleus, the core and `charge`
     zero_potential: Floats
+    shape_potential: Floats  # of a unit charge in the file's shape, less that in `shape_function`
     states: dict[Shell, tuple[float, float]]  # the occupation and energy of each bound state
     # Of the free atom, once it is solved:
     coupling: Floats | None = None  # (n_j, n_j): D

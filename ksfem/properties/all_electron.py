@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from ksfem.atoms.harmonics import solid_harmonic
 from ksfem.model import Model
 from ksfem.operators.fields import Densities
-from ksfem.terms.paw import PAW, Paw, Species
+from ksfem.terms.paw import PAW, Paw
+from ksfem.terms.paw_shape import Species
 from ksfem.terms.taper import extent
 from ksfem.util.arrays import Floats, Integers
 

@@ -3,11 +3,10 @@
     E = Σ_I E_I[ρ^I] + Σ_{I<J} U_IJ(R_IJ),    ρ^I_ij = ⟨p_i|γ|p_j⟩,    B = 1 + Σ |p_i⟩ Q_ij ⟨p_j|
 
 `atoms.paw.one_centre` has E_I, and `atoms.paw.overlap` has U, which corrects for ions that
-overlap. Each E_I is zero for the dataset's free atom, spherical and unpolarised.
+overlap. `terms.paw_shape` adds a small part. The dataset's free atom has the energy zero.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations_with_replacement
 
@@ -16,8 +15,6 @@ import numpy as np
 from ksfem.atoms.paw.atom import occupancies
 from ksfem.atoms.paw.one_centre import OneCentre
 from ksfem.atoms.paw.overlap import pair_potential
-from ksfem.atoms.paw_dataset import PawDataset
-from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.xc import Functional
 from ksfem.basis.bisection import compact_order
 from ksfem.basis.exchange import summed
@@ -30,22 +27,13 @@ from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
 from ksfem.operators.separable import Local, Shells
 from ksfem.terms import OnSite
+from ksfem.terms.paw_shape import ShapeCorrection, Species
 from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Floats, Integers
 
 PAW = "paw"  # the term's name, and so that of its density matrices
 
 one_centre = lru_cache(maxsize=32)(OneCentre)
-
-
-@dataclass(frozen=True, eq=False)
-class Species:
-    """The atoms of one dataset."""
-
-    pseudo: Pseudopotential
-    dataset: PawDataset
-    atoms: Integers
-    entries: Integers  # (n_atoms, n_i²): where each one's matrix lies among all
 
 
 class Paw:
@@ -80,6 +68,7 @@ class Paw:
         self.projectors.shells = Shells(atoms, np.concatenate(angulars))
         self.onsite = OnSite(self.projectors, initial, overlap)
         self.overlap = overlap
+        self._shape = ShapeCorrection(model, integrator, self.species, self._atoms, overlap)
         self._constant, self._pair_forces, self._pair_virial = _ion_overlaps(model, self.species)
         self._constant -= sum(each.dataset.energy * len(each.atoms) for each in self.species)
 
@@ -90,8 +79,9 @@ class Paw:
         for terms, entries in self._shares(self._model.functional):
             part, coupling[:, entries] = terms.evaluate(matrices[:, entries])
             energy += part
-        potential = Potential(np.zeros(1), {PAW: summed(self._comm, coupling)})
-        return self._comm.allreduce(energy) + self._constant, potential
+        correction, local, more = self._shape.evaluate(*_totals(densities))
+        potential = Potential(local, {PAW: summed(self._comm, coupling) + more})
+        return self._comm.allreduce(energy) + correction + self._constant, potential
 
     def exchange_correlation(self, matrices: Floats, functional: Functional) -> float:
         """The one-centre E_xc of (n_spins, n_entries) density matrices, with any functional."""
@@ -106,12 +96,12 @@ class Paw:
             yield one_centre(each.pseudo, functional), each.entries[first :: self._comm.size]
 
     def forces(self, densities: Densities, matrix: DensityMatrix) -> Floats:
-        """(n_atoms, 3): those of U. The density matrices act through `projector_forces`."""
-        return self._pair_forces
+        """(n_atoms, 3): with the density matrices held. Those act through `projector_forces`."""
+        return self._pair_forces + self._shape.forces(*_totals(densities))
 
     def virial(self, densities: Densities, matrix: DensityMatrix) -> Floats:
         """(3, 3): likewise."""
-        return self._pair_virial
+        return self._pair_virial + self._shape.virial(*_totals(densities))
 
     def projector_forces(
         self, potential: Potential, matrix: DensityMatrix, weighted: DensityMatrix
@@ -141,6 +131,10 @@ class Paw:
     ) -> Floats:
         parts = potential.onsite[PAW] * matrix.project(self.projectors, left)
         return (parts - self.overlap * weighted.project(self.projectors, left)).sum(axis=0)
+
+
+def _totals(densities: Densities) -> tuple[Floats, Floats]:
+    return densities.rho.sum(axis=0), densities.onsite[PAW].sum(axis=0)
 
 
 def _projectors(species: Species, positions: Floats, labels: Integers) -> Iterator[Centred]:

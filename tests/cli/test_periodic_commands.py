@@ -64,6 +64,7 @@ def skewed():
     return atoms
 
 
+@pytest.mark.slow
 def test_the_files_carry_the_cell_and_the_folder_serves_again(capsys):
     atoms = write(skewed())
     assert main(["run", "si.extxyz", *SMALL, "--cube", "--cube-spacing", "0.4"]) == 0

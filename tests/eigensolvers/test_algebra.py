@@ -32,6 +32,7 @@ def test_newton_schulz_inverts_and_knows_the_condition_number(size, digits, seed
     assert condition == pytest.approx(values[-1] / values[0], rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_inverse_of_a_banded_overlap_stays_banded():
     fills = []
     for size in (400, 1600):

@@ -110,6 +110,7 @@ def test_planes_that_no_rule_gives_survive_json(written):
     np.testing.assert_array_equal(found.mesh().points, moved.mesh().points)
 
 
+@pytest.mark.slow
 def test_three_ranks_restart_on_the_stored_mesh(written, tmp_path, mpirun):
     whole, part = shutil.copytree(written[1], tmp_path / "whole"), tmp_path / "part"
     H2.write(tmp_path / "h2.xyz")

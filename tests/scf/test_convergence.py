@@ -65,6 +65,7 @@ def test_free_spin_does_not_end_between_two_multiplicities():
     assert free.free_energy < triplet.free_energy + 1e-4
 
 
+@pytest.mark.slow
 def test_a_shared_shell_is_left_where_it_is_a_saddle_point():
     warm, cold = (run(Atoms("O"), spin=True, xc="pbe", temperature=t) for t in (500, 10))
     assert is_whole(warm)

@@ -91,6 +91,7 @@ def test_a_kink_does_not_shrink_the_cells(data_dir, forces):
 
 
 @pytest.mark.realdata
+@pytest.mark.slow
 def test_a_dimer_on_draft_cells_has_no_force_across_its_bond(data_dir):
     bond = np.array([2, -3, 6]) / 7
     options = {"pseudo": data_dir / "pseudo" / "dojo_pbe", "temperature": elements.TEMPERATURE}

@@ -52,6 +52,11 @@ class PawTables:
     zero_potential: Floats
     shape: Floats  # of the spherical compensation charge, in any normalisation
 
+    @property
+    def unit_shape(self) -> Floats:
+        """The density of a unit charge in that shape."""
+        return self.shape / (4 * np.pi * self.integral(self.shape))
+
     def integral(self, values: Floats) -> Floats:
         """∫ f r² dr by the trapezoid rule, with which generators balance the kinetic energy."""
         return np.asarray(np.trapezoid(values * self.r**2 * self.steps))
@@ -123,6 +128,7 @@ def assemble(file: PawTables) -> Pseudopotential:
         charge=charge,
         ion_density=resampled(ion),
         zero_potential=resampled(file.zero_potential),
+        shape_potential=resampled(file.hartree(file.unit_shape - shape)),
         states=file.states,
     )
     local = np.where(grid.r <= file.r[-1], resampled(local), (charge - file.valence) / grid.r)
@@ -139,7 +145,7 @@ def assemble(file: PawTables) -> Pseudopotential:
 def _smooth_ion(file: PawTables, charge: float) -> tuple[Floats, Floats]:
     """The ion's smooth charge with `charge` of the valence, and its potential with v̄ added."""
     missing = charge - file.valence - 4 * np.pi * file.integral(file.pseudo_core_density)
-    ion = file.pseudo_core_density + missing * file.shape / (4 * np.pi * file.integral(file.shape))
+    ion = file.pseudo_core_density + missing * file.unit_shape
     potential = file.hartree(ion)
     # The spline's rule and the trapezoid's differ in the last digits, which would leave a tail.
     potential *= (charge - file.valence) / (potential[-1] * file.r[-1])
