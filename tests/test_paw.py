@@ -1,5 +1,7 @@
 """PAW in whole runs. test_matrix.py has each eigensolver, and atoms/test_paw.py the datasets."""
 
+import json
+
 import numpy as np
 import pytest
 import ufl
@@ -165,3 +167,19 @@ def test_dynamics_conserves_the_energy(tmp_path, monkeypatch):
 def test_what_paw_lacks_is_refused_by_name(more):
     with pytest.raises(ksfem.InputError, match="PAW is not implemented with"):
         ksfem.ground_state(water(), **PAW | more)
+
+
+METAL = """
+import json, ksfem
+from ase import Atoms
+atoms = Atoms("Cu3", [(0, 0, 0), (2.3, 0.1, 0), (1.0, 2.0, 0.3)])
+options = {"cell_size": 3.0, "vacuum": 6.7, "temperature": 3000, "max_iterations": 4}
+result = ksfem.ground_state(atoms, pseudo="paw", spin=False, quiet=True, **options)
+if result.space.comm.rank == 0:
+    print(json.dumps([step["density_residual"] for step in result.history]))
+"""
+
+
+def test_two_ranks_screen_a_metal_as_one_does(mpirun):
+    one, two = (json.loads(mpirun(n, "-W", "ignore", "-c", METAL).stdout) for n in (1, 2))
+    assert two == pytest.approx(one, rel=0.02)

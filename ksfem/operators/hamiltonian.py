@@ -54,6 +54,7 @@ class Hamiltonian:
     bloch: Bloch | None = None
     collective: bool = field(default=False, init=False)
     _tables: dict[object, tuple] = field(default_factory=dict, init=False)
+    _shifted: dict[float, Floats] = field(default_factory=dict, init=False)
 
     @staticmethod
     def plain(space: SpectralSpace) -> Hamiltonian:
@@ -168,10 +169,7 @@ class Hamiltonian:
                 self.bloch.couple(overlaps)
             else:
                 self._projectors.complete(overlaps, patch)
-                shifts = factors[:, 1]
-                if step.overlap_shift is not None:
-                    shifts = np.full_like(shifts, step.overlap_shift)
-                self._couple(overlaps, rows, shifts)
+                self._couple(overlaps, rows, factors[:, 1], step.overlap_shift)
         *tables, wraps, phases = self._in_precision(x.dtype)
         y[patch.n_own :] = 0  # what y held is counted once, by its owner
         library.accumulate(
@@ -182,14 +180,29 @@ class Hamiltonian:
         y[0] = 0
         patch.exchange.add(y)
 
-    def _couple(self, overlaps: Floats, rows: Rows, shifts: Floats) -> None:
+    def _couple(self, overlaps: Floats, rows: Rows, shifts: Floats, floor: float | None) -> None:
         """⟨β|x⟩ becomes (D - shift Q) ⟨β|x⟩."""
         part, values = self.fused, overlaps[rows.used]
         assert part is not None
-        coupled = rows.blocks.times(part.coupling[rows.entries], values)
-        if part.overlap is not None:
+        coupling = part.coupling if floor is None else self._shifted_coupling(floor)
+        coupled = rows.blocks.times(coupling[rows.entries], values)
+        if part.overlap is not None and floor is None:
             coupled -= shifts[rows.slots] * rows.blocks.times(part.overlap[rows.entries], values)
         overlaps[rows.used] = coupled
+
+    def _shifted_coupling(self, floor: float) -> Floats:
+        """D - floor Q, but never attractive where B is stiff: an atom's shell may lie lower."""
+        if floor not in self._shifted:
+            parts = []
+            for part in self.separable:
+                own = (
+                    part.coupling if part.overlap is None else part.coupling - floor * part.overlap
+                )
+                parts.append(
+                    own if part.stiff is None else np.where(part.stiff & (own < 0), 0, own)
+                )
+            self._shifted[floor] = np.concatenate(parts)
+        return self._shifted[floor]
 
     @property
     def _projectors(self) -> Projectors | None:

@@ -97,6 +97,8 @@ class Anderson:
             best -= np.float32(factor) * step
             residual -= np.float32(factor) * change / np.maximum(roots, np.float32(1e-30))
         estimate, left = _unpacked(best, inputs), _unpacked(residual, inputs)
+        if inputs.onsite:  # only the first rank's history has their residuals
+            left = Densities(left.rho, self._space.comm.bcast(left.onsite))
         if ldos is not None:
             left = left + self._screening(left, ldos)
         mixed = estimate + self.damping * (self._tuning.step if ldos is None else 1.0) * left

@@ -12,7 +12,7 @@ from ksfem.errors import InputError
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
 from ksfem.operators.separable import Functions
-from ksfem.util.arrays import Floats
+from ksfem.util.arrays import Floats, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class OnSite:
     functions: Functions
     initial: Floats  # (n_spins, n_entries)
     overlap: Floats | None = None  # Q, if the functions also change the inner product
+    stiff: Mask | None = None  # as in `Separable`
 
 
 class Term(Protocol):
