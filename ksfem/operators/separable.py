@@ -66,6 +66,7 @@ class Functions(ABC):
     blocks: BlockDiagonal
     shells: Shells | None = None  # needed for on-site matrices with symmetry
     tolerance = NEGLIGIBLE_PIECE
+    keeps_samples = False  # true where every iteration projects the orbitals on them
 
     @abstractmethod
     def real(self, dtype: DTypeLike) -> Orbitals:
@@ -93,9 +94,8 @@ class Functions(ABC):
         return total / len(operations)
 
     def sampled(self, dtype: DTypeLike) -> Orbitals:
-        """As `real`, but read-only: the Hamiltonian's own copy, if it has one."""
-        has_copy = "projectors" in vars(self)
-        return self.projectors.functions(dtype) if has_copy else self.real(dtype)
+        """As `real`, but read-only."""
+        return self.projectors.functions(dtype) if self.keeps_samples else self.real(dtype)
 
     @cached_property
     def projectors(self) -> Projectors:
