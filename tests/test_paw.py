@@ -1,4 +1,4 @@
-"""PAW in whole runs. test_matrix.py has each eigensolver, and atoms/test_paw.py the datasets."""
+"""PAW in whole runs. test_matrix.py has each eigensolver, and atoms/ the datasets."""
 
 import json
 
@@ -39,6 +39,14 @@ def test_the_free_atom_has_no_energy_and_the_radial_eigenvalues():
     shells = result.problem.model.pseudos["Ne"].paw.states.values()
     assert result.energy == pytest.approx(0, abs=5 * MEV)
     assert result.eigenvalues[0][:2] == pytest.approx([e for _, e in shells][:2], abs=2e-3)
+
+
+def test_an_atom_with_a_semicore_shell_has_no_energy():
+    """Its 3s shell is a spectral slice of its own, on which B is large."""
+    options = {"spin": False, "temperature": 300, "accuracy": "draft"}
+    result = ksfem.ground_state(Atoms("Ca"), **PAW, **options)
+    assert len(result.state.channels[0].cores) == 1
+    assert result.energy == pytest.approx(0, abs=50 * MEV)
 
 
 def test_silicon_matches_gpaw():

@@ -54,7 +54,6 @@ class Hamiltonian:
     bloch: Bloch | None = None
     collective: bool = field(default=False, init=False)
     _tables: dict[object, tuple] = field(default_factory=dict, init=False)
-    _shifted: dict[float, Floats] = field(default_factory=dict, init=False)
 
     @staticmethod
     def plain(space: SpectralSpace) -> Hamiltonian:
@@ -184,25 +183,13 @@ class Hamiltonian:
         """⟨β|x⟩ becomes (D - shift Q) ⟨β|x⟩."""
         part, values = self.fused, overlaps[rows.used]
         assert part is not None
-        coupling = part.coupling if floor is None else self._shifted_coupling(floor)
-        coupled = rows.blocks.times(coupling[rows.entries], values)
+        coupling = part.coupling[rows.entries]
+        if part.overlap is not None and floor is not None:
+            coupling = coupling - floor * part.overlap[rows.entries]
+        coupled = rows.blocks.times(coupling, values)
         if part.overlap is not None and floor is None:
             coupled -= shifts[rows.slots] * rows.blocks.times(part.overlap[rows.entries], values)
         overlaps[rows.used] = coupled
-
-    def _shifted_coupling(self, floor: float) -> Floats:
-        """D - floor Q, but never attractive where B is stiff: an atom's shell may lie lower."""
-        if floor not in self._shifted:
-            parts = []
-            for part in self.separable:
-                own = (
-                    part.coupling if part.overlap is None else part.coupling - floor * part.overlap
-                )
-                parts.append(
-                    own if part.stiff is None else np.where(part.stiff & (own < 0), 0, own)
-                )
-            self._shifted[floor] = np.concatenate(parts)
-        return self._shifted[floor]
 
     @property
     def _projectors(self) -> Projectors | None:

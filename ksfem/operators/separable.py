@@ -23,7 +23,7 @@ from ksfem.linalg.orbitals import Orbitals, runs
 from ksfem.operators.centred import Centred, Integrator
 from ksfem.operators.images import BlochSums, Images
 from ksfem.operators.projectors import Projectors
-from ksfem.util.arrays import Complexes, Floats, Integers, Mask
+from ksfem.util.arrays import Complexes, Floats, Integers
 
 NEGLIGIBLE_PIECE = 1e-6  # of a function's norm
 
@@ -37,7 +37,6 @@ class Separable[F: (Functions, Projectors)]:
     overlap: Floats | None = None  # Q
     # Whether it is a deflation: it only shifts up states to which the orbitals are orthogonal.
     deflates: bool = False
-    stiff: Mask | None = None  # the diagonal entries of functions on which B is several times one
 
 
 @dataclass(frozen=True, eq=False)

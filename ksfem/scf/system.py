@@ -203,7 +203,7 @@ class System:
     def hamiltonian(self, potential: Potential, spin: int, basis: Basis[Any] | None = None) -> Any:
         """The pencil of one spin: on the run's own basis, unless another is given."""
         parts = [
-            Separable(each.functions, potential.onsite[name][spin], each.overlap, stiff=each.stiff)
+            Separable(each.functions, potential.onsite[name][spin], each.overlap)
             for name, each in self.onsite.items()
         ]
         separable = [*self.nonlocal_term.separable, *parts]

@@ -22,7 +22,6 @@ class OnSite:
     functions: Functions
     initial: Floats  # (n_spins, n_entries)
     overlap: Floats | None = None  # Q, if the functions also change the inner product
-    stiff: Mask | None = None  # as in `Separable`
 
 
 class Term(Protocol):

@@ -32,7 +32,6 @@ from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Floats, Integers
 
 PAW = "paw"  # the term's name, and so that of its density matrices
-STIFF_OVERLAP = 4.0  # of B. Where it exceeds one, the projectors' norms make Q = 1 - 1/B.
 
 one_centre = lru_cache(maxsize=32)(OneCentre)
 
@@ -68,7 +67,7 @@ class Paw:
         angulars = [each.angulars for each in own]
         atoms = np.repeat(order, [len(each) for each in angulars])
         self.projectors.shells = Shells(atoms, np.concatenate(angulars))
-        self.onsite = OnSite(self.projectors, initial, overlap, overlap > 1 - 1 / STIFF_OVERLAP)
+        self.onsite = OnSite(self.projectors, initial, overlap)
         self.overlap = overlap
         self._shape = ShapeCorrection(model, integrator, self.species, self._atoms, overlap)
         self._constant, self._pair_forces, self._pair_virial = _ion_overlaps(model, self.species)

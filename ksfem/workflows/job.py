@@ -109,10 +109,6 @@ class Job:
         """The problem on a new mesh, for these positions and vectors in angstrom."""
         return self._admit(lambda: remeshed(problem, positions, cell))
 
-    def find_checkpoint(self) -> ElementFile:
-        """The newest in the output folder."""
-        return self.find_fitting(id)[0]
-
     def find_fitting[T](self, take: Callable[[ElementFile], T]) -> tuple[ElementFile, T]:
         """The folder's newest checkpoint that `take` does not refuse, and what that gives."""
         assert self.folder is not None
