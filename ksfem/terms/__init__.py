@@ -12,7 +12,7 @@ from ksfem.errors import InputError
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
 from ksfem.operators.separable import Functions
-from ksfem.util.arrays import Floats, Mask
+from ksfem.util.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
