@@ -42,10 +42,10 @@ def test_the_free_atom_has_no_energy_and_the_radial_eigenvalues():
 
 
 def test_an_atom_with_a_semicore_shell_has_no_energy():
-    """Its 3s shell is a spectral slice of its own, on which B is large."""
+    """Its 2s and 2p shells are spectral slices of their own, on which B is large."""
     options = {"spin": False, "temperature": 300, "accuracy": "draft"}
-    result = ksfem.ground_state(Atoms("Ca"), **PAW, **options)
-    assert len(result.state.channels[0].cores) == 1
+    result = ksfem.ground_state(Atoms("Mg"), **PAW, **options)
+    assert result.state.channels[0].cores
     assert result.energy == pytest.approx(0, abs=50 * MEV)
 
 

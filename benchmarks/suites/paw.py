@@ -17,7 +17,7 @@ from benchmarks.harness.units import GPA, MEV
 from benchmarks.peers import gpaw
 
 USUAL = {"pseudo": "paw", "temperature": 1160.0, "spin": False}
-CUTOFF, FIRST_ROW_CUTOFF = 800, 1100  # eV
+CUTOFF, CLUSTER_CUTOFF = 1100, 800  # eV: at the second, iron's stress is still 0.8 GPa off
 ATOM_BOX = 6.0  # angstrom
 
 
@@ -79,7 +79,7 @@ def solve(case, accuracy):
 
 def row(store, name, accuracy):
     atoms = build(name)[0]
-    cutoff = FIRST_ROW_CUTOFF if atoms.numbers.min() <= 10 else CUTOFF
+    cutoff = CLUSTER_CUTOFF if name == "Cu13" else CUTOFF
 
     def both(case, level):
         ours = store.task(f"paw_{case}_{level}", solve, 1, case=case, accuracy=level)
