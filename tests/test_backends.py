@@ -189,7 +189,8 @@ def test_a_penalty_needs_ghost_cells(monkeypatch):
     ids=["one energy", "the rest"],  # which `chosen` must not match
 )
 def test_on_three_ranks(mpirun, chosen, count):
-    done = mpirun(3, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, "-k", chosen)
+    flags = "-qx", "-p", "no:cacheprovider", "-m", "slow or not slow", "-k", chosen
+    done = mpirun(3, "-m", "pytest", *flags, __file__)
     assert done.stdout.count(f"{count} passed") == 3
 
 

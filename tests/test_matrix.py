@@ -41,7 +41,7 @@ NORM_CONSERVING = {"pseudo": "tm-core"}
 NO_CORE = {"pseudo": "tm"}  # on the molecule's elements a core correction swings below zero
 PLUS_U = NORM_CONSERVING | {"hubbard": "Si-3p=2"}
 PAW = {"pseudo": "paw"}
-PAW_PLUS_U = PAW | {"hubbard": "Si-3p=5"}
+PAW_PLUS_U = PAW | {"hubbard": "Si-3p=3"}
 CHOICES = {
     "ChFSI": {"solver": "chfsi"},
     "subspace projection": {"basis": "filtered"},

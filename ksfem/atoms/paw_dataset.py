@@ -37,6 +37,7 @@ class PawDataset:
     reach: float  # where the file's projectors and zero potential end
     multipoles: Floats  # (HIGHEST_MULTIPOLE + 1, n_j, n_j): ∫ (φφ - φ̃φ̃) r^(l+2) dr
     sphere_overlap: Floats  # (n_j, n_j): ⟨φ|φ⟩ within the matching radius
+    sphere_norms: dict[Shell, float]  # the same of each bound state's own partial wave
     ionic: Floats  # (n_j, n_j): the kinetic energy and the ion's potential, true less smooth
     charge: float  # the free atom's valence electrons that the smooth density lacks
     ion_density: Floats  # ñ_c, and the compensation charge of the nucleus, the core and `charge`

@@ -2,12 +2,12 @@
 
     E = Σ U/2 tr n (1 - n),    n_mm' = Σ_jj' ρ_jm,j'm' ⟨φ_j|φ_j'⟩ / ⟨φ|φ⟩
 
-The integrals are within the sphere, and φ is the free atom's shell, which so counts as whole.
+The integrals are within the sphere, and φ is the shell's own partial wave, which so counts as whole.
 """
 
 import numpy as np
 
-from ksfem.atoms.pseudoatom import occupied_shells
+from ksfem.errors import InputError
 from ksfem.model import Model
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
@@ -25,10 +25,10 @@ class PawHubbard:
         self._shells: list[tuple[float, Integers, Floats, Floats]] = []
         species = {each.pseudo.symbol: each for each in paw.species}
         for (symbol, shell), u in (model.hubbard or {}).items():
-            pseudo, dataset = species[symbol].pseudo, species[symbol].dataset
-            orbital = occupied_shells(pseudo)[shell]
-            own = dataset.projections(pseudo.r, shell.angular, orbital.values)
-            weights = dataset.sphere_overlap / (own @ dataset.sphere_overlap @ own)
+            dataset = species[symbol].dataset
+            if shell not in dataset.sphere_norms:
+                raise InputError(f"--hubbard: the dataset of {symbol} has no {shell} state.")
+            weights = dataset.sphere_overlap / dataset.sphere_norms[shell]
             m = np.arange(shell.angular**2, (shell.angular + 1) ** 2)[:, None] == dataset.harmonics
             weights = weights[np.ix_(dataset.radials, dataset.radials)]
             by_entry = (m[:, None, :, None] * m[:, None, :] * weights).reshape(len(m) ** 2, -1)

@@ -26,7 +26,6 @@ from ksfem.workflows.transfer import FIRST_RESIDUAL, free_atoms
 
 COLD = 10.0  # K, at which the level shift keeps integer occupations
 RESOLVED = 0.1  # of the target accuracy: a smaller gain does not tell two states apart
-FAINT_MOMENTS = 0.2  # Bohr magnetons in all: they gain under 1 meV
 MAGNETIC_ATOM = 0.3  # of the largest share of the magnetization
 COUPLING_RANGE, COUPLING_DECAY = 12.0, 1.0  # bohr, of the exchange between two moments
 MOST_ORDERED = 2000  # magnetic atoms: their couplings are a dense matrix
@@ -60,8 +59,7 @@ def with_spin(job: Cycles, restricted: Result, grid: Discretisation) -> Result:
         return bool(comm.bcast(lower and trial.converged) or not best.converged)
 
     best = last = _trial(job, restricted, grid, None, "Spin may lower the energy")
-    is_open = not best.converged and not _has_collapsed(best, restricted)
-    if not (is_odd or is_open or is_lower(best, restricted)):
+    if not (is_odd or not best.converged or is_lower(best, restricted)):
         best = restricted
     if best is restricted or len(model.symbols) <= findings.SMALL_SYSTEM:
         moments = _antiparallel_moments(restricted.system, found.magnetization)
@@ -76,15 +74,6 @@ def with_spin(job: Cycles, restricted: Result, grid: Discretisation) -> Result:
         order = "opposed moments" if best.problem.model.moments is not None else "spin"
         job.progress.say(f"The state with {order} is taken: it is {drop:.3f} eV lower.")
     return after(restricted, best if best is last else job.return_to(best))
-
-
-def _has_collapsed(trial: Result, restricted: Result) -> bool:
-    """Whether an unconverged trial has lost its moments, and gained nothing."""
-    up, down = trial.last.density
-    gain = restricted.free_energy - trial.free_energy
-    is_faint = trial.system.space.integrate(np.abs(up - down)) < FAINT_MOMENTS
-    is_level = gain < RESOLVED * _least_gain(restricted.problem)
-    return bool(restricted.problem.comm.bcast(restricted.converged and is_faint and is_level))
 
 
 def _least_gain(problem: Problem) -> float:

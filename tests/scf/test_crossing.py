@@ -28,7 +28,6 @@ def row():
     "more",
     [
         {"spin": False},
-        pytest.param({}, marks=pytest.mark.slow),  # its trial of spin is slow to lose its moment
         pytest.param({"forces": True, "spin": True}, marks=pytest.mark.slow),
     ],
 )

@@ -42,6 +42,7 @@ class PawTables:
     angulars: Integers
     radii: Floats  # (n_j,): where each φ̃ meets its φ
     states: dict[Shell, tuple[float, float]]  # as in `PawDataset`
+    bound: list[int]  # the j of each of them
     occupations: Floats  # (n_j,)
     projectors: Floats  # (n_j, n_r)
     waves: Floats
@@ -114,6 +115,7 @@ def assemble(file: PawTables) -> Pseudopotential:
     projectors, turn = _orthogonal(grid, file.angulars, projectors, pseudo_waves, multipoles[0])
     same = file.angulars[:, None] == file.angulars
     inside = file.r < np.minimum.outer(file.radii, file.radii)[..., None]
+    in_sphere = same * file.integral(true * inside)
     paw = PawDataset(
         angulars=file.angulars,
         projectors=projectors,
@@ -123,7 +125,8 @@ def assemble(file: PawTables) -> Pseudopotential:
         radius=file.radius,
         reach=reach,
         multipoles=turn @ multipoles @ turn.T,
-        sphere_overlap=turn @ (same * file.integral(true * inside)) @ turn.T,
+        sphere_overlap=turn @ in_sphere @ turn.T,
+        sphere_norms=dict(zip(file.states, np.diag(in_sphere)[file.bound], strict=True)),
         ionic=turn @ (same * (matrix + matrix.T) / 2) @ turn.T,
         charge=charge,
         ion_density=resampled(ion),

@@ -60,6 +60,8 @@ def parse(text: str) -> Pseudopotential:
     order = np.argsort(angulars, kind="stable")
     states = [given[index] for index in order]
     bound = [state for state in states if _value(state, "n", 0.0) > 0]
+    if len({(_value(state, "n"), _value(state, "l")) for state in bound}) < len(bound):
+        raise InputError("two of its states have the same n and l. Get a sound copy.")
     occupations = np.array([_value(state, "f", 0.0) for state in states])
     valence = _value(atom, "valence")
     if abs(occupations.sum() - valence) > ELECTRON_TOLERANCE or not valence > 0:
@@ -85,6 +87,7 @@ def parse(text: str) -> Pseudopotential:
                 Shell(int(_value(s, "n")), int(_value(s, "l"))): (_value(s, "f", 0), _value(s, "e"))
                 for s in bound
             },
+            bound=[states.index(state) for state in bound],
             occupations=occupations,
             projectors=file.by_state("projector_function", states),
             waves=file.by_state("ae_partial_wave", states),
