@@ -90,7 +90,7 @@ ROWS = {
     "chfsi gamma paw": Row(CHFSI, GAMMA, "no spin", "", PAW, reference=PROJECTION),
     "projection gamma paw": Row(PROJECTION, GAMMA, "no spin", "forces restart ranks", PAW),
     "supports gamma paw": Row(SUPPORTS, GAMMA, "no spin", "", PAW),
-    "lobpcg paw +U": Row(LOBPCG, FEW, "spin", "stress", PAW_PLUS_U, cells=3),
+    "lobpcg paw +U": Row(LOBPCG, FEW, "no spin", "stress", PAW_PLUS_U, cells=3),
     "shirley paw": Row(SHIRLEY, DENSE, "no spin", "", PAW, reference=LOBPCG, cells=2),
 }
 CASES = {f"{n}, {spin}": (row, MOMENTS[spin]) for n, row in ROWS.items() for spin in MOMENTS}

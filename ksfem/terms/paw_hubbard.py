@@ -2,7 +2,7 @@
 
     E = Σ U/2 tr n (1 - n),    n_mm' = Σ_jj' ρ_jm,j'm' ⟨φ_j|φ_j'⟩ / ⟨φ|φ⟩
 
-The integrals are within the sphere, and φ is the shell's own partial wave, which so counts as whole.
+The integrals are within the sphere. φ is the shell's own partial wave, which so counts as whole.
 """
 
 import numpy as np
