@@ -40,7 +40,7 @@ def test_meshio_reads_what_vtk_reads(tmp_path, order):
     write_fields(tmp_path / "f.vtu", fields)
     ours, theirs = meshio.read(tmp_path / "f.vtu"), pyvista.read(tmp_path / "f.vtu")
     np.testing.assert_array_equal(ours.points, theirs.points)
-    assert ours.cells[0].data.shape == (theirs.n_elements, (order + 1) ** 3)
+    assert ours.cells[0].data.shape == (theirs.n_cells, (order + 1) ** 3)
     for k in range(7):
         np.testing.assert_allclose(ours.point_data[f"f{k}"], k + ours.points[:, 0], atol=1e-5)
 
