@@ -65,6 +65,7 @@ class ChfsiTuning:
     stall: float = 0.6  # a residual that keeps more than this share of the last has stalled
     boost: float = 1.25  # of the degree at a stall, unless convergence is far, when no filter helps
     most_boost: float = 2.0
+    rise: float = 3e-6  # Ha: a step that raises the mean eigenvalue by more has been too strong
     shell: float = 0.01  # from the middle of the gap: further out, a level shift only slows things
 
 

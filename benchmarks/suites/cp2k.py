@@ -39,7 +39,7 @@ def main(parser):
         return store.ground_state(name, accuracy=level, **OPTIONS)
 
     found, converged = [], None
-    for level in arguments.eigenvalues:
+    for level in arguments.levels:
         small, fine = (ours(f"liquid-{arguments.small}", each) for each in (level, "fine"))
         if (large := ours(system, level)) and small and fine:
             error = per_atom(small) - per_atom(fine)

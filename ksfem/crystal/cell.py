@@ -43,6 +43,11 @@ class Cell:
         """The lengths of the vectors."""
         return np.linalg.norm(self.vectors, axis=1)
 
+    @property
+    def skew(self) -> float:
+        """The largest share by which a vector is longer than the spacing of its lattice planes."""
+        return float((self.lengths * np.linalg.norm(self.inverse, axis=0)).max() - 1)
+
     def fractions(self, points: Floats) -> Floats:
         """The fractional coordinates s of points (..., 3)."""
         return points @ self.inverse

@@ -72,7 +72,7 @@ class ChebyshevSolver(RealSolver):
         self._occupied: int = state["occupied"]  # states below the Fermi level, at least one
         self._hamiltonian: Hamiltonian | None = None
         self._first_energies: list[float] | None = state.get("energies")  # if they are known
-        self._residual, self._boost = np.inf, 1.0
+        self._residual, self._boost, self._most_strength = np.inf, 1.0, np.inf
         self._effort: float = state.get("effort", 1.0)  # times the filter's strength
         self._idle_steps: int = state.get("idle_steps", 0)  # in which the empty states may wait
         self._bound = Bound(setting.stiffness)
@@ -93,13 +93,18 @@ class ChebyshevSolver(RealSolver):
         """Filter, with windows set from the new potential, then do Rayleigh-Ritz."""
         stopwatch, tuning = self._setting.stopwatch, self._setting.tuning.chfsi
         with stopwatch("project"):
-            energies = self._rayleigh_quotients(hamiltonian)
+            energies = self._rayleigh_quotients(hamiltonian, residual)
         top = float(energies[: self._occupied].max())
         gap = max(float(energies[self._occupied :].min(initial=top + 1)) - top, 0.0)
         reach = min(tuning.least_reach + tuning.reach_per_gap * gap, tuning.most_reach)
         edge = max(float(energies.max()) + 0.01, top + reach)
         stiffness = self._bound.stiffness(hamiltonian)
-        window = stiffness.window(energies, edge, reach, self._strength(residual))
+        # With B, the polynomial's low modes are not quite the orbitals. A high shift or degree
+        # amplifies the difference, until the states diverge.
+        is_inexact = stiffness.overlap_bound > 1 and stiffness.damping is not None
+        shifts = np.minimum(energies, top + gap) if is_inexact else energies
+        strength = min(self._strength(residual), self._most_strength)
+        window = replace(stiffness.window(shifts, edge, reach, strength), energies=energies)
         self._degree = window.degree
         if self._idle_steps:
             window, self._idle_steps = replace(window, count=self._occupied), self._idle_steps - 1
@@ -108,6 +113,8 @@ class ChebyshevSolver(RealSolver):
             filter_eigenvectors(hamiltonian, stiffness, self.orbitals, window)
         with stopwatch("project"):
             self._diagonalise(hamiltonian, filled, residual > ROUGH_RESIDUAL)
+        if is_inexact and np.mean(self._energies - energies) > tuning.rise:
+            self._most_strength = max(strength / tuning.boost, tuning.strength / tuning.most_boost)
         self._hamiltonian = hamiltonian
 
     def _diagonalise(self, hamiltonian: Hamiltonian, filled: Orbitals | None, rough: bool) -> None:
@@ -126,12 +133,14 @@ class ChebyshevSolver(RealSolver):
         self._residual, self._boost = residual, float(np.clip(boost, 1, tuning.most_boost))
         return tuning.strength * max(self._boost, self._effort)
 
-    def _rayleigh_quotients(self, hamiltonian: Hamiltonian) -> Floats:
+    def _rayleigh_quotients(self, hamiltonian: Hamiltonian, residual: float) -> Floats:
         first, self._first_energies = self._first_energies, None
         if first is not None:
             return np.array(first)
         change = hamiltonian.change_from(self._hamiltonian)
-        if change is None:
+        # After a large change the lowest eigenvalue lies below all quotients, and B multiplies that
+        # error of `Window.floor`.
+        if change is None or (self._setting.stiffness.overlap_bound - 1) * residual > 1:
             self._diagonalise(hamiltonian, self.current_shift.filled(self.orbitals), rough=True)
             return self._energies
         return self._energies + change.diagonal(self.orbitals)

@@ -9,7 +9,7 @@ is stiff, which lowers the degree: see `damping_for`.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,9 @@ from ksfem.util.arrays import Floats
 # The mean mass that damping adds where the orbitals are. More would slow the wanted modes as
 # much as it lowers the top of the spectrum.
 ADDED_MASS = 0.6
+# Within a correction's polynomial, projectors lose up to this share of their norm. That leaves a
+# fifth of their values, and the cycle takes as many iterations even with three times as much.
+PROJECTOR_TRUNCATION = 0.03
 NARROW = WIDTH // 2  # so few functions, as in a molecule's core slices, get rows of this width
 
 
@@ -45,6 +48,7 @@ class Window:
     degree: int
     count: int | None = None  # if given, groups that have none of the first so many are left out
     floor: float | None = None
+    energies: Floats | None = None  # of the residual, where they differ from the shifts
 
     def patches(self, orbitals: Orbitals, collective: bool = False) -> Patches:
         """The patches to be filtered. Collective."""
@@ -170,16 +174,19 @@ def corrections(
     """Patch by patch: minus the damped residual, the correction, and the correction's factors."""
     damping = stiffness.damping
     operator = hamiltonian if damping is None else hamiltonian.damped(damping)
+    inner = replace(operator, truncation=PROJECTOR_TRUNCATION)
     workspace = Workspace(orbitals.data.dtype)
     for patch in window.patches(rotated or orbitals):
         x, residual, y = workspace.zeros(patch, 3)
         shifts, _, half = window.on(patch)
+        if window.energies is not None:
+            shifts = in_groups(window.energies, window.energies[-1])[patch.groups]
         if rotated is not None:
             patch.load(rotated, residual, damping)
         step = Step(-1.0, shifts if rotated is None else 0.0)
         operator.accumulate(patch, patch.load(orbitals, x), residual, step)
         x[:], y[:] = 0, residual
-        correction, factors = recur(operator, patch, window, [x, y], residual)
+        correction, factors = recur(inner, patch, window, [x, y], residual)
         yield patch, residual, correction, -factors / half
 
 

@@ -68,7 +68,7 @@ INLINE vec with_phase(const Element *c, int n, vec value, int sign) {
     const int64_t element = items[3 * (item)], slot = items[3 * (item) + 1];    \
     const int64_t first = items[3 * (item) + 2], size = starts[element + 1] - starts[element]
 
-/* A bundle is up to 8 projectors that are nonzero on the same rows of one block. Its entry
+/* A bundle is up to 9 projectors that are nonzero on the same rows of one block. Its entry
  * is (projectors, rows, first of its `ids`, first of its `places`, first of its `values`). */
 #define BUNDLES(body)                                                                   \
     for (int64_t b = bundle_ptr[element]; b < bundle_ptr[element + 1]; b++) {           \
@@ -77,11 +77,11 @@ INLINE vec with_phase(const Element *c, int n, vec value, int sign) {
         REAL *sums = overlaps + slot * n_projectors * W + lane;                         \
         switch (entry[0]) {                                                             \
             WITH(1, body) WITH(2, body) WITH(3, body) WITH(4, body)                     \
-            WITH(5, body) WITH(6, body) WITH(7, body) WITH(8, body)                     \
+            WITH(5, body) WITH(6, body) WITH(7, body) WITH(8, body) WITH(9, body)       \
         }                                                                               \
     }
 #define WITH(count, body) case count: { enum { COUNT = count }; body; break; }
-#define TILE 8
+#define TILE 9
 #define AHEAD 512 /* values: bundles follow one another in memory */
 
 typedef struct {

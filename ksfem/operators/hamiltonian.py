@@ -52,6 +52,7 @@ class Hamiltonian:
     damping: Floats | None = None  # with ghosts
     metric: Metric | None = None  # of the kinetic term; A = 1 without one
     bloch: Bloch | None = None
+    truncation: float = 0.0  # of the atoms' projectors, in an operator that only preconditions
     collective: bool = field(default=False, init=False)
     _tables: dict[object, tuple] = field(default_factory=dict, init=False)
 
@@ -162,7 +163,7 @@ class Hamiltonian:
         pieces: tuple = (0, None, None, None, None, None)
         overlaps = None
         if self._projectors:
-            pieces = self._projectors.tables(x.dtype)
+            pieces = self._projectors.tables(x.dtype, self.truncation)
             overlaps, rows = self.overlaps(patch, x)
             if self.bloch and self.bloch.couple:
                 self.bloch.couple(overlaps)
@@ -200,7 +201,7 @@ class Hamiltonian:
     def overlaps(self, patch: Patch, x: Floats) -> tuple[Floats, Rows]:
         """This rank's part of ⟨β|x⟩, as `Projectors.cleared_overlaps` lays it out."""
         assert self._projectors
-        space, pieces = self.space, self._projectors.tables(x.dtype)
+        space, pieces = self.space, self._projectors.tables(x.dtype, self.truncation)
         overlaps, rows = self._projectors.cleared_overlaps(patch, x)
         library = self._library(x)
         library.overlap(len(patch.items), patch.items, space.starts, *pieces, x, overlaps)

@@ -101,7 +101,8 @@ class Images:
         ends = np.cumsum(space.sizes[elements])
         data = np.zeros(space.sizes[elements].sum())
         data[ends[pieces] + values.row - space.starts[blocks + 1]] = values.data
-        return Projectors(space, BlockDiagonal.diagonal(width), elements, numbers, data)
+        blocks_of_one, centres = BlockDiagonal.diagonal(width), np.full(width, -1)
+        return Projectors(space, blocks_of_one, elements, numbers, data, centres)
 
     @cached_property
     def _here(self) -> tuple[Integers, Integers, Integers]:

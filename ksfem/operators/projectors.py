@@ -10,9 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ksfem.basis.exchange import Exchange
+from ksfem.basis.exchange import Exchange, summed
 from ksfem.basis.space import SpectralSpace
-from ksfem.kernels.native import kernel
+from ksfem.kernels.native import c_type, kernel
 from ksfem.linalg.blocks import BlockDiagonal
 from ksfem.linalg.matrix import WIDTH, Matrix, group_count
 from ksfem.linalg.orbitals import Orbitals, Pattern, make_pattern, runs
@@ -40,6 +40,7 @@ class Projectors:
     elements: Integers  # (n_pieces,)
     numbers: Integers  # (n_pieces,): the projector of each piece
     values: Floats  # the pieces end to end
+    centres: Integers  # of each projector: a number for its atom, or -1 if it is not atom-centred
     _tables: dict[object, Any] = field(default_factory=dict, init=False)
     _overlaps: dict[object, Floats] = field(default_factory=dict, init=False)
     _rows: WeakKeyDictionary[Patch, Rows] = field(default_factory=WeakKeyDictionary, init=False)
@@ -60,7 +61,10 @@ class Projectors:
 
     @staticmethod
     def from_functions(
-        functions: Orbitals, tolerance: float, blocks: BlockDiagonal | None = None
+        functions: Orbitals,
+        tolerance: float,
+        blocks: BlockDiagonal | None = None,
+        centres: Integers | None = None,
     ) -> Projectors:
         """Keep each function on the blocks where its norm exceeds `tolerance` of the whole."""
         norms = np.zeros(functions.n_groups * WIDTH)
@@ -73,9 +77,9 @@ class Projectors:
             functions.groups[kept] * WIDTH + lanes,
             blocks or BlockDiagonal.diagonal(functions.count),
         )
-        return Projectors(
-            functions.space, blocks, functions.elements[kept], numbers, values.astype(float)
-        )
+        centres = np.full(functions.count, -1) if centres is None else centres
+        pieces = functions.elements[kept], numbers, values.astype(float, copy=False)
+        return Projectors(functions.space, blocks, *pieces, centres)
 
     def __add__(self, other: Projectors) -> Projectors:
         """Both sets as one, cached while `other` lives: only couplings change between steps."""
@@ -85,7 +89,7 @@ class Projectors:
             sizes, order = self.space.sizes[elements], np.argsort(elements, kind="stable")
             rows = runs((np.cumsum(sizes) - sizes)[order], sizes[order])
             values = np.concatenate([self.values, other.values])[rows]
-            pieces = elements[order], numbers[order], values
+            pieces = elements[order], numbers[order], values, np.r_[self.centres, other.centres]
             self._sums[other] = Projectors(self.space, self.blocks + other.blocks, *pieces)
         return self._sums[other]
 
@@ -95,17 +99,36 @@ class Projectors:
         pieces = make_pattern(self.elements, self.blocks.block_of[self.numbers], shape)
         return pieces @ self.space.comm.allreduce(pieces.T @ pattern).tocsr()
 
-    def tables(self, dtype: DTypeLike) -> tuple:
-        """The bundled pieces in this precision, as the kernels take them."""
-        key = np.dtype(dtype)
+    def tables(self, dtype: DTypeLike, truncation: float = 0.0) -> tuple:
+        """The pieces in this precision, in the bundles that kernels/bundles.c makes. Collective.
+
+        An atom's projectors lose their smallest values, up to `truncation` of their norm. Their
+        integrals fill every element that the atom's sphere touches, but are small outside it.
+        """
+        key = np.dtype(dtype), truncation
         if key not in self._tables:
-            if "bundles" not in self._tables:
-                count, local = self._tables["numbering"]
-                bundles = _make_bundles(self.space, self.elements, local, self.values)
-                self._tables["bundles"] = count, *bundles
-            *layout, values = self._tables["bundles"]
-            self._tables[key] = *layout, values.astype(key, copy=False)
+            space, (count, ids) = self.space, self._tables["numbering"]
+            limits = truncation * self._rms_values() * (self.centres >= 0)
+            pointers = np.searchsorted(self.elements, np.arange(space.n_elements + 1))
+            starts, bundles = np.empty_like(pointers), np.zeros((len(ids) + 1, 5), dtype=np.int64)
+            members, room = np.empty_like(ids), len(self.values)
+            places, values = np.empty(room, dtype=np.int32), np.empty(room, dtype=dtype)
+            kernel("bundles", REAL=c_type(dtype)).bundle(
+                *(space.n_elements, space.sizes, pointers, ids, self.centres[self.numbers]),
+                *(limits[self.numbers], self.values, starts, bundles, members, places, values),
+            )
+            ends = bundles[starts[-1]]  # the last entry marks them
+            used = bundles[: starts[-1] + 1].copy(), members, places[: ends[3]], values[: ends[4]]
+            self._tables[key] = count, starts, *used
         return self._tables[key]
+
+    def _rms_values(self) -> Floats:
+        """Each projector's root mean square over its pieces."""
+        sizes, count = self.space.sizes[self.elements], self.blocks.count
+        squares = np.add.reduceat(np.square(self.values), np.cumsum(sizes) - sizes)
+        sums = [np.bincount(self.numbers, each, count) for each in (squares, sizes)]
+        squares, totals = summed(self.space.comm, np.array(sums))
+        return np.sqrt(squares / np.maximum(totals, 1))
 
     def cleared_overlaps(self, patch: Patch, like: Floats) -> tuple[Floats, Rows]:
         """Room for ⟨β|x⟩, (n_slots × n_here, width), and its rows that this patch uses.
@@ -171,19 +194,3 @@ class Projectors:
             return matrix.scaled(entries, np.ones(matrix.shape[1]))
         comm = self.space.comm
         return Matrix.from_sparse(comm, self.blocks.matrix(entries * (comm.rank == 0))) @ matrix
-
-
-def _make_bundles(space: SpectralSpace, elements: Integers, ids: Integers, values: Floats) -> tuple:
-    """The pieces without their zeros, in the bundles that kernels/bundles.c makes.
-
-    Most pieces lie on one face of their block, whose element the projector otherwise misses.
-    """
-    pointers = np.searchsorted(elements, np.arange(space.n_elements + 1))
-    count = np.count_nonzero(values)
-    bundle_ptr, bundles = np.empty_like(pointers), np.zeros((len(elements) + 1, 5), dtype=np.int64)
-    out = np.empty_like(ids), np.empty(count, dtype=np.int32), np.empty(count)
-    kernel("bundles").bundle(
-        space.n_elements, space.sizes, pointers, ids, values, bundle_ptr, bundles, *out
-    )
-    bundles = bundles[: bundle_ptr[-1] + 1].copy()  # the last entry marks the ends
-    return bundle_ptr, bundles, out[0], out[1][: bundles[-1, 3]].copy(), out[2]

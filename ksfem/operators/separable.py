@@ -64,6 +64,7 @@ class Functions(ABC):
 
     blocks: BlockDiagonal
     shells: Shells | None = None  # needed for on-site matrices with symmetry
+    centres: Integers | None = None  # as in `Projectors`
     tolerance = NEGLIGIBLE_PIECE
     keeps_samples = False  # true where every iteration projects the orbitals on them
 
@@ -99,7 +100,7 @@ class Functions(ABC):
     @cached_property
     def projectors(self) -> Projectors:
         """The functions at Γ, as the kernel takes them."""
-        return Projectors.from_functions(self.real(np.float64), self.tolerance, self.blocks)
+        return Projectors.from_functions(self.real(np.float64), self.tolerance, self.blocks, self.centres)
 
 
 class Local(Functions):

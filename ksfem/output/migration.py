@@ -42,6 +42,7 @@ _IDENTITY: dict[str, Any] = {
     "permittivity": None,
     "egg-box correction": True,
 }
+_IN_A_CELL: dict[str, Any] = {"egg_box": False}  # whatever was asked for
 _NO_BLOCH_ORBITALS: dict[str, Any] = {"points": [], "coarse_points": []}
 # The settings that a report has as they were asked for.
 _ASKED = (
@@ -53,15 +54,17 @@ _ASKED = (
 
 def upgraded_report(report: Mapping[str, Any]) -> dict[str, Any]:
     """A finished run's result.json, in which a key that is younger than the file is None."""
-    settings = _upgraded_settings(report["settings"])
+    settings = _upgraded_settings(report)
     return defaultdict(NoneType, {"energies_ha": {}, **report, "settings": settings})
 
 
-def _upgraded_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _upgraded_settings(report: Mapping[str, Any]) -> dict[str, Any]:
+    settings = report["settings"]
     if "chosen" in settings:
         return dict(settings)
     older = {"mesh_shape": "block", "given": [], "chosen": []}
-    return older | dict(settings) | {"pseudo": with_default(settings["pseudo"], PSEUDO)}
+    meant = {"pseudo": with_default(settings["pseudo"], PSEUDO)}
+    return older | dict(settings) | meant | (_IN_A_CELL if report.get("cell_layout") else {})
 
 
 def upgraded_header(header: dict[str, Any], report: Mapping[str, Any]) -> dict[str, Any]:
@@ -83,13 +86,14 @@ def upgraded_header(header: dict[str, Any], report: Mapping[str, Any]) -> dict[s
     }
     more: dict[str, Any] = {"chosen": {}, "refuted gain": 0.0, "metal share": METAL_SHARE}
     if _belongs(report, identity):
-        settings = _upgraded_settings(report["settings"])
+        settings = _upgraded_settings(report)
         names = [*_ASKED, *(name for name in MESH_SIZES if name in settings["given"])]
         names += ["truncation"] * (settings["truncation_budget_ha"] is None)
         options |= {name: settings[name] for name in names if settings.get(name) not in (None, [])}
         more |= {"moments": report["initial_moments"]} if "initial_moments" in report else {}
     if layout := header.get("layout"):
-        options |= header["sizing"] | {"pbc": layout["periodic"]}
+        options |= header["sizing"] | {"pbc": layout["periodic"]} | _IN_A_CELL
+        identity["egg-box correction"] = False
         if identity["solver"] == "subspace":
             options |= {"kpts": layout["kgrid"], "kspacing": None}
     solvers = [

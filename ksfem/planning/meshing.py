@@ -26,6 +26,7 @@ from ksfem.util.arrays import Floats
 # With --like, atoms get the mesh of an earlier run, so that the mesh's errors cancel.
 REACH = 0.5  # of the fine elements' margin: twice what a relaxation allows before it remeshes
 SAME_PLACE = 1e-4  # bohr: the digits of a structure file
+LITTLE_SKEW = 0.02  # as at 80°: up to there, the egg-box correction is that of right angles
 NOTICEABLY = 1.1  # the ratio of two spacings or vacua that matters to the target
 
 
@@ -85,7 +86,7 @@ def plan_for(model: Model, options: Options, order: int | None) -> MeshPlan:
         cell_size=options.cell_size,
         vacuum=options.vacuum,
         symbols=model.symbols,
-        periodic=model.cell is not None,
+        corrected=model.cell is None or (model.egg_box and model.cell.skew < LITTLE_SKEW),
     )
 
 

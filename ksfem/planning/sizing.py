@@ -119,20 +119,20 @@ def plan(
     cell_size: float | None = None,
     vacuum: float | None = None,
     symbols: Sequence[str] = (),
-    periodic: bool = False,
+    corrected: bool = True,
 ) -> MeshPlan:
     """The cheapest mesh that keeps the target of `accuracy`, but for the sizes that are given.
 
     The energy's target is per atom, so with `symbols` the soft atoms make up for the hard ones.
-    Without them, the mesh suits any mixture of the species. A `periodic` cell has no egg-box
-    correction.
+    Without them, the mesh suits any mixture of the species. Unless it is `corrected`, it does not
+    count on the egg-box correction.
     """
     if accuracy not in LEVELS:
         raise InputError(f"Unknown accuracy '{accuracy}'. Use {', '.join(LEVELS)}.")
     level = LEVELS[accuracy]
     nuclei = {symbol: p.valence for symbol, p in pseudos.items() if p.all_electron}
     order = order or (_all_electron_order(nuclei, symbols, level) if nuclei else ORDER)
-    settings = Counter(symbols), level, order, inf if periodic else charge, forces
+    settings = Counter(symbols), level, order, charge if corrected else inf, forces
     cell_size = cell_size or _stored_size(pseudos, *settings)
     margins = {symbol: _margin(p, level) + forces * FORCE_MARGIN for symbol, p in pseudos.items()}
     if nuclei:

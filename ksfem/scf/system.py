@@ -112,7 +112,7 @@ class System:
         if model.external_potential is not None or not is_constant(rest, 0.0):
             terms["external"] = ExternalPotential(model, space, rest)
         change = max(kinetic.change_at_atoms, np.abs(np.square(screening.atoms) - 1).max())
-        if model.egg_box and model.cell is None and change <= LIKE_FREE_ATOM:
+        if model.egg_box and change <= LIKE_FREE_ATOM:
             terms["egg_box"] = EggBox(model, space)
         if model.dispersion:
             terms["dispersion"] = PairDispersion(model, model.dispersion, space.comm)

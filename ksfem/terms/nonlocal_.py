@@ -45,6 +45,7 @@ class NonlocalPotential:
                 functions += shell(radial, projector.angular, model.positions[atoms], labels)
                 labels = labels + 2 * projector.angular + 1
         self._betas = Local(integrator, functions, BlockDiagonal.diagonal(len(self._strengths)))
+        self._betas.centres = self._atoms
         self.separable = [Separable[Functions](self._betas, self._strengths)] if functions else []
 
     def energy(self, matrix: DensityMatrix) -> float:

@@ -204,7 +204,7 @@ def test_a_sheared_crystal_relaxes_to_the_cubic_one_across_a_restart(capsys):
 def test_dynamics_in_a_cell_conserves_energy_across_a_restart():
     write(bulk("Si"))
     command = ["md", "si.extxyz", *SMALL, "--timestep", "2", "--steps", "4"]
-    interrupted(command, "IonicStep 1 of")
+    interrupted(command, "Step 1 of")
     assert main([*command, "--restart"]) == 0
     found, frames = report()["dynamics"], read("si/trajectory.extxyz", ":")
     assert report()["dynamics_settings"]["degrees_of_freedom"] == 3
