@@ -322,6 +322,11 @@ class Options:
         _choice("fast", "assembled"),
         "assembled runs on DOLFINx's matrices and PETSc (default: fast, unless a form needs that)",
     )
+    density_order: int | None = _option(
+        None,
+        _number(int, "P", "a whole number from 2 to 12", lambda value: 2 <= value <= 12),
+        "of the density's grid, if above the elements' order (default: that order)",
+    )
     space: Any = field(default=None, metadata={"kind": _SPACE})
     settings: Settings = field(default=DEFAULTS, metadata={"kind": _SETTINGS})
     origins: Mapping[str, Origin] = field(default_factory=dict, compare=False)

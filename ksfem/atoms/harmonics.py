@@ -9,6 +9,7 @@ import numpy as np
 from ksfem.util.arrays import Floats
 
 Polynomial = dict[tuple[int, ...], float]  # powers of (x, y, z) → coefficient
+Y00 = (4 * pi) ** -0.5
 
 
 @cache
@@ -30,13 +31,26 @@ def solid_harmonic(angular: int, m: int) -> Polynomial:
     return {powers: value for powers, value in terms.items() if value}
 
 
+def at_points(polynomial: Polynomial, points: Floats) -> Floats:
+    """(n,): its values at (n, 3) points."""
+    powers = points.T[:, None] ** np.arange(1 + max(map(max, polynomial), default=0))[:, None]
+    terms = (c * powers[0, i] * powers[1, j] * powers[2, k] for (i, j, k), c in polynomial.items())
+    return sum(terms, np.zeros(len(points)))
+
+
+def solid_harmonics(highest: int) -> list[Polynomial]:
+    """All up to l = `highest`, numbered by L = l² + l + m."""
+    return [solid_harmonic(k, m) for k in range(highest + 1) for m in range(-k, k + 1)]
+
+
 def rotation(angular: int, operation: Floats) -> Floats:
     """The real Wigner matrix R, Y_m(O⁻¹ x) = Σ_n Y_n(x) R_nm, of an orthogonal `operation` O."""
     points = np.random.default_rng(0).normal(size=(4 * angular + 4, 3))
 
     def values(x: Floats) -> Floats:
-        harmonics = (solid_harmonic(angular, m) for m in range(-angular, angular + 1))
-        return np.array([sum(c * (x**p).prod(axis=1) for p, c in h.items()) for h in harmonics]).T
+        return np.column_stack(
+            [at_points(each, x) for each in solid_harmonics(angular)[angular**2 :]]
+        )
 
     return np.linalg.lstsq(values(points), values(points @ operation))[0]
 

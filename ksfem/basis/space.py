@@ -80,10 +80,15 @@ class SpectralSpace:
             )
         return element_geometry(mesh, self.dolfinx_cells, self.line)
 
-    def place(self, frame: Frame) -> None:
-        """Move DOLFINx's mesh, and so UFL's x, to the user's frame. The kernels keep their own."""
+    def place(self, frame: Frame, *others: "SpectralSpace") -> None:
+        """Move DOLFINx's mesh, and so UFL's x, to the user's frame. The kernels keep their own.
+
+        `others` are the other spaces on that mesh.
+        """
         points = self.function_space.mesh.geometry.x
-        points[:], self._frame = frame.to_user(self.from_user(points)), frame
+        points[:] = frame.to_user(self.from_user(points))
+        for space in (self, *others):
+            space._frame = frame
 
     def in_user_frame(self) -> "SpectralSpace":
         """A view of this space, sharing its arrays, whose `coordinate` is in the user's frame."""

@@ -84,6 +84,12 @@ class _ElementRow:
         """∂ₓ of the interpolant, within each element."""
         return self._element.derivative @ at_nodes / self._widths
 
+    def interpolated(self, at_nodes: Floats, other: "_ElementRow") -> Floats:
+        """The interpolant at the nodes of the same elements with another order."""
+        order = len(self._element.nodes) - 1
+        ours, theirs = (legendre.legvander(2 * r._element.nodes - 1, order) for r in (self, other))
+        return np.asarray(theirs @ np.linalg.inv(ours) @ at_nodes)
+
     def load(self, at_points: Floats) -> Floats:
         """∫ f N_i dx, within each element."""
         return self._element.loads @ at_points * self._widths
@@ -167,7 +173,9 @@ class AxisError:
         self._smooth = CubicSpline(r, _hartree(r, occupied) - gaussian)
         self._core = None if core is None else CubicSpline(r, core)
 
-    def __call__(self, planes: Floats, order: int, position: float) -> float:
+    def __call__(
+        self, planes: Floats, order: int, position: float, density_order: int = 0
+    ) -> float:
         """The error in Ha, for an atom at `position` among these rising planes."""
         planes = planes - position
         # One more element on each side completes the nodes that the near elements share.
@@ -177,7 +185,8 @@ class AxisError:
         if len(planes) < 2:
             return 0.0
         row = _ElementRow(planes, order, self._rings)
-        energies, residuals = self._energies(row)
+        finer = _ElementRow(planes, density_order, self._rings) if density_order > order else None
+        energies, residuals = self._energies(row, finer)
         errors = energies - np.diff(self._exact(planes))
         weights = _taper(np.maximum(planes[:-1], -planes[1:]))
         return float(errors @ weights + sum(map(row.relaxation, residuals)) @ self._areas)
@@ -191,20 +200,25 @@ class AxisError:
         x, energy = np.r_[-planes[:0:-1], planes], np.r_[-sums[::-1], 0, sums]
         return make_interp_spline(x, energy, k=7)  # a cubic would be out by 1 meV for copper
 
-    def _energies(self, row: _ElementRow) -> tuple[Floats, list[Floats]]:
+    def _energies(
+        self, row: _ElementRow, finer: _ElementRow | None = None
+    ) -> tuple[Floats, list[Floats]]:
         """The formula's terms in each element (elements,), and each orbital's residual."""
         potential = row.load(self._short_range(row.point_r))
         aliased = potential - row.masses * self._short_range(row.node_r)
         energies, densities, slopes, waves = zip(*(s.terms(row) for s in self._shells), strict=True)
         density, slope = np.sum(densities, axis=0), np.sum(slopes, axis=0)
-        energy = sum(energies) + density * (potential + row.masses * self._smooth(row.node_r))
-        energy += row.masses * self._exchange_correlation(row, density, slope)
+        energy, across = (sum(energies) + density * potential).sum(axis=1), slope / row.node_r
+        if finer:
+            density, across = row.interpolated(density, finer), row.interpolated(across, finer)
+        grid = finer or row
+        sampled = density * self._smooth(grid.node_r)
+        sampled += self._exchange_correlation(grid, density, across)
         residuals = [residual + aliased * wave for shell in waves for wave, residual in shell]
-        return energy.sum(axis=1) @ self._areas, residuals
+        return (energy + (grid.masses * sampled).sum(axis=1)) @ self._areas, residuals
 
-    def _exchange_correlation(self, row: _ElementRow, density: Floats, slope: Floats) -> Floats:
-        """e(n, |∇n|²) at the nodes, from the valence density and its radial slope."""
-        across = slope / row.node_r
+    def _exchange_correlation(self, row: _ElementRow, density: Floats, across: Floats) -> Floats:
+        """e(n, |∇n|²) at the nodes, from the valence density and its radial slope over r."""
         if self._core is not None:
             r = row.point_r
             density = density + row.nodal(row.load(self._core(r)))

@@ -91,8 +91,7 @@ class Hamiltonian:
         """H with these orthogonal states raised by `shift`, less pieces below `tolerance`."""
         functions, norms = orbitals, orbitals.squares()
         if self._with_overlap:
-            identity = Matrix.from_diagonal(self.space.comm, np.ones(orbitals.count))
-            functions = self.combine(orbitals, identity, self.reach(orbitals.pattern()))
+            functions = self._times_overlap(orbitals, self.reach(orbitals.pattern()))
             norms = self.overlap(orbitals).diagonal()
         part = Separable(Projectors.from_functions(functions, tolerance), shift / norms, None, True)
         return replace(self, separable=(*self.separable, part))
@@ -119,8 +118,10 @@ class Hamiltonian:
 
     def times_overlap(self, x: Orbitals) -> Orbitals | None:
         """B X on the blocks of X; None if B = 1."""
-        identity = Matrix.from_diagonal(self.space.comm, np.ones(x.count))
-        return self.combine(x, identity, x.pattern()) if self._with_overlap else None
+        return self._times_overlap(x, x.pattern()) if self._with_overlap else None
+
+    def _times_overlap(self, x: Orbitals, pattern: Pattern) -> Orbitals:
+        return self.combine(x, Matrix.from_diagonal(self.space.comm, np.ones(x.count)), pattern)
 
     def overlap_bound(self) -> float:
         """An upper bound on the spectrum of B."""

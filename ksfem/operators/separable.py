@@ -100,7 +100,9 @@ class Functions(ABC):
     @cached_property
     def projectors(self) -> Projectors:
         """The functions at Γ, as the kernel takes them."""
-        return Projectors.from_functions(self.real(np.float64), self.tolerance, self.blocks, self.centres)
+        return Projectors.from_functions(
+            self.real(np.float64), self.tolerance, self.blocks, self.centres
+        )
 
 
 class Local(Functions):

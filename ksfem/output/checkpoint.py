@@ -253,6 +253,7 @@ def _identity(problem: Problem) -> dict[str, Any]:
         and {f"{el}-{shell}": u for (el, shell), u in model.hubbard.items()},
         "mesh": digest(mesh.points, mesh.cells),
         "order": int(problem.plan.order),
+        "order of the density": problem.options.density_order,
         "solver": method.solver,
         "truncation": method.truncation if not method.is_dense else None,
         "precision": [np.dtype(method.dtype).name, sys.byteorder],

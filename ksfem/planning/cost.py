@@ -121,6 +121,13 @@ def paw_bytes(model: Model, mesh: HexMesh, order: int) -> float:
     return total
 
 
+def density_grid_mb(model: Model, mesh: HexMesh, order: int) -> float:
+    """The memory of a density's grid that is finer than the orbitals' nodes."""
+    fields = FIELD_BYTES + model.n_spins * GGA_BYTES + SOLVENT_BYTES * (model.solvent is not None)
+    fields += GENERAL_ELEMENT_BYTES * float(np.mean(~are_boxes(mesh.points[mesh.cells])))
+    return fields * len(mesh.cells) * order**3 / 2**20
+
+
 def estimate(
     model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: int, n_dofs: int | None = None
 ) -> Estimate:

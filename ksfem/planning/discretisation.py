@@ -11,6 +11,7 @@ from weakref import WeakSet
 from dolfinx.mesh import Mesh
 
 from ksfem import forms
+from ksfem.basis.density_grid import DensityGrid
 from ksfem.basis.domain import distribute
 from ksfem.basis.periodic_space import periodic_space
 from ksfem.basis.space import SpectralSpace
@@ -30,33 +31,41 @@ class Discretisation:
     space: SpectralSpace
     poisson: Poisson
     user_space: SpectralSpace
+    finer: tuple[DensityGrid, Poisson] | None  # the density's grid, unless that is `space`
 
     @staticmethod
     def of(problem: Problem) -> "Discretisation":
         """Build it. The kernels copy the geometry; DOLFINx's is moved to the user's frame."""
         _free_earlier_meshes()
-        comm, work = problem.comm, None
-        if cell := problem.model.cell:
-            space = periodic_space(cell, problem.spec.planes, problem.plan.order, comm)
-            return Discretisation._placed(problem, space, PeriodicPoisson(space))
-        assembled = problem.backend.is_assembled
-        solver = AssembledPoisson if assembled else poisson_solver
+        space = _space(problem)
+        grid = DensityGrid.of(space, max(problem.options.density_order or 0, space.order))
+        poisson = _poisson(problem, space)
+        finer = (grid, _poisson(problem, grid.space)) if grid.is_finer else None
         if problem.options.space is not None:
-            space = SpectralSpace(problem.options.space)
-            return Discretisation(space, solver(space, problem.model.positions), space)
-        if comm.rank == 0 and comm.size > 1:
-            work = element_work(problem.model, problem.mesh, problem.method)
-        ghosts, in_order = problem.backend.couples_neighbours, problem.spec.from_space
-        mesh = distribute(problem.mesh, comm, work, ghosts=ghosts, in_order=in_order)
-        space = SpectralSpace(forms.spectral_space(mesh, problem.plan.order))
-        poisson = solver(space, problem.model.positions)
-        return Discretisation._placed(problem, space, poisson)
-
-    @staticmethod
-    def _placed(problem: Problem, space: SpectralSpace, poisson: Poisson) -> "Discretisation":
-        space.place(problem.frame)
+            return Discretisation(space, poisson, space, finer)
+        space.place(problem.frame, grid.space)
         _MESHES.add(space.function_space.mesh)
-        return Discretisation(space, poisson, space.in_user_frame())
+        return Discretisation(space, poisson, space.in_user_frame(), finer)
+
+
+def _space(problem: Problem) -> SpectralSpace:
+    comm, work = problem.comm, None
+    if cell := problem.model.cell:
+        return periodic_space(cell, problem.spec.planes, problem.plan.order, comm)
+    if problem.options.space is not None:
+        return SpectralSpace(problem.options.space)
+    if comm.rank == 0 and comm.size > 1:
+        work = element_work(problem.model, problem.mesh, problem.method)
+    ghosts, in_order = problem.backend.couples_neighbours, problem.spec.from_space
+    mesh = distribute(problem.mesh, comm, work, ghosts=ghosts, in_order=in_order)
+    return SpectralSpace(forms.spectral_space(mesh, problem.plan.order))
+
+
+def _poisson(problem: Problem, space: SpectralSpace) -> Poisson:
+    if problem.model.cell:
+        return PeriodicPoisson(space)
+    solver = AssembledPoisson if problem.backend.is_assembled else poisson_solver
+    return solver(space, problem.model.positions)
 
 
 def _free_earlier_meshes() -> None:

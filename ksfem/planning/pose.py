@@ -222,14 +222,19 @@ def _plan(
 def _method_and_cost(
     model: Model, spec: MeshSpec, mesh: HexMesh, options: Options, backend: Backend, n_ranks: int
 ) -> tuple[Method, cost.Estimate]:
-    if spec.layout:
-        return crystals.method_and_cost(model, spec, mesh, options, n_ranks)
-    if backend.couples_neighbours:  # a support function's image would leave its support's closure
-        options = replace(options, basis="filtered")
     order = spec.plan.order
-    method = method_for(model, mesh, order, options)
-    estimate = cost.estimate(model, mesh, order, method, n_ranks)
+    if spec.layout:
+        method, estimate = crystals.method_and_cost(model, spec, mesh, options, n_ranks)
+    else:
+        if backend.couples_neighbours:  # a support function's image would leave its closure
+            options = replace(options, basis="filtered")
+        method = method_for(model, mesh, order, options)
+        estimate = cost.estimate(model, mesh, order, method, n_ranks)
     memory = estimate.memory_mb + backend.memory_mb(len(mesh.cells), order)
+    if (finer := options.density_order or 0) > order:
+        memory += cost.density_grid_mb(model, mesh, finer) + backend.memory_mb(
+            len(mesh.cells), finer
+        )
     return method, replace(estimate, memory_mb=memory)
 
 

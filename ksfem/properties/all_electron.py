@@ -7,11 +7,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
-from ksfem.atoms.harmonics import solid_harmonic
+from ksfem.atoms.harmonics import at_points, solid_harmonics
 from ksfem.model import Model
 from ksfem.operators.fields import Densities
 from ksfem.terms.paw import PAW, Paw
-from ksfem.terms.paw_shape import Species
 from ksfem.terms.taper import extent
 from ksfem.util.arrays import Floats, Integers
 
@@ -30,6 +29,7 @@ def correction(model: Model, paw: Paw, densities: Densities, points: Floats) -> 
         which: Integers = np.arange(len(centres))
         if cell is not None:
             centres, which, _ = cell.images(cell.wrapped(centres), reach)
+        solids = solid_harmonics(int(dataset.angulars.max()))
         core = CubicSpline(r, dataset.core_density)
         waves = CubicSpline(r, [dataset.waves, dataset.pseudo_waves], axis=2)
         for centre, atom in zip(centres, which, strict=True):
@@ -39,20 +39,9 @@ def correction(model: Model, paw: Paw, densities: Densities, points: Floats) -> 
             total[near] += core(distances)
             if (inside := distances < dataset.radius).any():
                 values = waves(distances[inside])[:, dataset.radials]
-                values *= _harmonics(species, x[inside] / distances[inside, None])
+                directions = x[inside] / distances[inside, None]
+                values *= np.array([at_points(s, directions) for s in solids])[dataset.harmonics]
                 matrix = matrices[species.entries[atom]].reshape(len(dataset.radials), -1)
                 true, smooth = np.sum(values * (matrix @ values), axis=1)
                 total[near[inside]] += true - smooth
     return total
-
-
-def _harmonics(species: Species, directions: Floats) -> Floats:
-    """(n_i, n): the Y_lm of each partial wave."""
-    top = int(species.dataset.angulars.max())
-    powers = directions.T[:, None] ** np.arange(top + 1)[:, None]
-    solids = (solid_harmonic(k, m) for k in range(top + 1) for m in range(-k, k + 1))
-    values = [
-        sum(c * powers[0, a] * powers[1, b] * powers[2, d] for (a, b, d), c in solid.items())
-        for solid in solids
-    ]
-    return np.array(values)[species.dataset.harmonics]

@@ -59,7 +59,7 @@ class Anderson:
 
     def __init__(self, system: System, weights: Floats, tuning: ScfTuning) -> None:
         space, self._tuning = system.space, tuning
-        self._space, self._system = space, system
+        self._system = system
         self._roots = np.sqrt(space.mass * weights).astype(np.float32)
         self.downhill = False  # whether a growing residual is followed, not undone
         self.damping = 1.0  # times the usual step
@@ -75,16 +75,18 @@ class Anderson:
 
     def mix(self, inputs: Densities, output: Densities, ldos: Densities | None) -> Densities:
         """The next input. `ldos` is the local density of states, if there is any."""
-        density, size = _packed(inputs), self._space.size
+        density, size = _packed(inputs), self._system.space.size
         residual: Floats = _packed(output) - density
         roots: Floats = self._roots
         if inputs.onsite:  # every rank has them, and the first one counts them
-            weight = ONSITE_ROOT if self._space.comm.rank == 0 else 0.0
+            weight = ONSITE_ROOT if self._system.space.comm.rank == 0 else 0.0
             roots = np.pad(roots, (0, density.shape[1] - size), constant_values=weight)
         weighted = (residual * roots).astype(np.float32)
         if self.downhill:
             squares = np.einsum("sn,sn->", weighted, weighted, dtype=float)
-            if (norm := self._space.comm.allreduce(squares)) > self._tuning.growth**2 * self._size:
+            if (
+                norm := self._system.space.comm.allreduce(squares)
+            ) > self._tuning.growth**2 * self._size:
                 self.forget()
             self._size = norm
         if self._last is not None:
@@ -98,17 +100,21 @@ class Anderson:
             residual -= np.float32(factor) * change / np.maximum(roots, np.float32(1e-30))
         estimate, left = _unpacked(best, inputs), _unpacked(residual, inputs)
         if inputs.onsite:  # only the first rank's history has their residuals
-            left = Densities(left.rho, self._space.comm.bcast(left.onsite))
+            left = Densities(left.rho, self._system.space.comm.bcast(left.onsite))
         if ldos is not None:
             left = left + self._screening(left, ldos)
         mixed = estimate + self.damping * (self._tuning.step if ldos is None else 1.0) * left
-        return Densities(mixed.rho, self._space.comm.bcast(mixed.onsite) if mixed.onsite else {})
+        return Densities(
+            mixed.rho, self._system.space.comm.bcast(mixed.onsite) if mixed.onsite else {}
+        )
 
     def _screening(self, residual: Densities, ldos: Densities) -> Densities:
         """What the preconditioner adds to a residual. The spins share it equally."""
         system, n_spins = self._system, len(residual.rho)
         charge, states = system.charge(residual).sum(axis=0), np.maximum(system.charge(ldos)[0], 0)
-        screened, u = ldos_preconditioned(self._space, system.poisson, states, charge, self._tuning)
+        screened, u = ldos_preconditioned(
+            self._system.space, system.poisson, states, charge, self._tuning
+        )
         change = Densities((screened - charge)[None])
         if system.compensation:  # each sphere responds as a whole, to the mean potential in it
             onsite = {PAW: -ldos.onsite[PAW] * system.compensation.means(u)}
@@ -119,7 +125,7 @@ class Anderson:
 
     def _dots(self, vector: Floats) -> Floats:
         dots = [np.einsum("sn,sn->", vector, other, dtype=float) for other in self._residuals]
-        return summed(self._space.comm, np.array(dots))
+        return summed(self._system.space.comm, np.array(dots))
 
     def _remember(self, step: Floats, change: Floats) -> None:
         kept = np.s_[max(len(self._inputs) + 1 - self._tuning.depth, 0) :]

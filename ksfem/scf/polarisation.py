@@ -123,7 +123,7 @@ def _fermi_levels(
 
 def _exchange_gain(system: System, last: Iteration, added: Densities, removed: Densities) -> float:
     """The exchange energy gained when one spin has density `added`, and the other `removed`."""
-    half = (last.densities.rho[0] + system.functional("xc").core.values) / 2
+    half = (last.densities.rho[0] + system.grid.restricted(system.functional("xc").core.values)) / 2
     up, down = np.maximum(half + added.rho[0], 0), np.maximum(half - removed.rho[0], 0)
     mean = (up + down) / 2
     change = up * np.cbrt(up) + down * np.cbrt(down) - 2 * mean * np.cbrt(mean)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ksfem.basis.coefficients import is_constant
+from ksfem.basis.density_grid import DensityGrid
 from ksfem.basis.space import SpectralSpace
 from ksfem.errors import InputError
 from ksfem.forms import Expression
@@ -78,6 +79,7 @@ class System:
     is_free: bool  # whether the exact energy is known not to change under a rigid motion
     basis: Basis[Any]
     gamma: GammaBasis  # the same, or that of Γ among k-points
+    grid: DensityGrid
     paw: Paw | None = None  # also in `terms`
     compensation: CompensationCharge | None = None
 
@@ -88,32 +90,40 @@ class System:
         poisson: Poisson,
         assembled: bool = False,
         tuning: Settings = DEFAULTS,
+        finer: tuple[DensityGrid, Poisson] | None = None,
     ) -> "System":
-        """Read the forms, or have them `assembled`, and put the atoms on the mesh."""
+        """Read the forms, or have them `assembled`, and put the atoms on the mesh.
+
+        `finer` is the density's grid and its Poisson solver, unless they are the orbitals'.
+        """
         _check_names(model)
-        integrator, screening = Integrator(space), Screening.of(model, space)
+        nodes, integrator = DensityGrid(space, space), Integrator(space)
+        grid, grid_poisson = finer or (nodes, poisson)
+        on_grid = Integrator(grid.space) if grid.is_finer else integrator
+        screening = Screening.of(model, grid.space)
         kinetic, gamma, rest = _kinetic(model, integrator, assembled)
         if model.cell is not None and (screening.varies or screening.atoms != 1):
             raise InputError(NO_MEDIUM)
         if model.has_paw and (not kinetic.is_plain or screening.varies or screening.atoms != 1):
             raise InputError(no_paw("another kinetic or Poisson form"))
-        xc = ExchangeCorrelation(model, integrator)
-        custom = {n: CustomTerm(n, e, space, xc.core) for n, e in (model.terms or {}).items()}
+        xc = ExchangeCorrelation(model, on_grid)
+        custom = {n: CustomTerm(n, e, grid.space, xc.core) for n, e in (model.terms or {}).items()}
         terms: dict[str, DensityFunctional] = {
-            "local": LocalPotential(model, integrator, screening),
-            "poisson": Electrostatics(model, integrator, poisson, screening),
+            "local": LocalPotential(model, on_grid, screening),
+            "poisson": Electrostatics(model, on_grid, grid_poisson, screening),
             "xc": xc,
         }
-        cavity = Cavity(model, integrator, model.solvent) if model.solvent else None
+        cavity = Cavity(model, on_grid, model.solvent) if model.solvent else None
         if screening.varies or cavity:
-            terms["dielectric"] = Dielectric(model, integrator, poisson, screening, cavity)
+            terms["dielectric"] = Dielectric(model, on_grid, grid_poisson, screening, cavity)
         if cavity:
             terms["cavity"] = cavity
+        grids = dict.fromkeys(terms | custom, grid)
         if model.external_potential is not None or not is_constant(rest, 0.0):
             terms["external"] = ExternalPotential(model, space, rest)
         change = max(kinetic.change_at_atoms, np.abs(np.square(screening.atoms) - 1).max())
         if model.egg_box and change <= LIKE_FREE_ATOM:
-            terms["egg_box"] = EggBox(model, space)
+            terms["egg_box"] = EggBox(model, space, grid.space.order)
         if model.dispersion:
             terms["dispersion"] = PairDispersion(model, model.dispersion, space.comm)
         projectors = NonlocalPotential(model, integrator)
@@ -121,7 +131,9 @@ class System:
         basis: Basis[Any] = gamma
         if model.kpoints and model.has_kpoints:
             basis = KPointSet(space, model.kpoints, tuning.bloch)
-        every: dict[str, Term] = {n: OfDensity(n, term) for n, term in (terms | custom).items()}
+        every: dict[str, Term] = {
+            n: OfDensity(n, term, grids.get(n, nodes)) for n, term in (terms | custom).items()
+        }
         paw = compensation = None
         if model.has_paw:
             valence = slices(model, tuning.slices)[-1]
@@ -129,12 +141,18 @@ class System:
             compensation = CompensationCharge(model, integrator, paw)
             for name in terms.keys() & SEE_CHARGE:
                 held = 0.0 if name == "external" else compensation.reference
-                every[name] = OfCharge(name, terms[name], compensation=compensation, in_ions=held)
+                every[name] = OfCharge(
+                    name,
+                    terms[name],
+                    grids.get(name, nodes),
+                    compensation=compensation,
+                    in_ions=held,
+                )
         if model.hubbard and paw:
             every["hubbard"] = PawHubbard(model, paw)
         elif model.hubbard:
             every["hubbard"] = Hubbard(model, integrator, basis, moments(model))
-        parts = every, projectors, kinetic, is_free, basis, gamma
+        parts = every, projectors, kinetic, is_free, basis, gamma, grid
         return System(model, space, integrator, poisson, *parts, paw, compensation)
 
     @property

@@ -8,6 +8,7 @@ periodic cell, which `properties.stress` defines. Every method is collective.
 from dataclasses import dataclass
 from typing import Protocol
 
+from ksfem.basis.density_grid import DensityGrid
 from ksfem.errors import InputError
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
@@ -66,23 +67,24 @@ class DensityFunctional(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class OfDensity:
-    """A `DensityFunctional` as a `Term`."""
+    """A `DensityFunctional` on a grid, as a `Term` of the densities at the orbitals' nodes."""
 
     name: str
     functional: DensityFunctional
+    grid: DensityGrid
     onsite: None = None
 
     def evaluate(self, densities: Densities, tolerance: float = 0.0) -> tuple[float, Potential]:
         """The energy, and a potential that is only local."""
-        energy, local = self.functional.evaluate(densities.rho, tolerance)
-        return energy, Potential(local)
+        energy, local = self.functional.evaluate(self.grid.interpolated(densities.rho), tolerance)
+        return energy, Potential(self.grid.restricted(local))
 
     def forces(self, densities: Densities, matrix: DensityMatrix) -> Floats:
         """(n_atoms, 3)."""
-        return self.functional.forces(densities.rho)
+        return self.functional.forces(self.grid.interpolated(densities.rho))
 
     def virial(self, densities: Densities, matrix: DensityMatrix) -> Floats:
         """(3, 3)."""
         if not hasattr(self.functional, "virial"):
             raise InputError(f"the stress is not implemented for {self.name}.")
-        return self.functional.virial(densities.rho)
+        return self.functional.virial(self.grid.interpolated(densities.rho))

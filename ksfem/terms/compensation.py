@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
+from ksfem.atoms.harmonics import Y00
 from ksfem.atoms.paw_dataset import shape_function
 from ksfem.basis.exchange import summed
 from ksfem.model import Model
@@ -21,8 +22,6 @@ from ksfem.operators.fields import Densities, Potential
 from ksfem.terms import OfDensity
 from ksfem.terms.paw import PAW, Paw, one_centre
 from ksfem.util.arrays import Floats
-
-Y00 = (4 * np.pi) ** -0.5
 
 
 class CompensationCharge:
@@ -98,22 +97,24 @@ class OfCharge(OfDensity):
 
     def evaluate(self, densities: Densities, tolerance: float = 0.0) -> tuple[float, Potential]:
         """The energy, the local potential, and its D."""
-        energy, local = self.functional.evaluate(self._charge(densities)[0], tolerance)
+        energy, potential = super().evaluate(self._charge(densities)[0], tolerance)
+        local = potential.local
         return energy, Potential(local, {PAW: self.compensation.coupling(local)[None]})
 
     def forces(self, densities: Densities, matrix: DensityMatrix) -> Floats:
         """(n_atoms, 3)."""
         charge, multipoles = self._charge(densities)
-        potential = self.functional.evaluate(charge)[1]
-        return self.functional.forces(charge) + self.compensation.forces(multipoles, potential)
+        own = self.compensation.forces(multipoles, super().evaluate(charge)[1].local)
+        return super().forces(charge, matrix) + own
 
     def virial(self, densities: Densities, matrix: DensityMatrix) -> Floats:
         """(3, 3)."""
         charge, multipoles = self._charge(densities)
-        own = self.compensation.virial(multipoles, self.functional.evaluate(charge)[1])
-        return super().virial(Densities(charge), matrix) + own
+        own = self.compensation.virial(multipoles, super().evaluate(charge)[1].local)
+        return super().virial(charge, matrix) + own
 
-    def _charge(self, densities: Densities) -> tuple[Floats, Floats]:
-        """(1, size): the density of both spins; and the Q_L in it."""
+    def _charge(self, densities: Densities) -> tuple[Densities, Floats]:
+        """The density of both spins; and the Q_L in it."""
         multipoles = self.compensation.multipoles(densities.onsite[PAW].sum(axis=0)) - self.in_ions
-        return (densities.rho.sum(axis=0) + self.compensation.values(multipoles))[None], multipoles
+        total = densities.rho.sum(axis=0) + self.compensation.values(multipoles)
+        return Densities(total[None]), multipoles

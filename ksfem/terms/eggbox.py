@@ -42,8 +42,8 @@ class _Axis:
 class EggBox:
     """The correction's `energy`, forces and virial. Collective."""
 
-    def __init__(self, model: Model, space: SpectralSpace) -> None:
-        self._space, self._n_atoms = space, len(model.symbols)
+    def __init__(self, model: Model, space: SpectralSpace, density_order: int) -> None:
+        self._space, self._n_atoms, self._density_order = space, len(model.symbols), density_order
         self._axes = _axes(model, space)
         self._species = [
             (_axis_error(rounded(pseudo), free_atom_functional(pseudo, model.functional)), atoms)
@@ -75,7 +75,10 @@ class EggBox:
                 places, which = np.unique(axis.places[atoms].round(SAME_PLANE), return_inverse=True)
                 values, mine = np.zeros(len(places)), slice(comm.rank, None, comm.size)
                 planes = scale * axis.planes
-                values[mine] = [error(planes, order, scale * x + shift) for x in places[mine]]
+                values[mine] = [
+                    error(planes, order, scale * x + shift, self._density_order)
+                    for x in places[mine]
+                ]
                 errors[atoms, number] = values[which]
         return summed(comm, errors)
 

@@ -32,7 +32,7 @@ def start(
     """
     with stopwatch("system"):
         assembled, tuning = problem.backend.is_assembled, problem.method.tuning
-        system = System.of(problem.model, grid.space, grid.poisson, assembled, tuning)
+        system = System.of(problem.model, grid.space, grid.poisson, assembled, tuning, grid.finer)
     with stopwatch("start"):
         state = initial_state(system, problem.method, stopwatch, resume(system) if resume else None)
         for step in range(catch_up if state.channels[0].valence.needs_catching_up else 0):

@@ -20,7 +20,7 @@ from ksfem.workflows.earlier import Earlier
 # What `--like` takes over beside the mesh. Charge and multiplicity belong to the system.
 LIKE = (
     *("pseudo", "xc", "accuracy", "solver", "truncation", "temperature", "spin"),
-    *("filter", "precision", "egg_box", "solvent", "dispersion", "hubbard"),
+    *("filter", "precision", "egg_box", "density_order", "solvent", "dispersion", "hubbard"),
 )
 _OF_THE_FILE = ("length_unit", "frame")
 

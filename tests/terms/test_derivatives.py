@@ -14,6 +14,7 @@ from ksfem.atoms.d3 import dispersion
 from ksfem.atoms.library import load
 from ksfem.atoms.shells import Shell
 from ksfem.atoms.solvents import WATER
+from ksfem.basis.density_grid import DensityGrid
 from ksfem.basis.periodic_space import periodic_space
 from ksfem.crystal.cell import Cell
 from ksfem.crystal.kpoints import KPoints
@@ -164,13 +165,15 @@ CELLS = {
     "lda": ("lda", False, (1, 1, 1), (1, 1, 1)),
     "pbe, spin and k-points": ("pbe", True, (3, 1, 1), (1, 1, 1)),
     "slab": ("pbe", False, (1, 1, 1), (1, 1, 0)),
+    "finer grid": ("pbe", False, (1, 1, 1), (1, 1, 1)),
 }
-IN_CELL = ["kinetic", "nonlocal", "local", "poisson", "xc", "dispersion", "hubbard"]
+IN_CELL = ["kinetic", "nonlocal", "local", "poisson", "xc", "egg_box", "dispersion", "hubbard"]
 VECTORS = np.array([(7.4, 0, 0), (1.3, 7.0, 0), (-0.9, 1.1, 7.8)])
 STRAIN = np.random.default_rng(1).normal(size=(3, 3)) / 3
 # A step and a tolerance. Bloch sums are in single precision, and so are Hubbard's orbitals, whose
 # energy has 1e-8 of noise. D3's jumps when a pair crosses its cutoff.
 USUAL, UNUSUAL = (1e-3, 1e-6), {"hubbard": (1e-3, 2e-5), "dispersion": (1e-7, 1e-6)}
+UNUSUAL["egg_box"] = 1e-5, 1e-6  # its ripples are short
 
 
 def strain_of(case):
@@ -195,7 +198,9 @@ def in_cell(case, strain=0.0, move=0.0):
         cell=cell,
         kpoints=KPoints.grid(kpts, np.eye(3, dtype=int), None),
     )
-    system = System.of(model, space, PeriodicPoisson(space))
+    grid = DensityGrid.of(space, 6 if case == "finer grid" else 4)
+    finer = grid, PeriodicPoisson(grid.space)
+    system = System.of(model, space, PeriodicPoisson(space), finer=finer)
 
     def smooth(space, count, seed):
         """Complex periodic functions with a norm of about one, which fade in a slab's vacuum."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.integrate import lebedev_rule
 from scipy.interpolate import CubicSpline
 
-from ksfem.atoms.harmonics import Polynomial, derivative, solid_harmonic
+from ksfem.atoms.harmonics import at_points, derivative, solid_harmonics
 from ksfem.atoms.paw_dataset import HIGHEST_MULTIPOLE, PawDataset, shape_function
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.thin_gas import bounded_gga
@@ -134,16 +134,11 @@ def _radial_rule(radius: float, count: int) -> tuple[Floats, Floats]:
 def _sphere(highest: int) -> _Sphere:
     """For densities up to l = `highest`."""
     points, weights = lebedev_rule(max(2 * highest + 3, LEAST_DEGREE))
-
-    def at_points(polynomial: Polynomial) -> Floats:
-        terms = (c * (points.T**powers).prod(axis=1) for powers, c in polynomial.items())
-        return sum(terms, np.zeros(len(weights)))
-
-    pairs = [(angular, m) for angular in range(highest + 1) for m in range(-angular, angular + 1)]
-    solids = [solid_harmonic(*pair) for pair in pairs]
-    values = np.array([at_points(solid) for solid in solids])
-    slopes = np.array([[at_points(derivative(each, a)) for each in solids] for a in range(3)])
-    return _Sphere(weights, values, slopes - np.array(pairs)[:, :1] * values * points[:, None])
+    solids = solid_harmonics(highest)
+    values = np.array([at_points(solid, points.T) for solid in solids])
+    slopes = np.array([[at_points(derivative(s, a), points.T) for s in solids] for a in range(3)])
+    angulars = np.sqrt(np.arange(len(solids))).astype(int)[:, None]
+    return _Sphere(weights, values, slopes - angulars * values * points[:, None])
 
 
 def _expansion(paw: PawDataset, sphere: _Sphere) -> Floats:

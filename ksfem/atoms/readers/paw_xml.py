@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from ksfem.atoms.harmonics import Y00
 from ksfem.atoms.paw.tables import PawTables, assemble
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.readers import functionals
@@ -17,7 +18,6 @@ from ksfem.errors import InputError
 from ksfem.util.arrays import Floats
 from ksfem.util.text import count, number, to_float
 
-Y00 = (4 * np.pi) ** -0.5  # a density or a potential is its table times this
 MOST_POINTS, MOST_STATES = 100_000, 16
 ELECTRON_TOLERANCE = 1e-3
 # r(i) of each kind of grid, from a function that gives its parameters by name.

@@ -15,7 +15,7 @@ import numpy as np
 
 from ksfem.basis.exchange import summed
 from ksfem.eigensolvers.eigenvalues import Fermi
-from ksfem.eigensolvers.filter import Stiffness, Window, recur
+from ksfem.eigensolvers.filter import PROJECTOR_TRUNCATION, Stiffness, Window, recur
 from ksfem.eigensolvers.local.regions import Confined, SupportSweeps
 from ksfem.eigensolvers.local.spectrum import Eigenpairs
 from ksfem.eigensolvers.local.split import ProjectedPencil
@@ -117,6 +117,7 @@ class SupportDescent:
         )
         whole = projected.hamiltonian if damping is None else projected.hamiltonian.damped(damping)
         local, workspace = whole.local, Workspace(orbitals.data.dtype)
+        inner = replace(whole, truncation=PROJECTOR_TRUNCATION)
         for part in self.supports.parts:
             mixed, rest = self.supports.scratch(orbitals, part.closure, part.elements)
             set_combination(mixed, orbitals, kernel)
@@ -130,5 +131,5 @@ class SupportDescent:
                 local.accumulate(patch, patch.load(mixed, x), downhill, Step(-1.0))
                 downhill[sweep.boundary] = 0
                 x[:], y[:] = 0, downhill
-                change, factors = recur(Confined(whole, sweep), patch, window, [x, y], downhill)
+                change, factors = recur(Confined(inner, sweep), patch, window, [x, y], downhill)
                 yield patch, downhill, change, -factors / window.on(patch)[2]
