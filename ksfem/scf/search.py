@@ -184,4 +184,6 @@ def _ldos(system: System, state: State, fermis: list[Fermi], tuning: ScfTuning) 
             own = system.model.degeneracy * densities_of(system, channel.valence, smooth.slope)
             own = Densities(np.maximum(own.rho, 0), own.onsite)
             total = total + own if total else own
-    return total if total and system.space.integrate(total.rho) > 0 else None
+    if not total or system.space.integrate(total.rho) <= 0:
+        return None
+    return tuning.paw_response * total if system.paw else total
