@@ -21,8 +21,8 @@ class ScfTuning:
     screening_steps: int = 20
     screening_tolerance: float = 0.03  # it is only a preconditioner
     ldos_smearing: float = 0.04  # the local density of states is this smooth
-    # With PAW, of that density. A sphere responds as a whole, which overrates the screening of short
-    # waves by d states: with all of it, copper takes a third more iterations, and platinum as many.
+    # The share of it that PAW takes. A sphere responds as a whole, which overrates how d states
+    # screen short waves: with all of it, copper takes a third more iterations.
     paw_response: float = 0.5
     metallic: float = 0.3  # states at the Fermi level per Ha and occupied state; aluminium has 3.5
     # The cycle has stalled when so many iterations have not cut the residual to `progress` of it.

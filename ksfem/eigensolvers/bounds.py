@@ -21,8 +21,8 @@ LANCZOS_STEPS = 16
 BOUND_MARGIN = 1.04
 
 
-def upper_bound(operator: Operator, damping: Floats | None = None) -> float:
-    """A Lanczos upper bound on the spectrum of an operator that applies diag(damping) H."""
+def upper_bound(operator: Operator, damping: Floats | None = None, floor: float = 0.0) -> float:
+    """A Lanczos upper bound on the spectrum of diag(damping) (H - floor (B - 1))."""
     space = operator.space
     patch, own = whole_patch(space), slice(1, space.size + 1)
 
@@ -31,7 +31,7 @@ def upper_bound(operator: Operator, damping: Floats | None = None) -> float:
 
     def apply(vector: Floats) -> Floats:
         image = np.zeros_like(vector)
-        operator.accumulate(patch, vector, image, Step())
+        operator.accumulate(patch, vector, image, Step(overlap_shift=floor))
         return image
 
     weights = 1.0 if damping is None else 1 / damping  # in which the operator is symmetric

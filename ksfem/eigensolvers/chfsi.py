@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ksfem.eigensolvers.bounds import BOUND_MARGIN, upper_bound
+from ksfem.eigensolvers.bounds import BOUND_MARGIN
 from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
 from ksfem.eigensolvers.events import Cause, Event
 from ksfem.eigensolvers.filter import Stiffness, filter_eigenvectors
@@ -54,8 +54,7 @@ class Bound:
                 and change.rise(hamiltonian.space.comm, damping) < margin * self._stiffness.bound
             ):
                 return self._stiffness
-            operator = hamiltonian if damping is None else hamiltonian.damped(damping)
-            self._stiffness = replace(self._stiffness, bound=upper_bound(operator, damping))
+            self._stiffness = self._stiffness.renewed(hamiltonian)
         parts = tuple(part for part in hamiltonian.separable if not part.deflates)
         potential = hamiltonian.potential.astype(np.float32)
         self._hamiltonian = replace(hamiltonian, potential=potential, separable=parts)

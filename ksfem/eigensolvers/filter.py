@@ -71,15 +71,21 @@ class Stiffness:
     damping: Floats | None
     bound: float
     overlap_bound: float = 1.0  # above the spectrum of B
+    overlap_rise: float = 0.0  # of the bound, if B - 1 is added to H; mostly far less than B's own
 
     @staticmethod
     def of(hamiltonian: Hamiltonian, density: Floats | None) -> "Stiffness":
         """Damped to suit orbitals with this density; undamped without one."""
-        overlap = hamiltonian.overlap_bound()
-        if density is None:
-            return Stiffness(None, upper_bound(hamiltonian), overlap)
-        damping = damping_for(hamiltonian, density)
-        return Stiffness(damping, upper_bound(hamiltonian.damped(damping), damping), overlap)
+        damping = None if density is None else damping_for(hamiltonian, density)
+        return Stiffness(damping, 0.0, hamiltonian.overlap_bound()).renewed(hamiltonian)
+
+    def renewed(self, hamiltonian: Hamiltonian) -> "Stiffness":
+        """With the bounds of this Hamiltonian, which has the same B. Collective."""
+        damping = self.damping
+        operator = hamiltonian if damping is None else hamiltonian.damped(damping)
+        bound = upper_bound(operator, damping)
+        raised = upper_bound(operator, damping, -1.0) if self.overlap_bound > 1 else bound
+        return replace(self, bound=bound, overlap_rise=max(raised - bound, 0.0))
 
     @cached_property
     def weights(self) -> Floats | None:
@@ -93,7 +99,9 @@ class Stiffness:
         slowed = 1.0 if self.damping is None else 1 + ADDED_MASS
         shift = min(float(shifts.min()), 0.0)
         floor = min(float(shifts.min()), lowest)
-        top = self.bound - shift - (self.overlap_bound - 1) * min(floor, 0.0)
+        # The highest eigenvalue is convex in the floor.
+        top = self.bound - shift + self.overlap_rise * float(np.clip(-floor, 0, 1))
+        top += (self.overlap_bound - 1) * max(-floor - 1, 0.0)
         gaps = np.minimum((edge - shifts) / slowed, top / 2)
         degree = int(np.ceil(strength * np.sqrt(top * slowed / reach)))
         return Window(shifts, gaps, top, max(degree, 2), floor=floor)

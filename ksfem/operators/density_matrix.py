@@ -122,10 +122,12 @@ class RealPart:
         """⟨left|Φ⟩, and ⟨right|Φ⟩ K."""
         dtype = self.orbitals.data.dtype
         if right not in self._weighted:
-            overlaps = gram(samples(right, dtype), self.orbitals)
+            overlaps = gram(samples(right, dtype), self.orbitals, exact=False)
             self._weighted[right] = overlaps, overlaps @ self.kernel
         own, weighted = self._weighted[right]
-        return own if left is right else gram(samples(left, dtype), self.orbitals), weighted
+        if left is right:
+            return own, weighted
+        return gram(samples(left, dtype), self.orbitals, exact=False), weighted
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,10 +55,15 @@ class SpectralSlice:
         return sizes
 
     def extent(self, pseudo: Pseudopotential, orbital: Orbital) -> float:
-        """Where one of its atomic orbitals is cut off."""
-        reduced = np.abs(pseudo.r * orbital.values)
+        """Where one of its atomic orbitals is cut off. An empty one ends with the occupied."""
         tail = ORBITAL_TAIL if self.high == np.inf else CORE_TAIL
-        return extent(pseudo.r, reduced, tail * reduced.max())
+
+        def end(shell: Orbital) -> float:
+            reduced = np.abs(pseudo.r * shell.values)
+            return extent(pseudo.r, reduced, tail * reduced.max())
+
+        filled = [] if orbital.occupation else [end(o) for o in pseudo.orbitals if o.occupation]
+        return min(end(orbital), max(filled, default=np.inf))
 
     def compensation(self, model: Model) -> float:
         """The electrons of its free atoms' shells that PAW's smooth functions lack."""

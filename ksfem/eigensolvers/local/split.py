@@ -16,6 +16,9 @@ from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.patch import Workspace
 from ksfem.linalg.products import gram, symmetric_from_upper
 from ksfem.operators.hamiltonian import Change, Hamiltonian
+from ksfem.operators.projectors import Projectors
+from ksfem.operators.separable import Separable
+from ksfem.util.arrays import Floats
 
 NEGLIGIBLE_BLOCK = 1e-7  # Ha: what the tails of two functions give that meet only in a projector
 
@@ -57,18 +60,26 @@ def project(
             patch.store(y, image)
         parts.append(gram(orbitals, image, symmetric=True, exact=False))
     matrix, projections = symmetric_from_upper(sum(parts[1:], parts[0])), None
+    overlap = gram(orbitals, exact=False)
     if fused := hamiltonian.fused:
         projections = gram(fused.functions.functions(orbitals.data.dtype), orbitals, exact=False)
-        coupled = fused.functions.times(fused.coupling, projections)
-        matrix = matrix + (projections.transposed() @ coupled).pruned(NEGLIGIBLE_BLOCK)
-    return ProjectedPencil(
-        hamiltonian, hamiltonian.overlap(orbitals, exact=False), matrix, projections
-    )
+        matrix = matrix + _coupled(fused, fused.coupling, projections).pruned(NEGLIGIBLE_BLOCK)
+        if fused.overlap is not None:
+            overlap = overlap + _coupled(fused, fused.overlap, projections)
+    return ProjectedPencil(hamiltonian, overlap, matrix, projections)
 
 
 def shifted(
     projected: ProjectedPencil, hamiltonian: Hamiltonian, change: Change, orbitals: Orbitals
 ) -> ProjectedPencil:
     """The pencil of the same functions, under a Hamiltonian that differs by this `change`."""
-    matrix = projected.matrix + change.projected(orbitals)
+    matrix = projected.matrix + gram(orbitals, weights=change.potential, exact=False)
+    new, old = hamiltonian.fused, projected.hamiltonian.fused
+    if change.couplings and new and old and projected.projections is not None:
+        matrix = matrix + _coupled(new, new.coupling - old.coupling, projected.projections)
     return replace(projected, hamiltonian=hamiltonian, matrix=matrix)
+
+
+def _coupled(part: Separable[Projectors], entries: Floats, projections: Matrix) -> Matrix:
+    """Pᵀ entries P."""
+    return projections.transposed() @ part.functions.times(entries, projections)
