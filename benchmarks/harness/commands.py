@@ -27,6 +27,11 @@ def flags(options):
     return words
 
 
+def flags_for(checkout, options):
+    """`flags`, as that checkout takes them."""
+    return [word for word in flags(options) if word != "--no-spin" or _chooses_spin(checkout)]
+
+
 def run(command, atoms, folder, words, ranks, checkout=ROOT):
     """The result.json that `ksfem COMMAND` leaves in `folder`, with `wall_s`."""
     folder = folder.resolve()
@@ -48,7 +53,7 @@ def quickest_runs(atoms, options, checkouts, ranks, repeats, warm_up=True):
     """Each checkout's quickest `ksfem run`. They take turns, after a round to warm the caches."""
 
     def once(checkout):
-        words = [word for word in flags(options) if word != "--no-spin" or _chooses_spin(checkout)]
+        words = flags_for(checkout, options)
         with tempfile.TemporaryDirectory() as scratch:
             return run("run", atoms, Path(scratch, "out"), words, ranks, checkout)
 

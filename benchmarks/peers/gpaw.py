@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -51,6 +52,9 @@ def run(store, name, atoms, cutoff, options, ranks=1):
         if "hubbard" in options:
             shells = ([*key.split("-"), u] for key, u in options["hubbard"].items())
             keywords["setups"] = {symbol: f":{shell[-1]},{u}" for symbol, shell, u in shells}
+        for spec in options["pseudo"]:
+            if found := re.fullmatch(r"(\w+)=paw:valence=(\d+)", spec):
+                keywords.setdefault("setups", {})[found[1]] = found[2]
         if keywords["derivatives"][0]:
             keywords["convergence"] = {"density": 1e-5}
         launcher = [shutil.which("mpirun", path=Path(python).parent), "-n", ranks] * (ranks > 1)
