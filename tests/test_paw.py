@@ -7,6 +7,7 @@ import pytest
 import ufl
 from ase import Atoms, units
 from ase.build import bulk, molecule
+from ase.cluster import Icosahedron
 from ase.io import read, write
 from ase.io.cube import read_cube
 
@@ -58,6 +59,15 @@ def test_silicon_matches_gpaw():
     assert result.forces[0] == pytest.approx([-0.01695, 0.00109, -0.00564], abs=1e-3)
     stress = (GPA * result.stress).ravel()[[0, 4, 8, 1]]
     assert stress == pytest.approx([-8.192, -9.857, -9.515, -4.958], abs=0.3)
+
+
+@pytest.mark.slow
+def test_the_filter_keeps_the_highest_states_of_platinum():
+    """Without a bound on the shifts they diverge, since the polynomial has no exact B."""
+    atoms = Icosahedron("Pt", 2, latticeconstant=3.9)
+    options = {"pseudo": "paw:valence=10", "spin": False, "temperature": 1000, "solver": "chfsi"}
+    result = ksfem.ground_state(Atoms(atoms.symbols, atoms.positions), quiet=True, **options)
+    assert np.max(result.eigenvalues[0]) < 0.1
 
 
 def test_the_density_and_its_parts_hold_the_valence_electrons(solved):

@@ -181,6 +181,22 @@ def test_projectors_with_different_zeros_match_plain_algebra():
     assert whole - local == pytest.approx(expected, abs=1e-10)
 
 
+def test_truncated_projectors_have_few_values_and_nearly_the_same_operator():
+    space = box_space(PLANES, 5)
+    offsets = points(space) - [0.3, 0.1, -0.2]
+    b = np.exp(-8 * (offsets**2).sum(axis=1))[:, None] * np.c_[np.ones(space.size), offsets]
+    betas = Projectors.from_functions(Orbitals.from_array(space, b), 0.0, centres=np.zeros(4, int))
+    whole = Hamiltonian(space, space.mass, (Separable(betas, np.ones(4)),))
+    orbitals = Orbitals.from_array(space, b / np.sqrt(total((b**2).sum(axis=0))))
+    local, exact, cut = (
+        expectation(each, orbitals).to_dense()
+        for each in (Hamiltonian(space, space.mass), whole, replace(whole, truncation=0.03))
+    )
+    assert 0 < np.abs(np.diag(cut - exact) / np.diag(exact - local)).max() < 0.03**2 * 4
+    kept = [total(len(betas.tables(np.float64, share)[-1])) for share in (0.03, 0.0)]
+    assert kept[0] < kept[1] / 3
+
+
 def test_a_sweep_clears_only_the_overlaps_that_it_touches():
     """Or a filter's cost would be the number of groups times the number of projectors."""
     space = box_space([np.linspace(0, 20, 21), *PLANES[1:]], 2)

@@ -76,6 +76,20 @@ def test_the_correction_cancels_most_of_the_error_on_a_coarse_mesh(tmp_path):
     assert np.all(np.abs(left) < np.abs(left + removed) / 5)
 
 
+@pytest.mark.slow
+def test_the_correction_cancels_most_of_the_error_in_a_periodic_cell():
+    def energies(place, size):
+        atoms = Atoms("Ne", [place], cell=[3.2, 3.3, 3.4], pbc=True)
+        options = {"kpts": (1, 1, 1), "pseudo": "tm", "spin": False, "order": 8, "quiet": True}
+        result = ksfem.ground_state(atoms, cell_size=size, **options)
+        return result.free_energy, result.energies["egg_box"]
+
+    converged = energies((0, 0, 0), 1.3)[0]
+    for place in (0, 0, 0), (0.8, 3.1, -0.7):
+        energy, correction = energies(place, 3.3)
+        assert abs(energy - converged) < abs(energy - correction - converged) / 3
+
+
 def test_the_model_sees_no_error_on_fine_cells():
     assert abs(carbon_error()(np.arange(-4, 4, 0.5), 8, 0.13)) < 0.01 * MEV
 
