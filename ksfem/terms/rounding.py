@@ -2,12 +2,7 @@
 
 Optimised (ONCV) projectors may end with a slope. Their gradient then jumps on a sphere, and a
 Gauss rule's error in it is noise in the forces: 0.06 Ha/bohr for aluminium on elements of 5 bohr.
-Such a β is replaced by
-
-    β'(r) = (1 - t²)³ t^l P(t²),    t = r / R,  R a little beyond its radius
-
-where the polynomial P has n terms, and ⟨β'|ψ⟩ = ⟨β|ψ⟩ for every ψ = r^l Q(r²) with n terms.
-Orbitals are smooth, so a small n leaves the atom's energy as it is. n does not depend on the mesh.
+Such a β is replaced by its `atoms.moment_fit`, whose number of terms n does not depend on the mesh.
 """
 
 from collections.abc import Sequence
@@ -15,9 +10,9 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.special import eval_jacobi, spherical_jn
+from scipy.special import spherical_jn
 
+from ksfem.atoms.moment_fit import REACH, moment_fit, sampled
 from ksfem.atoms.pseudopotential import Projector, Pseudopotential
 from ksfem.terms.spike import without_spike
 from ksfem.terms.taper import extent
@@ -25,12 +20,9 @@ from ksfem.util.arrays import Floats
 
 KINK = 0.6  # the slope's jump times R / max β: up to 0.5 for Troullier-Martins, and 5 for ONCV
 KINK_WAVES = np.linspace(60, 80, 40)  # k R: beyond a projector's own content, within its table's
-REACH = 1.15  # R over the projector's radius: room to bend, for half as much volume again
-FLATNESS = 3  # the power of 1 - t²: forces need a continuous slope, and their quadrature one more
 TERMS = range(5, 25)  # the n that are tried; fewer would rest on the atom's own orbitals alone
 BIAS = 4e-6  # Ha: the atom's energy may move so far to first order: 1/10 of `fine`'s target
 TAIL = 1e-5  # of a projector's largest value
-POINTS = 2000  # of the radial integrals
 
 
 @lru_cache(maxsize=32)
@@ -60,34 +52,21 @@ def _without_kinks(pseudo: Pseudopotential) -> tuple[Projector, ...]:
     return given
 
 
-def _sampled(r: Floats, projector: Projector) -> tuple[Floats, Floats]:
-    """Equal steps of t up to 1, as radii, and β there."""
-    end = REACH * extent(r, projector.values, TAIL * np.abs(projector.values).max())
-    x = np.linspace(0, end, POINTS + 1)[1:]
-    return x, CubicSpline(r, projector.values)(x) * (x <= r[-1])
+def _radius(r: Floats, projector: Projector) -> float:
+    return extent(r, projector.values, TAIL * np.abs(projector.values).max())
 
 
 def _kink(r: Floats, projector: Projector) -> float:
     """A jump J of the slope at R gives the transform a tail J R cos(kR) / k³."""
-    x, values = _sampled(r, projector)
+    x, values = sampled(r, projector.values, _radius(r, projector))
     k = KINK_WAVES * REACH / x[-1]
     transform = spherical_jn(projector.angular, k[:, None] * x) @ (values * x**2) * x[0]
     return float(np.sqrt(2 * np.mean((transform * k**3) ** 2)) / (np.abs(values).max() or 1.0))
 
 
 def _fitted(r: Floats, projector: Projector, terms: int) -> Projector:
-    x, values = _sampled(r, projector)
-
-    def basis(radii: Floats) -> tuple[Floats, Floats]:
-        """(terms, n) polynomials, and the weight with which they are orthogonal."""
-        t, angular = np.minimum(radii / x[-1], 1), projector.angular
-        jacobi = eval_jacobi(np.arange(terms)[:, None], FLATNESS, angular + 0.5, 2 * t**2 - 1)
-        return t**angular * jacobi, (1 - t**2) ** FLATNESS
-
-    polynomials, weight = basis(x)
-    coefficients = polynomials @ (values * x**2) / (polynomials**2 @ (weight * x**2))
-    polynomials, weight = basis(r)
-    return replace(projector, values=weight * (coefficients @ polynomials))
+    values = moment_fit(r, projector.values, projector.angular, _radius(r, projector), terms)
+    return replace(projector, values=values)
 
 
 def _energies(pseudo: Pseudopotential, projectors: Sequence[Projector]) -> Floats:

@@ -8,6 +8,7 @@ from ase.data import atomic_numbers
 from scipy.interpolate import CubicSpline
 from scipy.special import eval_jacobi, spherical_jn
 
+from ksfem.atoms.moment_fit import moment_fit
 from ksfem.atoms.paw_dataset import HIGHEST_MULTIPOLE, PawDataset, shape_function
 from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
 from ksfem.atoms.radial_grid import RadialGrid
@@ -18,7 +19,10 @@ from ksfem.util.arrays import Floats, Integers
 FIRST_POINT = 1e-4  # bohr
 NEGLIGIBLE = 1e-6  # of a projector's largest value, or in Ha of the zero potential
 LONGEST_REACH = 2.0  # times the radius
-WAVES_BEYOND = 1.1  # times the reach: room for a spline. Further out, unbound waves diverge.
+WAVES_BEYOND = 1.25  # times the reach: room for a rounded projector. Unbound waves diverge.
+UNFILTERED = 1.1  # radii: projectors that end within so many may do so with a kink
+# The terms of a rounded projector are the first at which no ⟨p|φ̃⟩ changes by more than this.
+ROUND_TERMS, ROUND_TOLERANCE = range(7, 20), 1e-4
 # A shortened projector: its reach in radii, and its polynomial's terms. The eigenvalues of a
 # confined atom then move by about 2e-5 Ha.
 SHORT_REACH, SHORT_TERMS = 1.25, 10
@@ -107,11 +111,13 @@ def assemble(file: PawTables) -> Pseudopotential:
     matrix = file.kinetic + file.integral(true * nucleus - smooth * ionic)
     matrix -= multipoles[0] * 4 * np.pi * file.integral(shape * ionic)
 
+    waves, pseudo_waves = resampled(file.waves, kept), resampled(file.pseudo_waves, kept)
     projectors = resampled(file.projectors) * (grid.r <= reach)
     if reach > (short := max(SHORT_REACH * file.radius, LEAST_SHORT_REACH)):
         pairs = zip(projectors, file.angulars.tolist(), strict=True)
         projectors = np.array([_shortened(grid, *pair, short) for pair in pairs])
-    waves, pseudo_waves = resampled(file.waves, kept), resampled(file.pseudo_waves, kept)
+    elif reach < UNFILTERED * file.radius:
+        projectors = _rounded(grid, file.angulars, projectors, pseudo_waves, reach)
     projectors, turn = _orthogonal(grid, file.angulars, projectors, pseudo_waves, multipoles[0])
     same = file.angulars[:, None] == file.angulars
     inside = file.r < np.minimum.outer(file.radii, file.radii)[..., None]
@@ -171,6 +177,22 @@ def _shortened(grid: RadialGrid, projector: Floats, angular: int, reach: float) 
     transform = weights[:, None] * bessels * grid.weights[inside]
     fit = np.linalg.lstsq(transform @ basis[:, inside].T, transform @ projector[inside])[0]
     return np.asarray(fit @ basis)
+
+
+def _rounded(
+    grid: RadialGrid, angulars: Integers, projectors: Floats, pseudo_waves: Floats, reach: float
+) -> Floats:
+    """The projectors without a kink at their end, which would be noise in the Gauss rule.
+
+    With JTH's aluminium it makes the energy jump by 2 meV an atom as the lattice constant changes.
+    """
+    pairs = list(zip(projectors, angulars.tolist(), strict=True))
+    for terms in ROUND_TERMS:
+        trial = np.array([moment_fit(grid.r, *pair, reach, terms) for pair in pairs])
+        change = ((trial - projectors) * grid.weights) @ pseudo_waves.T
+        if np.abs(change[angulars[:, None] == angulars]).max() < ROUND_TOLERANCE:
+            return trial
+    return projectors
 
 
 def _orthogonal(
