@@ -17,7 +17,8 @@ SUPPORT = {"solver": "subspace", "basis": "optimized"}
 
 def _case(atoms, options):
     atoms.rattle(DISTORTION, seed=1)
-    return atoms, {"accuracy": "draft"} | options
+    # Version 0.1 has no egg-box correction in periodic cells.
+    return atoms, {"accuracy": "draft", "egg_box": not atoms.pbc.any()} | options
 
 
 CASES = {

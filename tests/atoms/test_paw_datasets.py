@@ -257,6 +257,27 @@ def test_jth_s_files_give_their_own_eigenvalues(data_dir):
         dataset("Si", str(folder))
 
 
+@pytest.mark.realdata
+@pytest.mark.parametrize("symbol", ["Al", "Pt"])
+def test_jth_s_projectors_lose_their_kink(data_dir, symbol):
+    """A jump of the slope gives the transform a tail as 1/k³."""
+    pseudo, k = dataset(symbol, str(data_dir / "paw" / "jth_pbe")), np.linspace(50, 60, 20)
+    r = np.linspace(0, 3.5, 3500)
+    for angular, values in zip(pseudo.paw.angulars, pseudo.paw.projectors, strict=True):
+        load = CubicSpline(pseudo.r, values)(r) * r**2 * r[1]
+        tail = spherical_jn(angular, np.outer(k, r)) @ load * k**3
+        assert np.abs(tail).max() < np.abs(values).max()
+
+
+@pytest.mark.parametrize("symbol", ["O", "Ti"])
+def test_the_tail_of_the_local_potential_is_coulomb_s(symbol):
+    """A crystal fills it with electrons, 0.1 to the cubic bohr in rutile."""
+    pseudo = dataset(symbol)
+    r, rest = pseudo.r, pseudo.local + pseudo.ion_charge / pseudo.r
+    far = (r > 2 * pseudo.paw.radius) & (r < 10)
+    assert 0.1 * 4 * np.pi * np.trapezoid(np.abs(rest * r**2)[far], r[far]) < 1e-6
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("xc", ["pbe", "pw92"])
 def test_every_dataset_of_gpaw_loads(xc):

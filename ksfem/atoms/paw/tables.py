@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from ase.data import atomic_numbers
 from scipy.interpolate import CubicSpline
-from scipy.special import eval_jacobi, spherical_jn
+from scipy.special import erf, eval_jacobi, spherical_jn
 
 from ksfem.atoms.moment_fit import moment_fit
 from ksfem.atoms.paw_dataset import HIGHEST_MULTIPOLE, PawDataset, shape_function
@@ -140,7 +140,10 @@ def assemble(file: PawTables) -> Pseudopotential:
         shape_potential=resampled(file.hartree(file.unit_shape - shape)),
         states=file.states,
     )
-    local = np.where(grid.r <= file.r[-1], resampled(local), (charge - file.valence) / grid.r)
+    # A spline of the Coulomb tail errs on a file's last, long steps, and a crystal fills the error
+    # with electrons: 7 meV an atom for GPAW's oxygen.
+    ion_charge = file.valence - charge
+    local = resampled(local + ion_charge * _smeared(file.r)) - ion_charge * _smeared(grid.r)
     core = resampled(file.pseudo_core_density) if file.pseudo_core_density.any() else None
     filled = np.flatnonzero(file.occupations)
     shells = zip(file.angulars[filled], file.occupations[filled], strict=True)
@@ -159,6 +162,11 @@ def _smooth_ion(file: PawTables, charge: float) -> tuple[Floats, Floats]:
     # The spline's rule and the trapezoid's differ in the last digits, which would leave a tail.
     potential *= (charge - file.valence) / (potential[-1] * file.r[-1])
     return ion, potential + file.zero_potential
+
+
+def _smeared(r: Floats) -> Floats:
+    """The potential of a unit Gaussian charge."""
+    return np.divide(erf(r), r, out=np.full_like(r, 2 / np.sqrt(np.pi)), where=r > 0)
 
 
 def _shortened(grid: RadialGrid, projector: Floats, angular: int, reach: float) -> Floats:
