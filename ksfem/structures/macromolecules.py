@@ -1,9 +1,11 @@
 """One model of a PDB or mmCIF file, from the structure that gemmi has read."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-import gemmi
 import numpy as np
 from ase import Atoms
 from ase.cell import Cell
@@ -16,11 +18,16 @@ from ksfem.structures.names import named_atoms
 from ksfem.structures.snapshot import Snapshot, cell_of, frame_index, partly_occupied
 from ksfem.util.arrays import Floats
 
+if TYPE_CHECKING:  # it takes 5 MB on each rank, so only its readers load it
+    import gemmi
+
 NO_CELL = 1.0  # angstrom; the formats' edge for a structure that is not a crystal
 REMEDY = "Give --cluster for the listed atoms alone, or give the whole cell in P 1"
 
 
 def of_mmcif(blocks: list[gemmi.cif.Block], frame: int | None) -> Snapshot:
+    import gemmi
+
     try:
         structures = [gemmi.make_structure_from_block(block) for block in blocks]
     except (RuntimeError, ValueError) as error:

@@ -8,7 +8,6 @@ import re
 from dataclasses import replace
 from itertools import pairwise
 
-import gemmi
 from ase.cell import Cell
 from ase.data import chemical_symbols
 
@@ -36,6 +35,8 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, frame: int | None) -> Snapshot:
+    import gemmi
+
     frames, closed = _frames(text)
     index = frame_index(frame, len(frames))
     lines, records = frames[index]

@@ -1,16 +1,20 @@
 """The space groups that a file may mean, from its operations or from gemmi's tables."""
 
+from __future__ import annotations
+
 import re
 from fractions import Fraction
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import gemmi
 import numpy as np
 from ase.cell import Cell
 
 from ksfem.errors import InputError
 from ksfem.structures.star import DataBlock
 from ksfem.util.arrays import Floats
+
+if TYPE_CHECKING:  # it takes 5 MB on each rank, so only its readers load it
+    import gemmi
 
 SETTINGS = 530  # of the International Tables; gemmi's further ones have larger cells
 MOST_OPERATIONS = 1536  # the 192 of a face-centred cubic group, in a cell doubled along each axis
@@ -42,6 +46,8 @@ class Group(NamedTuple):
 
 def candidates(block: DataBlock, cell: Cell) -> list[Group]:
     """One group, unless the origin is open or the block names a larger group than it lists."""
+    import gemmi
+
     if block.tags(r".*_ssg_.*|_atom_site\w*_fourier_.*"):
         raise InputError("the structure is modulated. Give a commensurate supercell.")
     listed = _listed(block)
@@ -74,6 +80,8 @@ def candidates(block: DataBlock, cell: Cell) -> list[Group]:
 
 def named(name: str, cell: Cell, code: str = "") -> list[Group]:
     """Of a Hermann-Mauguin symbol or a number: the first setting that fits, in each origin."""
+    import gemmi
+
     parts = CHOICE.fullmatch(" ".join(name.split()))
     assert parts is not None
     symbol = re.sub(r"[\s_()]", "", parts[1]).lower()
@@ -119,6 +127,8 @@ def _group(name: str, operations: gemmi.GroupOps) -> Group:
 
 def _of_hall(symbol: str) -> Group | None:
     """None if it is no Hall symbol. gemmi checks neither a screw's axis nor a new cell's size."""
+    import gemmi
+
     matrices, _, basis = symbol.partition("(")
     try:
         volume = abs(gemmi.Op(basis.strip(" )")).det_rot()) / gemmi.Op.DEN**3 if "," in basis else 1
@@ -153,6 +163,8 @@ def _listed(block: DataBlock) -> Group | None:
 
 def _operation(text: str) -> Floats:
     """The Seitz matrix of -y,x-y,z+1/3,-1, with the time reversal in its last corner."""
+    import gemmi
+
     parts = re.sub(r"\s", "", text.lower()).split(",")
     try:
         # gemmi's translations are in 24ths, and a magnetic supercell may have fifths.

@@ -1,11 +1,14 @@
 """The blocks of a CIF, which gemmi parses once the text is CIF 1.1."""
 
-import re
-from typing import cast
+from __future__ import annotations
 
-import gemmi
+import re
+from typing import TYPE_CHECKING, cast
 
 from ksfem.errors import InputError
+
+if TYPE_CHECKING:  # it takes 5 MB on each rank, so only its readers load it
+    import gemmi
 
 START = re.compile(r"^[ \t]*+(?:data_|loop_|_)|\Z", re.I | re.M)
 NESTED = r"[\[{](?:[^\[\]{}\n]++|\n(?![ \t]*+_)|%s)*+[\]}]"  # a list or table, with no tag in it
@@ -25,6 +28,8 @@ class DataBlock(dict[str, list[str]]):
     """The tags that have a known value, in lower case and with _ for the dot of newer files."""
 
     def __init__(self, parsed: gemmi.cif.Block) -> None:
+        import gemmi
+
         self.parsed, self.conflicts = parsed, set()
         for item in parsed:
             pair = list(cast(tuple[str, ...], item.pair or ()))
@@ -51,6 +56,8 @@ class DataBlock(dict[str, list[str]]):
 
 
 def blocks(text: str) -> list[DataBlock]:
+    import gemmi
+
     start = next(START.finditer(text)).start()  # past a title; the first block may have no name
     body = "data_ " + "\n" * text.count("\n", 0, start) + NOT_CIF_1.sub(_quoted, text[start:])
     try:
