@@ -118,7 +118,9 @@ class Projectors:
                 *(limits[self.numbers], self.values, starts, bundles, members, places, values),
             )
             ends = bundles[starts[-1]]  # the last entry marks them
-            used = bundles[: starts[-1] + 1].copy(), members, places[: ends[3]], values[: ends[4]]
+            places.resize(ends[3], refcheck=False)
+            values.resize(ends[4], refcheck=False)
+            used = bundles[: starts[-1] + 1].copy(), members, places, values
             self._tables[key] = count, starts, *used
         return self._tables[key]
 
