@@ -38,8 +38,9 @@ class Window:
     """Function j is filtered with H - shifts[j], whose modes from gaps[j] to `top` are damped.
 
     PAW's B reaches 100 for a compact shell, so H - shift B would have eigenvalues far below zero,
-    on which a polynomial blows up. Within a correction, B - 1 is therefore shifted by `floor`, the
-    lowest eigenvalue. That changes little outside the subspace, where the correction lies.
+    on which a polynomial blows up. Within a correction, the positive part of B - 1 is therefore
+    shifted by `floor`, the lowest eigenvalue. That changes little outside the subspace, where the
+    correction lies. The negative part keeps the shift: an operator below H - shift B overshoots.
     """
 
     shifts: Floats
@@ -97,8 +98,8 @@ class Stiffness:
     ) -> Window:
         """Damp all above `edge`; a mode `reach` below it gains cosh(2 strength) on those."""
         slowed = 1.0 if self.damping is None else 1 + ADDED_MASS
-        shift = min(float(shifts.min()), 0.0)
         floor = min(float(shifts.min()), lowest)
+        shift = min(floor if self.overlap_bound > 1 else float(shifts.min()), 0.0)
         # The highest eigenvalue is convex in the floor.
         top = self.bound - shift + self.overlap_rise * float(np.clip(-floor, 0, 1))
         top += (self.overlap_bound - 1) * max(-floor - 1, 0.0)

@@ -23,7 +23,7 @@ class Step:
     offset: Floats | float = 0.0
     drive: Floats | float = 0.0
     backwards: bool = False  # a sweep that starts where the last one ended finds its data in cache
-    overlap_shift: float | None = None  # if given, the shift of B - 1; see `filter.Window`
+    overlap_shift: float | None = None  # of the positive part of B - 1; see `filter.Window`
 
     def table(self, patch: Patch, like: Floats) -> Floats:
         """(n_slots, 4, width): gain, shift, offset and drive, as the kernel takes them."""

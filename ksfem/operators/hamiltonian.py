@@ -182,15 +182,21 @@ class Hamiltonian:
         patch.exchange.add(y)
 
     def _couple(self, overlaps: Floats, rows: Rows, shifts: Floats, floor: float | None) -> None:
-        """⟨β|x⟩ becomes (D - shift Q) ⟨β|x⟩."""
-        part, values = self.fused, overlaps[rows.used]
+        """⟨β|x⟩ becomes (D - shift Q) ⟨β|x⟩. With a `floor`, only Q's negative diagonal has that
+        shift, and the rest has the floor."""
+        part, values, blocks = self.fused, overlaps[rows.used], rows.blocks
         assert part is not None
         coupling = part.coupling[rows.entries]
-        if part.overlap is not None and floor is not None:
-            coupling = coupling - floor * part.overlap[rows.entries]
-        coupled = rows.blocks.times(coupling, values)
-        if part.overlap is not None and floor is None:
-            coupled -= shifts[rows.slots] * rows.blocks.times(part.overlap[rows.entries], values)
+        if part.overlap is None:
+            coupled = blocks.times(coupling, values)
+        elif floor is None:
+            coupled = blocks.times(coupling, values)
+            coupled -= shifts[rows.slots] * blocks.times(part.overlap[rows.entries], values)
+        else:
+            overlap = part.overlap[rows.entries]
+            coupled = blocks.times(coupling - floor * overlap, values)
+            negative = np.minimum(overlap[blocks.rows == blocks.columns], 0).astype(values.dtype)
+            coupled -= (shifts[rows.slots] - floor) * negative[:, None] * values
         overlaps[rows.used] = coupled
 
     @property

@@ -197,6 +197,29 @@ def test_truncated_projectors_have_few_values_and_nearly_the_same_operator():
     assert kept[0] < kept[1] / 3
 
 
+def test_the_filter_s_operator_lies_above_the_pencil_and_is_bounded_by_the_floor():
+    """Below H - shift B a correction overshoots: the 5d band of Pt55 then never converges."""
+    space, shift, floor = box_space(PLANES, 2), 0.4, -0.5
+    betas = waves(space, 4, seed=3).to_array()
+    betas /= np.sqrt(total((betas**2).sum(axis=0)))
+    functions = Projectors.from_functions(Orbitals.from_array(space, betas), 0.0)
+    part = Separable(functions, np.zeros(4), np.array([-0.9, 6.0, -0.3, 0.2]))
+    operator, orbitals = Hamiltonian(space, 0 * space.mass, (part,)), waves(space, 16).on(None)
+
+    def projected(step):
+        image = Orbitals.zeros(space, 16, None, float)
+        for patch in Patches(space, orbitals.pattern()):
+            x, y = Workspace(np.float64).zeros(patch, 2)
+            operator.accumulate(patch, patch.load(orbitals, x), y, step)
+            patch.store(y, image)
+        return gram(orbitals, image).to_dense()
+
+    inner = projected(Step(1.0, shift, overlap_shift=floor))
+    assert np.linalg.eigvalsh(inner - projected(Step(1.0, shift))).min() > -1e-9
+    lowest = projected(Step(1.0, floor)) + (floor - shift) * gram(orbitals).to_dense()
+    assert np.linalg.eigvalsh(inner - lowest).min() > -1e-9
+
+
 def test_a_sweep_clears_only_the_overlaps_that_it_touches():
     """Or a filter's cost would be the number of groups times the number of projectors."""
     space = box_space([np.linspace(0, 20, 21), *PLANES[1:]], 2)
