@@ -27,7 +27,8 @@ BREAK_EVEN_FILL = 0.45  # of the dense values, without a gap
 OPTIMIZED_WORK = 1.3  # more iterations, with a lower degree
 OPTIMIZED_STEPS = 12
 # With fewer functions for each state than aluminium has, the span reaches less far beyond the Fermi
-# wave number, and the work grows as this power of that margin. It is fitted to copper.
+# wave number, and the work grows as this power of that margin. It is fitted to PseudoDojo's
+# copper. With PAW, copper and platinum take no more work than aluminium's model predicts.
 AMPLE_FUNCTIONS, MARGIN_POWER = 8 / 3, 1.6
 OPTIMIZED_PRODUCT_STATES = 900.0
 EIGENPROBLEM_WORK = 3e-3  # times the cube of the number of functions
@@ -91,7 +92,7 @@ def run_time(storage: Storage, order: int, method: Method) -> float:
         work *= 1 + method.optimized.polish / OPTIMIZED_STEPS
         ratio = min(functions / max(storage.occupied, 1), AMPLE_FUNCTIONS)
         margins = np.cbrt([AMPLE_FUNCTIONS, max(ratio, 1.01)]) - 1
-        work *= float(margins[0] / margins[1]) ** MARGIN_POWER
+        work *= 1.0 if storage.model.has_paw else float(margins[0] / margins[1]) ** MARGIN_POWER
         return OPTIMIZED_WORK * work + EIGENPROBLEM_WORK * float(functions) ** 3 / dofs
     states = float(stored.mean())
     if not method.is_dense:
