@@ -250,7 +250,7 @@ def test_a_magnet_restarts_on_other_ranks_and_loads(mpirun):
 
 @pytest.mark.slow
 def test_a_wire_relaxes_beyond_its_first_layout():
-    write(Atoms("H2", [[0, 0, 0], [0, 0, 0.95]], cell=[0, 0, 1.9], pbc=[0, 0, 1]), "h.extxyz")
+    write(Atoms("H2", [[0, 0, 0], [0, 0, 0.92]], cell=[0, 0, 1.84], pbc=[0, 0, 1]), "h.extxyz")
     options = [*ROUGH, "--kspacing", "0.79", "--temperature", "5000"]
     assert main(["relax", "h.extxyz", "--cell", "--smax", "3", *options]) == 0
     relaxed = read("h/relaxed.extxyz")
