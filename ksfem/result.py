@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from ksfem.basis.space import SpectralSpace
 from ksfem.errors import InputError, KsfemWarning, spelling
 from ksfem.operators.petsc import shell_matrix
+from ksfem.operators.standard_form import StandardForm
 from ksfem.options import EDGES, Options, as_keywords
 from ksfem.planning.problem import Problem
 from ksfem.properties import hirshfeld
@@ -24,7 +25,7 @@ from ksfem.properties.projected_dos import ProjectedDos, projected_dos
 from ksfem.scf import frontier, nscf, observables
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
-from ksfem.scf.system import System, no_paw
+from ksfem.scf.system import System
 from ksfem.util.arrays import Floats
 from ksfem.util.timing import Stopwatch
 
@@ -179,11 +180,12 @@ class Result:
         return self.space.to_function(np.sum(list(parts), axis=0), "electrostatic_potential")
 
     def hamiltonian(self, spin: int = 0) -> PETSc.Mat:
-        """A shell matrix on the Löwdin coefficients of `space`, for SLEPc; that of Γ in a cell."""
-        gamma = self.system.gamma
-        if self.system.paw:
-            raise InputError(no_paw("Result.hamiltonian, which would lack the overlap operator"))
-        return shell_matrix(self.system.hamiltonian(self.last.potential, spin, gamma))
+        """A shell matrix on the Löwdin coefficients of `space`, for SLEPc; that of Γ in a cell.
+
+        With PAW it is B^-½ H B^-½, which has the same eigenvalues.
+        """
+        operator = self.system.hamiltonian(self.last.potential, spin, self.system.gamma)
+        return shell_matrix(StandardForm(operator) if self.system.paw else operator)
 
     def density_of_states(self) -> tuple[Floats, Floats]:
         """Energies, and (n_spins, n) states per Ha, of the valence states that the solver holds."""

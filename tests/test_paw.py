@@ -10,6 +10,7 @@ from ase.build import bulk, molecule
 from ase.cluster import Icosahedron
 from ase.io import read, write
 from ase.io.cube import read_cube
+from slepc4py import SLEPc
 
 import ksfem
 from ksfem.atoms.radial import solve_atom
@@ -68,6 +69,20 @@ def test_the_filter_keeps_the_highest_states_of_platinum():
     options = {"pseudo": "paw:valence=10", "spin": False, "temperature": 1000, "solver": "chfsi"}
     result = ksfem.ground_state(Atoms(atoms.symbols, atoms.positions), quiet=True, **options)
     assert np.max(result.eigenvalues[0]) < 0.1
+
+
+@pytest.mark.slow
+def test_the_shell_matrix_is_a_standard_problem_with_the_runs_eigenvalues():
+    result = ksfem.ground_state(water(), **COARSE)
+    solver = SLEPc.EPS().create()
+    solver.setOperators(result.hamiltonian())
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    solver.setDimensions(4)
+    solver.setTolerances(1e-4)
+    solver.solve()
+    found = [solver.getEigenvalue(k).real for k in range(4)]
+    assert found == pytest.approx(result.eigenvalues[0][:4], abs=1e-5)
 
 
 def test_the_density_and_its_parts_hold_the_valence_electrons(solved):

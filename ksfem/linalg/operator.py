@@ -32,6 +32,11 @@ class Step:
             factors[:, row] = values
         return factors
 
+    def add(self, patch: Patch, image: Floats, x: Floats, y: Floats, source: Floats | None) -> None:
+        """Do the step on a patch of one group, given the `image` H x, where B = 1."""
+        gain, shift, offset, drive = self.table(patch, x)[0]
+        y += gain * (image - shift * x) + offset * x + (0 if source is None else drive * source)
+
 
 class Operator(Protocol):
     """A symmetric pencil (H, B) in the Löwdin basis, restricted to any patch."""
@@ -54,3 +59,13 @@ class Operator(Protocol):
         self, patch: Patch, x: Floats, y: Floats, step: Step, source: Floats | None = None
     ) -> None:
         """Do `step` on arrays of the patch's rows. x has its ghosts, and y gets them."""
+
+
+def applied(operator: Operator, whole: Patch, values: Floats) -> Floats:
+    """H x for one function's values at this rank's dofs, on the space's `whole_patch`."""
+    own = slice(1, operator.space.size + 1)
+    x, y = np.zeros((2, whole.n_rows, 1))
+    x[own, 0] = values
+    whole.exchange.add(x)
+    operator.accumulate(whole, x, y, Step())
+    return y[own, 0]

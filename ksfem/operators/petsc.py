@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ksfem.basis.space import SpectralSpace
 from ksfem.errors import InputError
 from ksfem.linalg.matrix import WIDTH, Matrix, group_count, owners
-from ksfem.linalg.operator import Operator, Step
+from ksfem.linalg.operator import Operator, Step, applied
 from ksfem.linalg.orbitals import Orbitals, Pattern
 from ksfem.linalg.patch import Patch, whole_patch, widened
 from ksfem.linalg.products import gram
@@ -49,8 +49,7 @@ class FormOperator:
             self.matrix.mult(before.x.petsc_vec, after.x.petsc_vec)
             after.x.scatter_forward()
             image[live, lane] = scale * after.x.array[rows]
-        gain, shift, offset, drive = step.table(patch, x)[0]
-        y += gain * (image - shift * x) + offset * x + (0 if source is None else drive * source)
+        step.add(patch, image, x, y, source)
 
 
 class _Shell:
@@ -64,12 +63,7 @@ class _Shell:
         return whole_patch(self.operator.space)
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, result: PETSc.Vec) -> None:
-        space = self.operator.space
-        x, y = np.zeros((2, self.patch.n_rows, 1))
-        x[1 : space.size + 1, 0] = vector.array_r
-        self.patch.exchange.add(x)
-        self.operator.accumulate(self.patch, x, y, Step())
-        result.array_w[:] = y[1 : space.size + 1, 0]
+        result.array_w[:] = applied(self.operator, self.patch, vector.array_r)
 
     multTranspose = mult
 
