@@ -132,6 +132,22 @@ API void overlap(int64_t n_items, const int32_t *items, const int64_t *starts,
     RESTORE_SUBNORMALS;
 }
 
+/* y += damping projector × overlaps[slot, projector], on this rank's blocks. */
+API void expand(int64_t n_items, const int32_t *items, const int64_t *starts, const REAL *damping,
+                int64_t n_projectors, const int64_t *bundle_ptr, const int64_t *bundles,
+                const int32_t *ids, const int32_t *places, const REAL *values, REAL *overlaps,
+                REAL *y) {
+    FLUSH_SUBNORMALS;
+    EACH(item, n_items) {
+        const int64_t element = items[3 * item], slot = items[3 * item + 1];
+        const int64_t first = items[3 * item + 2];
+        if (first >= 0) EVERY_LANE
+            BUNDLES(add_projectors(COUNT, bundle, ZERO + 1, sums, damping + starts[element],
+                y + first * W + lane))
+    }
+    RESTORE_SUBNORMALS;
+}
+
 /* y += gain damping (kinetic + potential + projectors - shift) x + offset x + drive source,
  * with factors[slot] = (gain, shift, offset, drive), W values each. */
 API void accumulate(int64_t n_items, const int32_t *items, const int32_t *rows,

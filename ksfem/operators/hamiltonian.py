@@ -181,6 +181,19 @@ class Hamiltonian:
         y[0] = 0
         patch.exchange.add(y)
 
+    def add_images(self, patch: Patch, x: Floats, y: Floats) -> None:
+        """Add to y's own rows the separable term of the Bloch images alone."""
+        assert self.bloch
+        assert self.bloch.images
+        assert self.bloch.couple
+        space, overlaps = self.space, self.overlaps(patch, x)[0]
+        self.bloch.couple(overlaps)
+        ones = _cached(space, ("ones", x.dtype), lambda: np.ones(space.size, x.dtype))
+        pieces = self.bloch.images.tables(x.dtype)
+        self._library(x).expand(
+            len(patch.items), patch.items, space.starts, ones, *pieces, overlaps, y
+        )
+
     def _couple(self, overlaps: Floats, rows: Rows, shifts: Floats, floor: float | None) -> None:
         """⟨β|x⟩ becomes (D - shift Q) ⟨β|x⟩. With a `floor`, only Q's negative diagonal has that
         shift, and the rest has the floor."""

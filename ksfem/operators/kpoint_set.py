@@ -184,13 +184,19 @@ class BlochHamiltonian:
     def __init__(self, parts: KPointHamiltonians, k: Floats) -> None:
         self.kpoint_set, self.k, self.potential = parts.kpoint_set, k, parts.potential
         space, bloch = self.kpoint_set.space, Bloch(np.exp(2j * np.pi * WRAPS @ k))
-        self._dense, self._parts = [], parts.separable
+        self._dense, self._overlaps = [], []
         for part in parts.separable:
-            if bloch.images is None and (images := part.functions.images(space)) is not None:
-                bloch = Bloch(bloch.phases, images.projectors, _coupler(images, part, k))
+            images = part.functions.images(space)
+            if bloch.images is None and images is not None:
+                couple = _coupler(images, part.functions, part.coupling, k)
+                bloch = Bloch(bloch.phases, images.projectors, couple)
             else:
                 self._dense.append((part.functions, part.coupling))
-        self._overlaps = [(p.functions, p.overlap) for p in self._parts if p.overlap is not None]
+            if part.overlap is not None:
+                assert images is not None
+                couple = _coupler(images, part.functions, part.overlap, k)
+                own = Bloch(bloch.phases, images.projectors, couple)
+                self._overlaps.append(Hamiltonian(space, parts.potential, bloch=own))
         self._kernel = Hamiltonian(space, parts.potential, metric=parts.metric, bloch=bloch)
         self._values: dict[Functions, tuple[Integers | slice, Complexes]] = {}
 
@@ -203,13 +209,18 @@ class BlochHamiltonian:
         for bands, x, y in kpoint_set.sweeps(vectors, dtype):
             self._kernel.accumulate(kpoint_set.patch, x, y, Step())
             image[:, bands] = kpoint_set.values(y)
-        self._add(image, self._dense, vectors)
+        self._add_dense(image, vectors)
         return image
 
     def times_overlap(self, vectors: Complexes) -> Complexes:
         """B Ψ; the vectors themselves if B = 1."""
-        image = vectors.copy() if self._overlaps else vectors
-        self._add(image, self._overlaps, vectors)
+        if not self._overlaps:
+            return vectors
+        kpoint_set, image = self.kpoint_set, np.empty(vectors.shape, vectors.dtype)
+        for bands, x, y in kpoint_set.sweeps(vectors, vectors.real.dtype):
+            for part in self._overlaps:
+                part.add_images(kpoint_set.patch, x, y)
+            np.add(kpoint_set.values(x), kpoint_set.values(y), out=image[:, bands])
         return image
 
     def projected(self, image: Complexes, parts: Sequence[Complexes]) -> Complexes:
@@ -223,10 +234,8 @@ class BlochHamiltonian:
         """The kinetic preconditioner: (T + shift)⁻¹ times each residual."""
         return self.kpoint_set.modes.solve(self.k, residuals, shifts)
 
-    def _add(
-        self, image: Complexes, parts: list[tuple[Functions, Floats]], vectors: Complexes
-    ) -> None:
-        for functions, entries in parts:
+    def _add_dense(self, image: Complexes, vectors: Complexes) -> None:
+        for functions, entries in self._dense:
             if functions not in self._values:
                 self._values[functions] = functions.bloch(self.kpoint_set.space, self.k)
             rows, values = self._values[functions]
@@ -234,13 +243,15 @@ class BlochHamiltonian:
             image[rows] += values @ functions.blocks.times(entries, overlaps).astype(image.dtype)
 
 
-def _coupler(images: Images, part: Separable[Functions], k: Floats) -> Callable[[Floats], None]:
+def _coupler(
+    images: Images, functions: Functions, entries: Floats, k: Floats
+) -> Callable[[Floats], None]:
     phases = images.phases_here(k)
     cast = {np.dtype(np.float32): phases.astype(np.complex64), np.dtype(np.float64): phases}
 
     def couple(overlaps: Floats) -> None:
         factors, values = cast[overlaps.dtype], _complex(overlaps)
-        totals = part.functions.blocks.times(part.coupling, images.joined(values, factors))
+        totals = functions.blocks.times(entries, images.joined(values, factors))
         images.to_images(totals, factors, values)
 
     return couple
