@@ -59,14 +59,15 @@ class Symmetry:
         """(n, 3, 3): the rotations of Cartesian vectors."""
         return self.cell.vectors.T @ self.rotations @ self.cell.inverse.T
 
-    def operations(self) -> list[tuple[Floats, Integers]]:
-        """The whole group: each Cartesian rotation, and the atom at which each atom arrives."""
-        turning = list(
-            zip(self.turns, self._permutations(self.rotations, self.translations), strict=True)
+    def factors(self) -> list[list[tuple[Floats, Integers]]]:
+        """The slides, and one operation for each rotation: a mean over each in turn is the group's.
+
+        An operation is a Cartesian rotation, and the atom at which each atom arrives.
+        """
+        turning = zip(
+            self.turns, self._permutations(self.rotations, self.translations), strict=True
         )
-        return [
-            (turn, slid[places]) for slid in self._slide_permutations for turn, places in turning
-        ]
+        return [[(np.eye(3), places) for places in self._slide_permutations], list(turning)]
 
     @property
     def _slide_permutations(self) -> list[Integers]:

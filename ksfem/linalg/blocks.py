@@ -77,6 +77,10 @@ class BlockDiagonal:
         pointers = np.r_[0, np.cumsum(self.sizes[self.block_of])]
         return scipy.sparse.csr_array((entries, self.columns, pointers), (self.count,) * 2)
 
+    def transformed(self, entries: Floats, by: scipy.sparse.sparray) -> Floats:
+        """T A Tᵀ for each row of entries, with a T that takes blocks to blocks."""
+        return np.array([(by @ self.matrix(a) @ by.T)[self.rows, self.columns] for a in entries])
+
     def times(self, entries: Floats, values: np.ndarray) -> np.ndarray:
         """The matrix times (count, n) values, in their precision."""
         entries = entries.astype(values.real.dtype, copy=False)

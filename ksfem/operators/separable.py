@@ -8,7 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -52,11 +52,10 @@ class Shells:
         rank = np.argsort(order) - np.searchsorted(self.atoms[order], self.atoms)  # in its atom
         targets = order[np.searchsorted(self.atoms[order], places[self.atoms]) + rank]
         wigner = {angular: rotation(angular, operation) for angular in set(self.angulars.tolist())}
-        matrix = scipy.sparse.block_diag(
-            [scipy.sparse.coo_array(wigner[each]) for each in self.angulars], format="csr"
-        )
+        entries = np.concatenate([wigner[each].ravel() for each in self.angulars])
+        matrix = BlockDiagonal(sizes).matrix(entries)
         rows = runs((np.cumsum(sizes) - sizes)[targets], sizes)
-        return scipy.sparse.csr_array(matrix)[np.argsort(rows)]
+        return matrix[np.argsort(rows)]
 
 
 class Functions(ABC):
@@ -86,12 +85,19 @@ class Functions(ABC):
             return entries
         if self.shells is None:
             raise NotImplementedError("these functions do not say how they rotate")
-        blocks, total, operations = self.blocks, np.zeros_like(entries), symmetry.operations()
-        matrices = [blocks.matrix(spin) for spin in entries]
-        for operation, places in operations:
-            moved = self.shells.moved(operation, places)
-            total += [(moved @ each @ moved.T)[blocks.rows, blocks.columns] for each in matrices]
-        return total / len(operations)
+        if symmetry not in self._transforms:
+            self._transforms[symmetry] = [
+                [self.shells.moved(*operation) for operation in factor]
+                for factor in symmetry.factors()
+            ]
+        for factor in self._transforms[symmetry]:
+            total = reduce(np.add, (self.blocks.transformed(entries, moved) for moved in factor))
+            entries = total / len(factor)
+        return entries
+
+    @cached_property
+    def _transforms(self) -> WeakKeyDictionary[Symmetry, list[list[scipy.sparse.csr_array]]]:
+        return WeakKeyDictionary()
 
     def sampled(self, dtype: DTypeLike) -> Orbitals:
         """As `real`, but read-only."""

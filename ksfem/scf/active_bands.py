@@ -30,7 +30,8 @@ def site_symmetry(symmetry: Symmetry | None) -> Symmetry | None:
     """The subgroup that leaves every atom in its place: the same object, if that is all of it."""
     if symmetry is None:
         return None
-    stays = np.array([(p == np.arange(len(p))).all() for _, p in symmetry.operations()])
+    sliding, turning = ([places for _, places in factor] for factor in symmetry.factors())
+    stays = np.array([(s[t] == np.arange(len(t))).all() for s in sliding for t in turning])
     if stays.all():
         return symmetry
     slides, turns = np.divmod(np.flatnonzero(stays), len(symmetry))
