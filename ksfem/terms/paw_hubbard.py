@@ -3,6 +3,8 @@
     E = Σ U/2 tr n (1 - n),    n_mm' = Σ_jj' ρ_jm,j'm' ⟨φ_j|φ_j'⟩ / ⟨φ|φ⟩
 
 The integrals are within the sphere. φ is the shell's own partial wave, which so counts as whole.
+An s or p shell is not normalised. So little of it lies in the sphere that n would pass one in a
+bond, and the energy would fall without end.
 """
 
 import numpy as np
@@ -28,7 +30,8 @@ class PawHubbard:
             dataset = species[symbol].dataset
             if shell not in dataset.sphere_norms:
                 raise InputError(f"--hubbard: the dataset of {symbol} has no {shell} state.")
-            weights = dataset.sphere_overlap / dataset.sphere_norms[shell]
+            norm = dataset.sphere_norms[shell] if shell.angular > 1 else 1.0
+            weights = dataset.sphere_overlap / norm
             m = np.arange(shell.angular**2, (shell.angular + 1) ** 2)[:, None] == dataset.harmonics
             weights = weights[np.ix_(dataset.radials, dataset.radials)]
             by_entry = (m[:, None, :, None] * m[:, None, :] * weights).reshape(len(m) ** 2, -1)
