@@ -18,6 +18,7 @@ from ksfem.model import Model
 from ksfem.operators.fields import Densities
 from ksfem.scf.start import Saved, State
 from ksfem.scf.system import System
+from ksfem.terms.paw import PAW
 from ksfem.util.arrays import Floats
 from ksfem.workflows.spans import Span, span_of
 from ksfem.workflows.transfer import free_atoms
@@ -31,7 +32,7 @@ FORESEEN = 0.3  # of the step: if the fit leaves less, the orbitals need not cat
 class _Visit:
     positions: Floats  # (n, 3), bohr: the atoms, and the vectors of a periodic cell
     bonding: Floats  # (n_spins, size): the density minus the free atoms', times the cell's volume
-    onsite: Mapping[str, Floats]
+    onsite: Mapping[str, Floats]  # PAW's are `Paw.exported`
     spans: list[Span | None] | None = None  # of each spin's solvers in turn
 
     def serves(self, solvers: list[SolverState]) -> bool:
@@ -56,8 +57,10 @@ class History:
     def remember(self, system: System, state: State, room_mb: float) -> None:
         """Store a converged state, and copy as many sets of orbitals as there is room for."""
         model, solvers = system.model, [s for channel in state.channels for s in channel.solvers]
-        self.add(model, state.density - self._free_atoms(system))
-        self._visits[-1].onsite = state.densities.onsite
+        onsite = dict(state.densities.onsite)
+        if system.paw:
+            onsite[PAW] = system.paw.exported(onsite[PAW])
+        self.add(model, Densities(state.density - self._free_atoms(system), onsite))
         spans = [span_of(solver) for solver in solvers]
         size = system.space.comm.allreduce(sum(span.nbytes for span in spans if span)) / 2**20
         copies = int(min(room_mb / max(size, 1e-9), REMEMBERED))
@@ -71,16 +74,18 @@ class History:
         for visit in self._visits:
             visit.spans = None
 
-    def add(self, model: Model, bonding: Floats, moves: Floats | None = None) -> None:
+    def add(self, model: Model, bonding: Densities, moves: Floats | None = None) -> None:
         """Store a bonding density, of atoms that are these `moves` short of the model's."""
         geometry = self._unwrapped(model)
         if moves is not None:
             geometry[: len(moves)] -= moves
-        self._visits.append(_Visit(geometry, bonding * _volume(model), {}))
+        self._visits.append(_Visit(geometry, bonding.rho * _volume(model), bonding.onsite))
 
-    def last_bonding(self, model: Model) -> Floats:
-        """The last bonding density, scaled to the cell of this model."""
-        return self._visits[-1].bonding / _volume(model)
+    def last_bonding(self, model: Model) -> Densities:
+        """The last bonding density in the cell of this model, and PAW's density matrices."""
+        last = self._visits[-1]
+        onsite = {PAW: last.onsite[PAW]} if PAW in last.onsite else {}
+        return Densities(last.bonding / _volume(model), onsite)
 
     def longest_move(self, model: Model) -> float:
         """The largest displacement of an atom since the last geometry, in bohr."""
@@ -94,10 +99,13 @@ class History:
         bonding = newest = Densities(last.bonding, last.onsite)
         for weight, visit in zip(self._fit(system.model, earlier)[0], earlier, strict=True):
             bonding += float(weight) * (
-                Densities(visit.bonding, visit.onsite or last.onsite) - newest
+                Densities(visit.bonding, {**last.onsite, **visit.onsite}) - newest
             )
         rho = self._free_atoms(system) + bonding.rho / _volume(system.model)
-        return Densities(rho, bonding.onsite)
+        onsite = dict(bonding.onsite)
+        if system.paw and PAW in onsite:
+            onsite[PAW] = system.paw.imported(onsite[PAW])
+        return Densities(rho, onsite)
 
     def advance(self, model: Model, saved: Saved) -> bool:
         """Move the last visit's orbitals in place; returns whether that leaves them little lag."""

@@ -8,6 +8,7 @@ import numpy as np
 from ksfem.basis.space import SpectralSpace
 from ksfem.eigensolvers.solver import SolverState
 from ksfem.errors import InputError
+from ksfem.operators.fields import Densities
 from ksfem.output import checkpoint
 from ksfem.output.element_file import ElementFile
 from ksfem.planning.discretisation import Discretisation
@@ -167,7 +168,8 @@ class Walk:
         with job.stopwatch("start"):
             carrier = Carrier(change, space, self._grid)
             resumption[0] = resumption[0] and carrier.solvers(resumption[0])
-            bonding = carrier.density(history.last_bonding(old.model))
+            bonding = history.last_bonding(old.model)
+            bonding = Densities(carrier.density(bonding.rho), bonding.onsite)
         self._history.add(new.model, bonding, new.mesh_vectors(change.moves))
 
     def _with_notes(self, problem: Problem) -> Problem:
