@@ -28,7 +28,7 @@ def main(args):
     atoms = Atoms(particle.symbols, particle.positions)
 
     # A warm, unpolarised particle converges fastest. --spin looks for a moment.
-    usual = {"pseudo": "paw", "spin": False, "temperature": 1000}
+    usual = {"xc": "pbe", "spin": False, "temperature": 1000}
     options = common.run_options(args, **usual, output=f"results/{atoms.get_chemical_formula()}")
     return common.conclude(ksfem.ground_state(atoms, **options), args, {}, "eV")
 

@@ -175,7 +175,7 @@ _SOLVENT = Kind(
     {"metavar": "NAME"},
 )
 _SPECS = Kind(
-    "tm, tm-core, gth, dojo, sg15, none, a folder or El=FILE, or a list or a dict of them",
+    "paw, tm, tm-core, gth, dojo, none, a folder or El=FILE, or a list or a dict of them",
     _specs,
     {"action": "append", "metavar": "SPEC"},
 )
@@ -211,8 +211,8 @@ class Options:
     pseudo: tuple[str, ...] = _option(
         (),
         _SPECS,
-        "tm, tm-core, gth, dojo, sg15, spms, paw, jth, none, a folder or El=FILE; may be repeated "
-        "(default: tm-core, then gth)",
+        "paw, jth, tm, tm-core, gth, dojo, sg15, spms, none, a folder or El=FILE; may be repeated "
+        "(default: paw)",
     )
     xc: str | None = _option(
         None, _NAME, "lda, pw92, vwn, pbe or libxc names (default: as the files say, else lda)"

@@ -13,7 +13,14 @@ import ksfem
 from ksfem import subspace
 from ksfem.errors import ConvergenceError, InputError, KsfemWarning
 
-SMALL = {"accuracy": "draft", "order": 5, "cell_size": 2.0, "vacuum": 7.0, "quiet": True}
+SMALL = {
+    "pseudo": "tm-core",
+    "accuracy": "draft",
+    "order": 5,
+    "cell_size": 2.0,
+    "vacuum": 7.0,
+    "quiet": True,
+}
 BOND = np.array([0.4, 0.4, 0.6])  # angstrom: stretched, and along no axis
 START = np.array([1.0, -2.0, 3.0])
 

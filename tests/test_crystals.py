@@ -75,11 +75,12 @@ def test_symmetry_and_the_choice_of_vectors_and_origin_keep_the_promise():
         (silicon(), {"kpts": (1, 1, 1), "charge": 1, "multiplicity": 2, "xc": "pbe"}),
         pytest.param(polar_slab(), {"kpts": (3, 2, 1)}, marks=slow),
         (silicon(), {"kpts": (3, 1, 1), "hubbard": "Si-3p=6", "spin": False}),
+        (silicon(), {"kpts": (3, 1, 1), "hubbard": "Si-3p=6", "spin": False, "pseudo": "tm-core"}),
         pytest.param(
             silicon(), {"kpts": (1, 1, 1), "hubbard": "Si-3p=6", "multiplicity": 3}, marks=slow
         ),
     ],
-    ids=["k-points", "charged", "slab", "hubbard", "hubbard with spin"],
+    ids=["k-points", "charged", "slab", "hubbard with paw", "hubbard", "hubbard with spin"],
 )
 def test_forces_and_stress_are_the_slopes_of_the_free_energy(atoms, options):
     options = options | COARSE | {"stress": True, "accuracy": "fine", "temperature": 3000}
@@ -104,7 +105,7 @@ def test_forces_and_stress_are_the_slopes_of_the_free_energy(atoms, options):
 
 
 def test_a_polar_slab_has_two_work_functions_whatever_its_vacuum():
-    options = COARSE | {"kpts": (2, 2, 1)}
+    options = COARSE | {"kpts": (2, 2, 1), "pseudo": "tm-core"}
     up = ksfem.ground_state(polar_slab(), **options)
     flipped = polar_slab()
     flipped.positions[:, 2] *= -1

@@ -108,7 +108,7 @@ def test_an_open_shell_gets_integer_occupations_unless_a_temperature_is_given():
     assert np.allclose(chosen.occupations, np.round(chosen.occupations), atol=1e-3)
     assert chosen.energy == pytest.approx(run(Atoms("B"), temperature=10).energy, abs=5e-4)
     with pytest.warns(ksfem.KsfemWarning, match="fractional"):
-        smeared = run(Atoms("B"), temperature=500)
+        smeared = run(Atoms("B"), temperature=500, pseudo="tm-core")
     assert smeared.occupations[0][1] == pytest.approx(1 / 3, abs=0.15)
 
 

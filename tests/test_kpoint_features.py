@@ -75,8 +75,9 @@ def test_the_projected_states_are_the_supercells(pair):
 
 def test_orbitals_are_the_supercells():
     """The band edges lie at the zone's boundary, and the chain's lowest state at Γ."""
-    one = ksfem.ground_state(chain(), kpts=(2, 1, 1), **COARSE)
-    two = ksfem.ground_state(chain().repeat((2, 1, 1)), kpts=(1, 1, 1), **COARSE)
+    options = COARSE | {"pseudo": "tm-core"}  # whose orbitals are orthogonal without B
+    one = ksfem.ground_state(chain(), kpts=(2, 1, 1), **options)
+    two = ksfem.ground_state(chain().repeat((2, 1, 1)), kpts=(1, 1, 1), **options)
 
     def moments(result, function, cells):
         space, values = result.space, result.space.from_function(function)

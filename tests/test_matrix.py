@@ -40,7 +40,7 @@ SAME_SOLVER = ALLOWED | {"energy": 5e-6}  # three times the SCF cycle's threshol
 NORM_CONSERVING = {"pseudo": "tm-core"}
 NO_CORE = {"pseudo": "tm"}  # on the molecule's elements a core correction swings below zero
 PLUS_U = NORM_CONSERVING | {"hubbard": "Si-3p=2"}
-PAW = {"pseudo": "paw"}
+PAW = {"pseudo": "paw", "xc": "pbe"}
 PAW_PLUS_U = PAW | {"hubbard": "Si-3p=3"}
 CHOICES = {
     "ChFSI": {"solver": "chfsi"},

@@ -13,12 +13,14 @@ from ase.io.cube import read_cube
 from slepc4py import SLEPc
 
 import ksfem
+from ksfem import forms
+from ksfem.atoms.harmonics import at_points, solid_harmonics
 from ksfem.atoms.radial import solve_atom
 from ksfem.cli import main
 from ksfem.output.report import GPA
 from ksfem.planning.accuracy import MEV
 
-PAW = {"pseudo": "paw", "quiet": True}
+PAW = {"pseudo": "paw", "xc": "pbe", "quiet": True}
 COARSE = PAW | {"cell_size": 2.4, "vacuum": 7.0}
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh errs")
 
@@ -200,6 +202,67 @@ def test_dynamics_conserves_the_energy(tmp_path, monkeypatch):
 def test_what_paw_lacks_is_refused_by_name(more):
     with pytest.raises(ksfem.InputError, match="PAW is not implemented with"):
         ksfem.ground_state(water(), **PAW | more)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"inverse_mass": lambda x: 2.0},
+        {"permittivity": lambda x: 2.0},
+        {"terms": {"mine": lambda rho, x: rho**2}},
+        {"filter": "plain"},
+        {"backend": "assembled", "order": 3},
+        {"pseudo": "O=tm", "hubbard": "O-2p=3"},
+        {"pseudo": "O=none"},
+        {"xc": "lda_x"},
+    ],
+    ids=lambda more: next(iter(more)),
+)
+def test_the_default_is_norm_conserving_for_what_paw_lacks(more):
+    problem = ksfem.ground_state(water(), dry_run=True, quiet=True, **more).problem
+    assert problem.model.pseudos["H"].source == "tm-core"
+    assert "norm-conserving" in "".join(problem.notes)
+
+
+def test_the_default_is_paw_unless_a_form_is_edited(monkeypatch):
+    def source():
+        result = ksfem.ground_state(water(), xc="blyp", dry_run=True, quiet=True)
+        assert not result.problem.warnings
+        return result.problem.model.pseudos["O"].source
+
+    assert source() == "paw"
+    usual = forms.hamiltonian
+    monkeypatch.setattr(forms, "hamiltonian", lambda s, v: usual(s, v) + 0.1 * forms.kinetic(s))
+    assert source() == "tm-core"
+
+
+def test_the_density_matrices_follow_atoms_that_change_their_order_in_space():
+    """The projectors are numbered along the longest axis, on which two atoms here swap."""
+    positions = [(0, 0, 0), (0.76, 0.59, 0), (-0.76, 0.59, 0), (0.75, -2.2, 0), (3.5, 0, 0)]
+    atoms = Atoms("OH2NeHe", positions, cell=[7.0, 4.6, 3.0], pbc=True)
+    atoms.calc = ksfem.KSFEM(kpts=(1, 1, 1), accuracy="draft", spin=False, **PAW)
+    orders = []
+    for _ in range(2):
+        atoms.get_potential_energy()
+        orders.append(atoms.calc.result.system.paw.projectors.centres.tolist())
+        atoms.positions[3, 0] += 0.02
+    assert orders[0] != orders[1]
+    assert atoms.calc.result.history[0]["density_residual"] < 0.02
+
+
+def test_density_matrices_in_the_users_frame_do_not_depend_on_the_meshs():
+    atoms = Atoms("CO", [(0, 0, 0), (0.5, 0.7, 0.73)])
+    along = atoms.positions[1] / np.linalg.norm(atoms.positions[1])
+    result = ksfem.ground_state(atoms, accuracy="draft", **PAW)
+    paw, own = result.system.paw, result.last.densities.onsite["paw"]
+    assert abs(result.problem.frame.rotation @ along).max() > 0.99
+    dataset = paw.species[0].dataset
+    size, s = len(dataset.radials), np.flatnonzero(dataset.harmonics == 0)[0]
+    p = np.flatnonzero(dataset.harmonics == 1)[0] + np.arange(3)
+    hybrid = paw.exported(own)[0, : size**2].reshape(size, size)[s, p]
+    expected = np.array([at_points(each, along[None])[0] for each in solid_harmonics(1)[1:]])
+    assert np.cross(hybrid, expected) == pytest.approx(0, abs=0.01 * np.linalg.norm(hybrid))
+    assert paw.imported(paw.exported(own)) == pytest.approx(own)
 
 
 METAL = """

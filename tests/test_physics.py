@@ -10,7 +10,14 @@ from dolfinx import fem
 import ksfem
 from ksfem import forms
 
-SMALL = {"order": 4, "cell_size": 2.5, "vacuum": 6.6, "accuracy": "draft", "quiet": True}
+SMALL = {
+    "pseudo": "tm-core",
+    "order": 4,
+    "cell_size": 2.5,
+    "vacuum": 6.6,
+    "accuracy": "draft",
+    "quiet": True,
+}
 SLATER = -0.75 * (3 / np.pi) ** (1 / 3)
 
 

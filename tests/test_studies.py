@@ -91,7 +91,7 @@ def test_other_options_override_and_misfits_are_named(result, folder):
         moved = ksfem.ground_state(Atoms("H2", [[0, 0, 0], BOND]), **like).problem
     np.testing.assert_allclose(moved.model.positions, result.problem.model.positions, atol=1e-9)
     with pytest.warns(KsfemWarning, match="too coarse for Ne"):
-        ksfem.ground_state(Atoms("Ne", [START]), **like)
+        ksfem.ground_state(Atoms("Ne", [START]), pseudo="tm-core", **like)
     with pytest.raises(InputError, match="do not lie in the fine elements"):
         ksfem.ground_state(
             Atoms("H4", [START, START + BOND, START - 8 * BOND, START - 9 * BOND]), **like

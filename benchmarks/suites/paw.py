@@ -16,7 +16,7 @@ from benchmarks.harness.results import cell, table
 from benchmarks.harness.units import GPA, MEV
 from benchmarks.peers import gpaw
 
-USUAL = {"pseudo": "paw", "temperature": 1160.0, "spin": False}
+USUAL = {"pseudo": "paw", "xc": "pbe", "temperature": 1160.0, "spin": False}
 CUTOFF, CLUSTER_CUTOFF = 1100, 800  # eV: at the second, iron's stress is still 0.8 GPa off
 ATOM_BOX = 6.0  # angstrom
 

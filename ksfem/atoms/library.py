@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 from ase.data import atomic_numbers
@@ -32,7 +32,8 @@ from ksfem.atoms.xc import NO_FUNCTIONAL, Functional, functional
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.util.text import naming
 
-DEFAULT_SPECS = ("tm-core", "gth")
+NORM_CONSERVING = ("tm-core", "gth")  # the default for a run that PAW cannot do
+DEFAULT_SPECS = ("paw", "gth")
 DEFAULT_FUNCTIONAL = "lda"
 # The last element of each built-in source, which covers every element before it.
 HEAVIEST = {
@@ -101,7 +102,7 @@ def load(
     pseudos |= {
         symbol: source.build(symbol, source.xc) for symbol, source in sources.items() if source.xc
     }
-    published = any(source.name in PUBLISHED for source in sources.values())
+    published = any(source.name in TABLES for source in sources.values())
     default = USUAL_FUNCTIONAL if published else DEFAULT_FUNCTIONAL
     chosen = asked or _stated_functional(list(pseudos.values()), default)
     for symbol, source in sources.items():
@@ -109,10 +110,16 @@ def load(
             made_for = chosen if chosen.ids else functional(default)
             pseudos[symbol] = source.build(symbol, made_for)
     if chosen.ids:
-        _warn_of_disagreement(
-            [p for symbol, p in pseudos.items() if not sources[symbol].xc], chosen
-        )
+        # Of a PAW dataset, only the frozen core belongs to a functional.
+        bound = [s for s, source in sources.items() if not source.xc and source.name != "paw"]
+        _warn_of_disagreement([pseudos[symbol] for symbol in bound], chosen)
     return {symbol: _completed(pseudos[symbol], chosen) for symbol in sources}, chosen
+
+
+def source_names(symbols: Iterable[str], specs: Sequence[str]) -> dict[str, str]:
+    """The name, folder or file from which each element takes its potential."""
+    sources = _sources(sorted(set(symbols)), [_parse(spec) for spec in specs])
+    return {symbol: source.name for symbol, source in sources.items()}
 
 
 def remarks(pseudos: Mapping[str, Pseudopotential], spin: bool) -> tuple[str, ...]:
@@ -175,7 +182,7 @@ class _Source:
         if self.name == "none":
             return all_electron_potential(symbol, xc.name)
         if self.name == "paw":
-            return replace(_gpaw_dataset(symbol, xc, self.options.get("valence")), source="paw")
+            return _gpaw_dataset(symbol, xc, self.options.get("valence"))
         if table := TABLES.get(self.name):
             path = table.file(symbol, table.made_with(xc))
         else:
@@ -183,12 +190,13 @@ class _Source:
         return replace(self._read_file(path, symbol, xc), source=self.name)
 
 
+@lru_cache(maxsize=32)
 def _gpaw_dataset(symbol: str, xc: Functional, valence: int | None) -> Pseudopotential:
     held = []
     for path in bundled.files(symbol, xc):
         pseudo = read_pseudopotential(path, symbol)
         if valence in (None, pseudo.valence):
-            return pseudo
+            return replace(pseudo, source="paw")
         held.append(f"{pseudo.valence:g}")
     raise InputError(
         f"paw has no dataset for {symbol} with {valence} valence electrons. Choose "
@@ -292,6 +300,7 @@ def _warn_of_disagreement(pseudos: Iterable[Pseudopotential], xc: Functional) ->
         )
 
 
+@lru_cache(maxsize=32)
 def _completed(pseudo: Pseudopotential, xc: Functional) -> Pseudopotential:
     if pseudo.paw:
         own = free_atom_functional(pseudo, xc)

@@ -10,11 +10,12 @@ from mpi4py import MPI
 
 from ksfem import forms
 from ksfem.basis.assembly import has_interior_facets
-from ksfem.basis.coefficients import BeyondKernelError
+from ksfem.basis.coefficients import BeyondKernelError, is_constant
 from ksfem.basis.space import SpectralSpace
 from ksfem.errors import InputError
 from ksfem.options import Options
 from ksfem.terms.kinetic import hamiltonian_form, kernel_coefficients
+from ksfem.terms.screening import read_poisson
 
 # For each pair of an element's nodes, while a form is assembled: DOLFINx's pattern and values, and
 # the indices of the entries that are kept.
@@ -29,6 +30,7 @@ class Backend:
     is_assembled: bool = False
     cause: str = ""  # what in the forms the kernel cannot express
     couples_neighbours: bool = False  # whether the form has integrals over interior facets
+    has_edited_forms: bool = False  # another kinetic or Poisson form than the usual ones
 
     @property
     def name(self) -> str:
@@ -77,7 +79,9 @@ def backend_for(options: Options) -> Backend:
     with suppress(InputError):  # the run reports a form that is faulty on its own mesh too
         form = hamiltonian_form(trial, options.inverse_mass)
         try:
-            kernel_coefficients(form, trial)
+            tensors = [kernel_coefficients(form, trial).tensor]
         except BeyondKernelError as error:
-            return Backend(True, error.cause, has_interior_facets(form))
+            return Backend(True, error.cause, has_interior_facets(form), True)
+        tensors.append(read_poisson(options.permittivity, trial))
+        return replace(backend, has_edited_forms=not all(is_constant(t, 1.0) for t in tensors))
     return backend

@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.units import Bohr, Hartree, kB
 
 from ksfem.atoms.d3 import dispersion
-from ksfem.atoms.library import load, with_default
+from ksfem.atoms.library import NORM_CONSERVING, load, source_names, with_default
 from ksfem.atoms.pseudoatom import occupied_shells
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.shells import Shell
@@ -158,16 +158,48 @@ def model_of(atoms: Atoms, options: Options) -> Model:
 
 
 def _refuse_with_paw(model: Model, options: Options) -> None:
-    refused = {name: getattr(options, name) for name in ("inverse_mass", "permittivity", "terms")}
-    refused |= {
+    if feature := _beyond_paw(options):
+        raise InputError(no_paw(feature))
+    if any(not model.pseudos[symbol].paw for symbol, _ in model.hubbard or ()):
+        raise InputError(no_paw("a Hubbard U on a norm-conserving atom"))
+
+
+def _beyond_paw(options: Options) -> str | None:
+    """An option with which PAW is not implemented."""
+    asked = {name: getattr(options, name) for name in ("inverse_mass", "permittivity", "terms")}
+    asked |= {
         "--filter plain": options.filter == "plain",
         "--backend assembled": options.backend == "assembled" or options.space is not None,
-        "a Hubbard U on a norm-conserving atom": any(
-            not model.pseudos[symbol].paw for symbol, _ in model.hubbard or ()
-        ),
     }
-    for feature in (name for name, is_asked in refused.items() if is_asked):
-        raise InputError(no_paw(feature))
+    return next((name for name, is_asked in asked.items() if is_asked), None)
+
+
+def with_potentials(
+    options: Options, atoms: Atoms, has_edited_forms: bool
+) -> tuple[Options, tuple[str, ...]]:
+    """Make the default norm-conserving where PAW cannot serve; and give a line for the log."""
+    specs = with_default(options.pseudo, NORM_CONSERVING)
+    if specs == options.pseudo:
+        return options, ()
+    names = source_names(atoms.symbols, options.pseudo)
+    others = source_names(atoms.symbols, specs)
+    if names == others:
+        return options, ()
+    with_u = {shell.split("-")[0] for shell in options.hubbard or ()} & names.keys()
+    reasons = {
+        "edited forms": has_edited_forms,
+        "all-electron atoms": "none" in names.values(),
+        "a Hubbard U on another potential": any(names[s] not in ("paw", "jth") for s in with_u),
+        f"--xc {options.xc}": not functional(options.xc or "lda").has_correlation,
+    }
+    feature = _beyond_paw(options) or next((name for name in reasons if reasons[name]), None)
+    if feature is None:
+        return options, ()
+    note = (
+        f"With {feature}, the default potentials are norm-conserving. To compare another run's "
+        "energy with this one's, give it --pseudo tm-core --pseudo gth."
+    )
+    return replace(options, pseudo=specs), (note,)
 
 
 def _hubbard_shells(

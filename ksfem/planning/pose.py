@@ -34,6 +34,7 @@ from ksfem.planning.physics import (
     model_of,
     structure_of,
     with_occupations,
+    with_potentials,
     with_stated,
 )
 from ksfem.planning.problem import Problem
@@ -82,6 +83,7 @@ def pose(
             like = given.layout.periodic if given and given.layout else None
             structure, applied = lone_slab(structure, applied, like)
         atoms = structure.atoms
+        applied, default = with_potentials(applied, atoms, backend.has_edited_forms)
         model = model_of(atoms, applied)
         check_electrons(model, applied, atoms.pbc.any())
         if applied.spin is None and is_radical(model, atoms.pbc.any()):
@@ -90,7 +92,7 @@ def pose(
         forces = options.forces or (try_forces and not model.all_electron.any())
         applied = replace(applied, forces=forces)
         planned = _plan(atoms, model, applied, backend, comm.size, template, stored, space)
-        notes = (*structure.notes, *stated, *remarks(model.pseudos, model.spin))
+        notes = (*structure.notes, *stated, *default, *remarks(model.pseudos, model.spin))
         notes += tuple(planned["backend"].notes(planned["spec"].plan.order))
         plain = replace(applied, space=None, **_NO_FUNCTIONS)
         return planned | {"notes": notes, "options": plain}

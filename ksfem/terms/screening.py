@@ -7,8 +7,9 @@ their centres. That is all of it for a constant ε; `terms.dielectric` has the r
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import ufl
@@ -42,7 +43,7 @@ class Screening:
     def of(model: Model, space: SpectralSpace) -> Screening:
         """From `forms.poisson` as it now stands. Collective."""
         name = "permittivity" if model.permittivity else f"the permittivity of {FORM}"
-        tensor = _read_poisson(model, space)
+        tensor = read_poisson(model.permittivity, space)
         if is_constant(tensor, 1.0):
             return Screening()
 
@@ -85,11 +86,13 @@ class Screening:
 VACUUM = Screening()
 
 
-def _read_poisson(model: Model, space: SpectralSpace) -> forms.Expression:
+def read_poisson(
+    permittivity: Callable[[Any], Any] | None, space: SpectralSpace
+) -> forms.Expression:
     """ε as a tensor. A constant factor on the charge is one of 1/ε."""
     charge = coefficients.symbol(space)
     field, load = coefficients.form_with(
-        FORM, forms.poisson, space, charge, "permittivity", model.permittivity
+        FORM, forms.poisson, space, charge, "permittivity", permittivity
     )
     parts = coefficients.bilinear(FORM, field, space)
     if not is_constant(parts.scalar, 0.0):

@@ -24,13 +24,13 @@ def sources(symbols, *specs, xc=None):
     return [pseudos[symbol].source for symbol in symbols.split()], functional.name
 
 
-def test_the_default_is_tm_core_and_then_gth():
-    assert sources("H Ge H") == (["tm-core", "gth", "tm-core"], "lda")
+def test_the_default_is_paw_and_then_gth():
+    assert sources("H Tc H") == (["paw", "gth", "paw"], "lda")
 
 
 def test_an_elements_own_spec_comes_first():
     assert sources("H He Li", "gth", "h=none", "Li=tm") == (["none", "gth", "tm"], "lda")
-    assert sources("H He", "He=none", xc="vwn") == (["tm-core", "none"], "vwn")
+    assert sources("H He", "He=tm", xc="vwn") == (["paw", "tm"], "vwn")
 
 
 def test_files_come_before_built_ins_and_set_their_functional(folder):

@@ -239,7 +239,7 @@ def test_datasets_are_chosen_by_valence_and_functional():
     assert [dataset("Pt", spec).valence for spec in ("paw", "Pt=paw:valence=10")] == [16, 10]
     assert dataset("Cr").valence == 14
     assert dataset("O", xc="pw92").functional == "pw92"
-    assert load(["O"], ["paw"], None)[1].name == "pbe"
+    assert load(["O"], ["paw"], None)[0]["O"].functional == "pw92"
     with pytest.raises(InputError, match="Choose 16 or 10"):
         dataset("Pt", "paw:valence=18")
     with pytest.raises(InputError, match="Tc=jth"):

@@ -18,7 +18,14 @@ from ksfem.properties import hirshfeld
 from ksfem.scf.system import System
 from ksfem.settings import PlannerTuning, Settings
 
-SMALL = {"accuracy": "draft", "order": 4, "cell_size": 2.5, "vacuum": 7, "quiet": True}
+SMALL = {
+    "pseudo": "tm-core",
+    "accuracy": "draft",
+    "order": 4,
+    "cell_size": 2.5,
+    "vacuum": 7,
+    "quiet": True,
+}
 LIH = Atoms("LiH", [[0, 0, 0], [0.9, 0.5, 1.2]])
 SOLVERS = {
     "filtered": {"basis": "filtered"},
@@ -43,7 +50,7 @@ def electrons(result):
 def test_populations_match_a_quadrature_about_the_bond():
     symbols, heights = ("Li", "H"), np.array([-1.5, 1.5])
     positions = np.outer(heights, [0, 0, 1])
-    pseudos, functional = load(symbols, (), "lda")
+    pseudos, functional = load(symbols, ["tm-core"], "lda")
     space = box_space([[-30, -9, -4, -1.5, 1.5, 4, 9, 30]] * 3, 6)
     model = Model(symbols, positions, pseudos, functional, 0.002, egg_box=False)
     system = System.of(model, space, poisson_solver(space, positions))

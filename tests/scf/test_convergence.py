@@ -25,7 +25,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::ksfem.KsfemWarning")
 
 
 def run(atoms, **options):
-    return ksfem.ground_state(atoms, **{"accuracy": "draft", "quiet": True} | options)
+    return ksfem.ground_state(
+        atoms, **{"pseudo": "tm-core", "accuracy": "draft", "quiet": True} | options
+    )
 
 
 def dimer(symbol, length, moment=0.0):

@@ -10,7 +10,14 @@ from ksfem.planning.accuracy import MEV
 from ksfem.settings import ProjectionTuning, ScfTuning, Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::ksfem.KsfemWarning")
-MESH = {"order": 5, "cell_size": 2.0, "vacuum": 6.6, "mesh_shape": "block", "quiet": True}
+MESH = {
+    "pseudo": "tm-core",
+    "order": 5,
+    "cell_size": 2.0,
+    "vacuum": 6.6,
+    "mesh_shape": "block",
+    "quiet": True,
+}
 FIELD = {"external_potential": lambda x: -0.17 * ufl.tanh((x[0] - 15) / 8)}
 
 

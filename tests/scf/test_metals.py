@@ -19,7 +19,7 @@ from ksfem.settings import PlannerTuning, Settings, SupportTuning
 MEV = 1e-3 / Hartree
 pytestmark = pytest.mark.filterwarnings("ignore:the number of electrons")
 
-MESH = {"order": 4, "cell_size": 3.0, "vacuum": 7.5, "quiet": True}
+MESH = {"pseudo": "tm-core", "order": 4, "cell_size": 3.0, "vacuum": 7.5, "quiet": True}
 
 
 def wire(cells=3):
@@ -88,6 +88,7 @@ def test_a_molecule_with_a_gap_gets_the_smaller_budget_and_its_gap():
 def test_a_run_stopped_on_three_ranks_ends_on_one(mpirun, tmp_path, dense):
     ase.io.write(tmp_path / "wire.xyz", wire())
     flags = "--basis optimized --forces --order 4 --cell-size 3 --vacuum 7.5 --max-iterations 6"
+    flags += " --pseudo tm-core"
     command = "-m", "ksfem", "run", "wire.xyz", "-o", "out", *flags.split()
     assert mpirun(3, *command, cwd=tmp_path, check=False).returncode == 1
     early = json.loads((tmp_path / "out/result.json").read_text())["history"]

@@ -23,7 +23,7 @@ from ksfem.planning.storage import Storage
 from ksfem.scf import guess
 
 MEV = 1e-3 / Hartree
-GAMMA = {"kpts": (1, 1, 1), "accuracy": "draft", "order": 4, "quiet": True}
+GAMMA = {"pseudo": "tm-core", "kpts": (1, 1, 1), "accuracy": "draft", "order": 4, "quiet": True}
 CHAIN, METAL = GAMMA | {"cell_size": 2.38}, GAMMA | {"cell_size": 3.9}
 SKEWED = np.array([(9.0, 0, 0), (4, 11, 0), (-3, 4, 30)])
 AXES = [(1, 1, 1), (1, 0, 1), (0, 1, 0)]

@@ -47,7 +47,7 @@ def three_systems(xc, spin, **physics):
     space = box_space([[-9, -4.5, -2, 0, 2, 4.5, 9]] * 3, 4)
     poisson = poisson_solver(space, POSITIONS)
     space.place(TURNED)
-    pseudos, functional = load(SYMBOLS, (), xc)
+    pseudos, functional = load(SYMBOLS, ["tm-core"], xc)
     model = Model(SYMBOLS, POSITIONS, pseudos, functional, 0.002, spin=spin, **physics)
     moved = (replace(model, positions=POSITIONS + k * STEP * MOVE) for k in (0, 1, -1))
     return [System.of(each, space, poisson) for each in moved]
@@ -189,7 +189,7 @@ def in_cell(case, strain=0.0, move=0.0):
     cell = Cell(np.where(periodic[:, None], VECTORS, np.eye(3)) @ change, periodic)
     planes = [np.linspace(0, 1, 4) if p else np.array([-8, -3, 0, 3, 8.0]) for p in periodic]
     space = periodic_space(cell, planes, 4, MPI.COMM_WORLD)
-    pseudos, functional = load(SYMBOLS, (), xc)
+    pseudos, functional = load(SYMBOLS, ["tm-core"], xc)
     model = Model(
         *(SYMBOLS, POSITIONS @ change + move * MOVE, pseudos, functional, 0.002),
         spin=spin,

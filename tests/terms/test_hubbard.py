@@ -12,7 +12,14 @@ import ksfem
 from ksfem.errors import InputError
 from ksfem.planning.accuracy import TRUNCATION_SHARE
 
-SILICON = {"order": 8, "cell_size": 4.0, "hubbard": "Si-3p=6", "spin": False, "quiet": True}
+SILICON = {
+    "pseudo": "tm-core",
+    "order": 8,
+    "cell_size": 4.0,
+    "hubbard": "Si-3p=6",
+    "spin": False,
+    "quiet": True,
+}
 WATER = {"order": 4, "cell_size": 1.8, "vacuum": 7.0, "pseudo": "tm", "hubbard": "O-2p=6"}
 DRAFT_FORCES = 5e-3  # Ha/bohr, the target
 
@@ -45,7 +52,13 @@ def test_truncated_orbitals_in_a_supercell_give_chfsi_s_energy_and_forces():
     atoms = polyethylene.repeat((1, 1, 8))
     atoms.rattle(0.02, seed=1)
     options = {"kpts": (1, 1, 1), "accuracy": "draft", "order": 4, "cell_size": 2.38}
-    options |= {"hubbard": "C-2p=4", "spin": False, "forces": True, "quiet": True}
+    options |= {
+        "pseudo": "tm-core",
+        "hubbard": "C-2p=4",
+        "spin": False,
+        "forces": True,
+        "quiet": True,
+    }
     dense, sparse = (ksfem.ground_state(atoms, solver=s, **options) for s in ("chfsi", "subspace"))
     assert sparse.eigensolver == "subspace projection"
     assert sparse.functions_per_cell < 0.85 * sparse.n_states
@@ -57,7 +70,8 @@ def test_truncated_orbitals_in_a_supercell_give_chfsi_s_energy_and_forces():
 
 def test_a_full_or_empty_orbital_costs_nothing_and_moves_by_half_of_u():
     plain, shifted = (
-        ksfem.ground_state(Atoms("H"), accuracy="draft", hubbard=u) for u in (None, "H-1s=2")
+        ksfem.ground_state(Atoms("H"), pseudo="tm-core", accuracy="draft", hubbard=u)
+        for u in (None, "H-1s=2")
     )
     assert shifted.energy == pytest.approx(plain.energy, abs=5e-4)
     assert (shifted.eigenvalues[0][0] - plain.eigenvalues[0][0]) * Hartree == pytest.approx(
