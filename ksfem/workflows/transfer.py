@@ -12,6 +12,7 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.errors import InputError
 from ksfem.model import Model
 from ksfem.operators.centred import Integrator
+from ksfem.operators.fields import Densities
 from ksfem.output import checkpoint
 from ksfem.output.box import Box
 from ksfem.output.element_file import ElementFile
@@ -23,6 +24,7 @@ from ksfem.scf import guess
 from ksfem.scf.solvers import SOLVERS, on_new_mesh
 from ksfem.scf.start import Resumption, Saved
 from ksfem.scf.system import System
+from ksfem.terms.paw import PAW, Paw
 from ksfem.util.arrays import Floats
 from ksfem.workflows.earlier import Earlier
 from ksfem.workflows.interpolation import Interpolation
@@ -185,18 +187,30 @@ class Origin:
             saved = with_free_supports(found.saved)
             return replace(found, saved=saved, residual=residual, onsite=onsite)
         old = Discretisation.of(self.problem).space
-        atoms = free_atoms(self.problem.model, Integrator(old))
+        integrator, onsite = Integrator(old), None
+        atoms = free_atoms(self.problem.model, integrator)
         bonding = checkpoint.load_density(self.file, old) - atoms.mean(axis=0)
         density = free_atoms(new.model, system.integrator)
         given, before = new.model.moments, self.problem.model.moments
         is_reordered = new.atoms.get_initial_magnetic_moments().any() and not (
             given is not None and before is not None and np.allclose(given, before)
         )
-        if differences & {"spin", "charge"} or is_reordered:  # the moments start afresh
+        is_afresh = bool(differences & {"spin", "charge"}) or is_reordered  # as to the moments
+        if is_afresh:
             bonding = bonding.sum(axis=0, keepdims=True) / new.model.n_spins
         else:
             density[:] = density.mean(axis=0)
+        if system.paw and "pseudopotentials" not in differences:
+            theirs = Paw(self.problem.model, integrator, np.zeros(len(new.atoms)), -np.inf)
+            matrices = system.paw.imported(
+                theirs.exported(np.array(self.file.header["onsite"][PAW]))
+            )
+            if is_afresh:
+                initial = system.paw.onsite.initial
+                matrices = initial + (matrices.sum(axis=0) - initial.sum(axis=0)) / len(initial)
+            onsite = {PAW: matrices}
         density += Carrier(Deformation.between(self.problem, new), old, grid).density(bonding)
         density = np.maximum(density, 0)
-        density *= new.model.electrons / grid.space.integrate(density)
-        return Resumption(density, None, FIRST_RESIDUAL)
+        in_spheres = system.electrons(Densities(0 * density, onsite)).sum() if onsite else 0.0
+        density *= (new.model.electrons - in_spheres) / grid.space.integrate(density)
+        return Resumption(density, None, FIRST_RESIDUAL, onsite=onsite)
