@@ -163,7 +163,8 @@ def opposed():
 def test_three_ranks_go_on_from_one_and_back(tmp_path, mpirun, opposed):
     """With two points, two of the ranks share one."""
     grids = {"plain": (3, 1, 1), "dense": DENSE}
-    cases = {name: DRAFT | {"kpts": kpts, "dos": False} for name, kpts in grids.items()}
+    options = DRAFT | {"pseudo": "tm-core", "dos": False}
+    cases = {name: options | {"kpts": kpts} for name, kpts in grids.items()}
     before = {n: ksfem.ground_state(chain(), output=tmp_path / n, **o) for n, o in cases.items()}
     chain().write(tmp_path / "atoms.xyz")
     stretched().write(tmp_path / "stretched.xyz")

@@ -87,7 +87,9 @@ def assert_alike(warm, cold):
         (molecule("CH3"), {"solver": "chfsi", "xc": "pbe"}),
         (molecule("NH3"), {"solver": "subspace"}),
         pytest.param(molecule("NH3"), {"solver": "subspace", "charge": 1}, marks=pytest.mark.slow),
-        pytest.param(Octahedron("Al", 2), {"basis": "optimized"}, marks=pytest.mark.slow),
+        pytest.param(
+            Octahedron("Al", 2), {"basis": "optimized", "pseudo": "tm-core"}, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_orbitals_follow_the_atoms_to_a_new_mesh(monkeypatch, atoms, options):
