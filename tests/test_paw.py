@@ -53,6 +53,13 @@ def test_an_atom_with_a_semicore_shell_has_no_energy():
     assert result.energy == pytest.approx(0, abs=50 * MEV)
 
 
+@pytest.mark.slow
+def test_an_open_f_shell_converges_from_the_atoms():
+    """Its first iterations shift the 5s shell past others. GdO's ground state is ⁹Σ."""
+    result = ksfem.ground_state(Atoms("GdO", [(0, 0, 0), (1.086, 0.869, 1.158)]), quiet=True)
+    assert result.magnetization == pytest.approx(8, abs=0.1)
+
+
 def test_silicon_matches_gpaw():
     """Version 26.7 with plane waves to 1,000 eV, on the same dataset."""
     atoms = bulk("Si", a=5.43)

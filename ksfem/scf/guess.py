@@ -83,14 +83,17 @@ def slices(model: Model, tuning: SliceTuning = DEFAULTS.slices) -> list[Spectral
     """The spectral slices: those of the core from the deepest up, and last the valence.
 
     Apart, each has a narrow spectrum: the filter does not drown the valence in the core, and the
-    Fermi expansion keeps its degree. With k-points there is no expansion, and one slice.
+    Fermi expansion keeps its degree. With k-points there is no expansion, and one slice. An open
+    f shell leaves one too: until its charge settles, it shifts the other shells past each other.
     """
     energies = _shell_energies(model)
     room = min(model.fixed_states or (model.electrons // 2,))
     joined = any(pseudo.all_electron for pseudo in model.pseudos.values())
     found: list[SpectralSlice] = []
     low = energies[0]
-    for top, above in () if model.has_kpoints else pairwise(energies):
+    orbitals = (each for pseudo in model.pseudos.values() for each in pseudo.orbitals)
+    has_open_f = not joined and any(o.angular == 3 and 0 < o.occupation < 14 for o in orbitals)
+    for top, above in () if model.has_kpoints or has_open_f else pairwise(energies):
         fits = SpectralSlice(-np.inf, top).count(model) <= room
         if top < tuning.core_below and above - top > tuning.gap and fits:
             if joined and found and found[-1].low > tuning.joined_depths * top:
