@@ -58,6 +58,9 @@ class Projectors:
         }
         self._tables["numbering"] = len(here), np.searchsorted(here, self.numbers).astype(np.int32)
         self._tables["sharing"] = here, {r: s for r, s in shared.items() if len(s)}
+        # Now, and not in `tables`: a rank that has no part in a sweep never asks for those.
+        is_centred = self.centres >= 0
+        self._tables["rms"] = is_centred * (self._rms_values() if is_centred.any() else 0.0)
 
     @staticmethod
     def from_functions(
@@ -100,7 +103,7 @@ class Projectors:
         return pieces @ self.space.comm.allreduce(pieces.T @ pattern).tocsr()
 
     def tables(self, dtype: DTypeLike, truncation: float = 0.0) -> tuple:
-        """The pieces in this precision, in the bundles that kernels/bundles.c makes. Collective.
+        """The pieces in this precision, in the bundles that kernels/bundles.c makes.
 
         An atom's projectors lose their smallest values, up to `truncation` of their norm. Their
         integrals fill every element that the atom's sphere touches, but are small outside it.
@@ -108,7 +111,7 @@ class Projectors:
         key = np.dtype(dtype), truncation
         if key not in self._tables:
             space, (count, ids) = self.space, self._tables["numbering"]
-            limits = truncation * self._rms_values() * (self.centres >= 0)
+            limits = truncation * self._tables["rms"]
             pointers = np.searchsorted(self.elements, np.arange(space.n_elements + 1))
             starts, bundles = np.empty_like(pointers), np.zeros((len(ids) + 1, 5), dtype=np.int64)
             members, room = np.empty_like(ids), len(self.values)
@@ -125,7 +128,7 @@ class Projectors:
         return self._tables[key]
 
     def _rms_values(self) -> Floats:
-        """Each projector's root mean square over its pieces."""
+        """Each projector's root mean square over its pieces. Collective."""
         sizes, count = self.space.sizes[self.elements], self.blocks.count
         squares = np.add.reduceat(np.square(self.values), np.cumsum(sizes) - sizes)
         sums = [np.bincount(self.numbers, each, count) for each in (squares, sizes)]
