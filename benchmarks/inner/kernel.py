@@ -98,7 +98,7 @@ def roofline(hamiltonian, dtype):
     bandwidth = 3 * a.nbytes / best_seconds(lambda: np.add(a, b, out=a), 4)
     # A folded line has 2 (⌈n/2⌉² + ⌊n/2⌋²) flops, and 4n more to fold, unfold and add.
     line = 2 * ((n - n // 2) ** 2 + (n // 2) ** 2) + 4 * n
-    pieces = np.count_nonzero(hamiltonian.projectors.values) / space.size
+    pieces = len(hamiltonian.fused.functions.bundles.values) / space.size
     flops = space.n_elements * 3 * ORDER**2 * line / space.size + 12 + 4 * pieces
     # x and the source are read, and y is read and written; the tables are shared by the group.
     tables = 8 * space.nodes.size / space.size + size * (2 + 2 * pieces)

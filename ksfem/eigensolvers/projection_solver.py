@@ -125,7 +125,7 @@ class ProjectionSolver(RealSolver):
         window = filter_window.window(stiffness, self.orbitals.count)
         weighting = filter_window.weighting(projected)
         self._degree = window.degree
-        rotated = hamiltonian.combine(self.orbitals, projected, self.orbitals.pattern())
+        rotated = hamiltonian.combination(self.orbitals, projected)(self.orbitals.pattern())
         residual_filter(hamiltonian, stiffness, self.orbitals, window, rotated, weighting)
 
     def _project(self, hamiltonian: Hamiltonian, rough: bool) -> None:

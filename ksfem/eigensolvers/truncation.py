@@ -105,9 +105,9 @@ def truncation_error(
         return 0.0
     window = filter_window.plain_window(stiffness, orbitals.count, ESTIMATE_STRENGTH)
     turns, gains = np.cumsum(cut) % max(ESTIMATE_TURNS // stride, 1), np.zeros(orbitals.count)
+    rotated = hamiltonian.combination(orbitals, projected)
     for turn in np.unique(turns[cut]):
         own = orbitals.pattern((cut & (turns == turn))[orbitals.groups])
-        rotated = hamiltonian.combine(orbitals, projected, widened(orbitals.space, own))
-        gains += remaining_energy(hamiltonian, stiffness, orbitals, window, rotated)
-        del rotated
+        wider = widened(orbitals.space, own)
+        gains += remaining_energy(hamiltonian, stiffness, orbitals, window, rotated(wider))
     return ESTIMATE_FACTOR * float(gains @ occupations / taken.mean())

@@ -3,7 +3,6 @@
  * Macros: LINES for a mesh of boxes alone, N nodes per direction, and
  * the 1-D tables WEIGHTS, STIFFNESS, DERIVATIVE, TRANSPOSED. */
 #define N3 (N * N * N)
-#define FETCH(address) __builtin_prefetch(address, 0, 2)
 #define HALF ((N + 1) / 2)
 #define ROLLED(i, n) _Pragma("GCC unroll 1") for (int i = 0; i < (n); i++)
 #define EVERY_LANE _Pragma("GCC unroll 1") for (int lane = 0; lane < W; lane += LANES)
@@ -68,54 +67,8 @@ INLINE vec with_phase(const Element *c, int n, vec value, int sign) {
     const int64_t element = items[3 * (item)], slot = items[3 * (item) + 1];    \
     const int64_t first = items[3 * (item) + 2], size = starts[element + 1] - starts[element]
 
-/* A bundle is up to 9 projectors that are nonzero on the same rows of one block. Its entry
- * is (projectors, rows, first of its `ids`, first of its `places`, first of its `values`). */
-#define BUNDLES(body)                                                                   \
-    for (int64_t b = bundle_ptr[element]; b < bundle_ptr[element + 1]; b++) {           \
-        const int64_t *entry = bundles + 5 * b;                                         \
-        const Bundle bundle = {entry[1], ids + entry[2], places + entry[3], values + entry[4]}; \
-        REAL *sums = overlaps + slot * n_projectors * W + lane;                         \
-        switch (entry[0]) {                                                             \
-            WITH(1, body) WITH(2, body) WITH(3, body) WITH(4, body)                     \
-            WITH(5, body) WITH(6, body) WITH(7, body) WITH(8, body) WITH(9, body)       \
-        }                                                                               \
-    }
-#define WITH(count, body) case count: { enum { COUNT = count }; body; break; }
-#define TILE 9
-#define AHEAD 512 /* values: bundles follow one another in memory */
-
-typedef struct {
-    int64_t size;
-    const int32_t *ids, *places;
-    const REAL *values; /* (size, count) */
-} Bundle;
-
-INLINE void add_overlaps(int count, Bundle b, const REAL *x, int64_t block, REAL *sums) {
-    vec sum[TILE][2] = {{ZERO}};
-    int64_t n = 0;
-    for (; n + 1 < b.size; n += 2) {
-        FETCH(b.values + count * n + AHEAD);
-        ALL(k, 2) {
-            const REAL *row = x + b.places[n + k] * W;
-            FETCH(row + block * W);
-            ALL(t, count) sum[t][k] += b.values[(n + k) * count + t] * AT(row);
-        }
-    }
-    if (n < b.size) ALL(t, count) sum[t][0] += b.values[n * count + t] * AT(x + b.places[n] * W);
-    ALL(t, count) AT(sums + b.ids[t] * W) += sum[t][0] + sum[t][1];
-}
-
-INLINE void add_projectors(int count, Bundle b, vec gain, const REAL *sums, const REAL *damping,
-                           REAL *restrict y) {
-    vec factor[TILE];
-    ALL(t, count) factor[t] = gain * AT(sums + b.ids[t] * W);
-    EACH(n, b.size) {
-        FETCH(b.values + count * n + AHEAD);
-        vec sum = b.values[n * count] * factor[0];
-        ALL(t, count - 1) sum += b.values[n * count + t + 1] * factor[t + 1];
-        AT(y + b.places[n] * W) += damping[b.places[n]] * sum;
-    }
-}
+#include "bundles.h"
+#define OF_SLOT (overlaps + slot * n_projectors * W + lane)
 
 /* overlaps[slot, projector] += <projector | x> over this rank's blocks. */
 API void overlap(int64_t n_items, const int32_t *items, const int64_t *starts,
@@ -127,7 +80,7 @@ API void overlap(int64_t n_items, const int32_t *items, const int64_t *starts,
         UNPACK(item);
         if (first < 0) continue;
         for (int lane = 0; lane < W; lane += LANES)
-            BUNDLES(add_overlaps(COUNT, bundle, x + first * W + lane, size, sums))
+            BUNDLES(add_overlaps(COUNT, bundle, x + first * W + lane, size, OF_SLOT))
     }
     RESTORE_SUBNORMALS;
 }
@@ -142,7 +95,7 @@ API void expand(int64_t n_items, const int32_t *items, const int64_t *starts, co
         const int64_t element = items[3 * item], slot = items[3 * item + 1];
         const int64_t first = items[3 * item + 2];
         if (first >= 0) EVERY_LANE
-            BUNDLES(add_projectors(COUNT, bundle, ZERO + 1, sums, damping + starts[element],
+            BUNDLES(add_projectors(COUNT, bundle, ZERO + 1, OF_SLOT, damping + starts[element],
                 y + first * W + lane))
     }
     RESTORE_SUBNORMALS;
@@ -184,7 +137,7 @@ API void accumulate(int64_t n_items, const int32_t *items, const int32_t *rows,
                            first < 0 ? 0 : size, first, next_first};
         sweep(&c, f, element, general, box_metric, general_metric);
         if (first >= 0 && n_projectors) EVERY_LANE
-            BUNDLES(add_projectors(COUNT, bundle, ROW(f, GAIN), sums,
+            BUNDLES(add_projectors(COUNT, bundle, ROW(f, GAIN), OF_SLOT,
                 damping + starts[element], y + first * W + lane))
     }
     RESTORE_SUBNORMALS;

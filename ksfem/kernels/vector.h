@@ -8,6 +8,7 @@
 #define API __attribute__((visibility("default")))
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define FETCH(address) __builtin_prefetch(address, 0, 2)
 #define EACH(i, n) for (int64_t i = 0; i < (n); i++)
 #define ALL(i, n) UNROLL for (int i = 0; i < (n); i++)
 

@@ -201,9 +201,9 @@ def expectation(
         operator.reach(orbitals.pattern()) if fill < 1 else orbitals.pattern()
     ).nonzero()
     at_once = max(round(STREAMED_GROUPS / fill), orbitals.n_groups // STREAMED_PARTS)
-    parts = []
-    for first in range(0, orbitals.n_groups, at_once):
-        chosen = (groups >= first) & (groups < first + at_once)
+    parts, count = [], -(-orbitals.n_groups // at_once)
+    for turn in range(count):
+        chosen = groups % count == turn  # neighbouring groups would all lie on one rank
         pattern = make_pattern(
             elements[chosen], groups[chosen], (space.n_elements, orbitals.n_groups)
         )

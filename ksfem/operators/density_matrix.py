@@ -76,7 +76,7 @@ class DensityMatrix:
     def sampled(self, functions: Functions, dtype: np.dtype) -> Orbitals:
         """The functions at Γ, computed once for all parts and cached while they live."""
         if functions not in self._samples:
-            self._samples[functions] = functions.sampled(dtype)
+            self._samples[functions] = functions.real(dtype)
         return self._samples[functions]
 
 
@@ -120,14 +120,16 @@ class RealPart:
         self, left: Functions, right: Functions, samples: Samples
     ) -> tuple[Matrix, Matrix]:
         """⟨left|Φ⟩, and ⟨right|Φ⟩ K."""
-        dtype = self.orbitals.data.dtype
         if right not in self._weighted:
-            overlaps = gram(samples(right, dtype), self.orbitals, exact=False)
+            overlaps = self._overlaps(right, samples)
             self._weighted[right] = overlaps, overlaps @ self.kernel
         own, weighted = self._weighted[right]
-        if left is right:
-            return own, weighted
-        return gram(samples(left, dtype), self.orbitals, exact=False), weighted
+        return own if left is right else self._overlaps(left, samples), weighted
+
+    def _overlaps(self, functions: Functions, samples: Samples) -> Matrix:
+        if functions.in_pencil:
+            return functions.projectors.project(self.orbitals)
+        return gram(samples(functions, self.orbitals.data.dtype), self.orbitals, exact=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.operator import Step
 from ksfem.linalg.orbitals import Orbitals, Pattern
 from ksfem.linalg.patch import Patch, widened
-from ksfem.linalg.products import add_combination, combine, gram
+from ksfem.linalg.products import combine, gram
 from ksfem.operators.projectors import Projectors, Rows
 from ksfem.operators.separable import Separable
 from ksfem.util.arrays import Complexes, Floats
@@ -103,25 +103,32 @@ class Hamiltonian:
     def with_overlap(self, plain: Matrix, x: Orbitals, y: Orbitals | None = None) -> Matrix:
         """Xᵀ B Y, from the `plain` product Xᵀ Y."""
         for projectors, entries in self._with_overlap:
-            left = _overlaps(projectors, x)
-            right = left if y is None else _overlaps(projectors, y)
+            left = projectors.project(x)
+            right = left if y is None else projectors.project(y)
             plain = plain + left.transposed() @ projectors.times(entries, right)
         return plain
 
-    def combine(self, x: Orbitals, matrix: Matrix, pattern: Pattern | None) -> Orbitals:
-        """B X C on `pattern`, or on every block."""
-        result = combine(x, matrix, pattern)
-        for projectors, entries in self._with_overlap:
-            factors = projectors.times(entries, _overlaps(projectors, x) @ matrix)
-            add_combination(result, projectors.functions(x.data.dtype), factors)
-        return result
+    def combination(self, x: Orbitals, matrix: Matrix) -> Callable[[Pattern | None], Orbitals]:
+        """B X C, as a function of the blocks on which it is wanted."""
+        factors = [
+            (projectors, projectors.times(entries, projectors.project(x) @ matrix))
+            for projectors, entries in self._with_overlap
+        ]
+
+        def on(pattern: Pattern | None) -> Orbitals:
+            result = combine(x, matrix, pattern)
+            for projectors, each in factors:
+                projectors.add_combination(result, each)
+            return result
+
+        return on
 
     def times_overlap(self, x: Orbitals) -> Orbitals | None:
         """B X on the blocks of X; None if B = 1."""
         return self._times_overlap(x, x.pattern()) if self._with_overlap else None
 
     def _times_overlap(self, x: Orbitals, pattern: Pattern) -> Orbitals:
-        return self.combine(x, Matrix.from_diagonal(self.space.comm, np.ones(x.count)), pattern)
+        return self.combination(x, Matrix.from_diagonal(self.space.comm, np.ones(x.count)))(pattern)
 
     def overlap_bound(self) -> float:
         """An upper bound on the spectrum of B."""
@@ -164,7 +171,7 @@ class Hamiltonian:
         pieces: tuple = (0, None, None, None, None, None)
         overlaps = None
         if self._projectors:
-            pieces = self._projectors.tables(x.dtype, self.truncation)
+            pieces = len(self._projectors.here), *self._projectors.tables(x.dtype, self.truncation)
             overlaps, rows = self.overlaps(patch, x)
             if self.bloch and self.bloch.couple:
                 self.bloch.couple(overlaps)
@@ -189,7 +196,7 @@ class Hamiltonian:
         space, overlaps = self.space, self.overlaps(patch, x)[0]
         self.bloch.couple(overlaps)
         ones = _cached(space, ("ones", x.dtype), lambda: np.ones(space.size, x.dtype))
-        pieces = self.bloch.images.tables(x.dtype)
+        pieces = len(self.bloch.images.here), *self.bloch.images.tables(x.dtype)
         self._library(x).expand(
             len(patch.items), patch.items, space.starts, ones, *pieces, overlaps, y
         )
@@ -221,7 +228,8 @@ class Hamiltonian:
     def overlaps(self, patch: Patch, x: Floats) -> tuple[Floats, Rows]:
         """This rank's part of ⟨β|x⟩, as `Projectors.cleared_overlaps` lays it out."""
         assert self._projectors
-        space, pieces = self.space, self._projectors.tables(x.dtype, self.truncation)
+        space = self.space
+        pieces = len(self._projectors.here), *self._projectors.tables(x.dtype, self.truncation)
         overlaps, rows = self._projectors.cleared_overlaps(patch, x)
         library = self._library(x)
         library.overlap(len(patch.items), patch.items, space.starts, *pieces, x, overlaps)
@@ -287,12 +295,8 @@ class Change:
 
     def _separable(self, x: Orbitals) -> Iterator[Matrix]:
         for projectors, entries in self.couplings:
-            overlaps = _overlaps(projectors, x)
+            overlaps = projectors.project(x)
             yield overlaps.transposed() @ projectors.times(entries, overlaps)
-
-
-def _overlaps(projectors: Projectors, x: Orbitals) -> Matrix:
-    return gram(projectors.functions(x.data.dtype), x, exact=False)
 
 
 def _gershgorin_bound(projectors: Projectors, entries: Floats) -> float:

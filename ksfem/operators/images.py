@@ -18,6 +18,7 @@ from ksfem.basis.exchange import summed
 from ksfem.basis.space import SpectralSpace
 from ksfem.basis.tensor_grid import WRAPS
 from ksfem.linalg.blocks import BlockDiagonal
+from ksfem.operators.bundles import Pieces
 from ksfem.operators.centred import Centred, Integrator
 from ksfem.operators.projectors import Projectors
 from ksfem.util.arrays import Complexes, Floats, Integers
@@ -96,13 +97,14 @@ class Images:
         """Each image as a projector of its own, for the kernels. Collective."""
         space, values, width = self.space, self.values, len(self.functions)
         blocks = space.block_of[values.row].astype(np.int64)
-        keys, pieces = np.unique(blocks * width + values.col, return_inverse=True)
+        keys, owners = np.unique(blocks * width + values.col, return_inverse=True)
         elements, numbers = np.divmod(keys, max(width, 1))
         ends = np.cumsum(space.sizes[elements])
         data = np.zeros(space.sizes[elements].sum())
-        data[ends[pieces] + values.row - space.starts[blocks + 1]] = values.data
-        blocks_of_one, centres = BlockDiagonal.diagonal(width), np.full(width, -1)
-        return Projectors(space, blocks_of_one, elements, numbers, data, centres)
+        data[ends[owners] + values.row - space.starts[blocks + 1]] = values.data
+        firsts = ends - space.sizes[elements]
+        pieces = Pieces(elements, numbers, firsts, 1, data)
+        return Projectors.of(space, pieces, BlockDiagonal.diagonal(width))
 
     @cached_property
     def _here(self) -> tuple[Integers, Integers, Integers]:

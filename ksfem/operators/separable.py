@@ -63,9 +63,9 @@ class Functions(ABC):
 
     blocks: BlockDiagonal
     shells: Shells | None = None  # needed for on-site matrices with symmetry
-    centres: Integers | None = None  # as in `Projectors`
+    centres: Integers | None = None  # as in `Projectors.of`
     tolerance = NEGLIGIBLE_PIECE
-    keeps_samples = False  # true where every iteration projects the orbitals on them
+    in_pencil = False  # whether its `projectors` are at hand, and exact enough for energies
 
     @abstractmethod
     def real(self, dtype: DTypeLike) -> Orbitals:
@@ -98,10 +98,6 @@ class Functions(ABC):
     @cached_property
     def _transforms(self) -> WeakKeyDictionary[Symmetry, list[list[scipy.sparse.csr_array]]]:
         return WeakKeyDictionary()
-
-    def sampled(self, dtype: DTypeLike) -> Orbitals:
-        """As `real`, but read-only."""
-        return self.projectors.functions(dtype) if self.keeps_samples else self.real(dtype)
 
     @cached_property
     def projectors(self) -> Projectors:

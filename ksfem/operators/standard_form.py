@@ -13,7 +13,7 @@ import scipy.sparse
 
 from ksfem.basis.exchange import summed
 from ksfem.basis.space import SpectralSpace
-from ksfem.linalg.matrix import Matrix
+from ksfem.linalg.matrix import WIDTH, Matrix
 from ksfem.linalg.operator import Step, applied
 from ksfem.linalg.orbitals import Orbitals, Pattern, runs
 from ksfem.linalg.patch import Patch, whole_patch
@@ -69,10 +69,12 @@ class StandardForm:
         space, part = self.space, self.pencil.fused
         assert part is not None
         assert part.overlap is not None
-        pieces, blocks = part.functions, part.functions.blocks
-        sizes = space.sizes[pieces.elements]
-        places = np.repeat(pieces.numbers, sizes), runs(space.starts[pieces.elements], sizes)
-        projectors = scipy.sparse.csr_array((pieces.values, places), (blocks.count, space.size))
+        functions, blocks = part.functions.functions(float), part.functions.blocks
+        rows, lanes = np.nonzero(functions.data)
+        numbers = np.repeat(functions.groups, functions.sizes)[rows] * WIDTH + lanes
+        places = numbers, runs(space.starts[functions.elements], functions.sizes)[rows]
+        shape = blocks.count, space.size
+        projectors = scipy.sparse.csr_array((functions.data[rows, lanes], places), shape)
         # With ⟨β|β⟩ = L Lᵀ, B is 1 + Lᵀ Q L on the orthonormal functions L⁻¹ β.
         values, vectors = np.linalg.eigh(summed(space.comm, (projectors @ projectors.T).toarray()))
         factor, overlap = vectors * np.sqrt(np.maximum(values, 0)), blocks.matrix(part.overlap)

@@ -145,8 +145,7 @@ class States:
 
     def _overlaps(self, functions: Functions) -> Floats:
         if functions not in self._known:
-            samples = functions.projectors.functions(self.orbitals.data.dtype)
-            self._known[functions] = gram(samples, self.orbitals).to_dense()
+            self._known[functions] = functions.projectors.project(self.orbitals).to_dense()
         return self._known[functions]
 
 

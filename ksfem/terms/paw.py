@@ -63,7 +63,7 @@ class Paw:
             initial[:, each.entries] = _free_atoms(each, model.spin, moments, core_below)
             parts += _projectors(each, model.positions, blocks.firsts[block_of[each.atoms]])
         self.projectors = Local(integrator, parts, blocks)
-        self.projectors.keeps_samples, self.projectors.centres = True, order[blocks.block_of]
+        self.projectors.in_pencil, self.projectors.centres = True, order[blocks.block_of]
         angulars = [each.angulars for each in own]
         atoms = np.repeat(order, [len(each) for each in angulars])
         self.projectors.shells = Shells(atoms, np.concatenate(angulars))

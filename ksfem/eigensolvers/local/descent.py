@@ -23,7 +23,7 @@ from ksfem.linalg.matrix import WIDTH, Matrix, group_count, in_groups, owners
 from ksfem.linalg.operator import Step
 from ksfem.linalg.orbitals import Orbitals, Pattern
 from ksfem.linalg.patch import Patch, Workspace
-from ksfem.linalg.products import add_combination, set_combination
+from ksfem.linalg.products import set_combination
 from ksfem.settings import SupportTuning
 from ksfem.util.arrays import Floats, Integers
 
@@ -123,7 +123,7 @@ class SupportDescent:
             set_combination(mixed, orbitals, kernel)
             set_combination(rest, orbitals, weighted)
             if fused is not None and couplings is not None:
-                add_combination(rest, fused.functions.functions(orbitals.data.dtype), couplings)
+                fused.functions.add_combination(rest, couplings)
             for sweep in part.sweeps:
                 patch = sweep.patch
                 x, downhill, y = workspace.zeros(patch, 3)

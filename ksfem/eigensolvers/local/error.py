@@ -46,10 +46,12 @@ def estimate(
     # With few states in a range, chance would decide its weight.
     wanted = occupations @ shares
     amounts *= np.sqrt(wanted / np.maximum((amounts**2).sum(axis=0), 1e-300))
-    probes, rotated = (
-        times(orbitals, Matrix.from_dense(space.comm, pencil.combined(vectors, part)), None)
-        for times, part in ((combine, amounts), (hamiltonian.combine, energies[:, None] * amounts))
+    plain, weighted = (
+        Matrix.from_dense(space.comm, pencil.combined(vectors, part))
+        for part in (amounts, energies[:, None] * amounts)
     )
+    probes = combine(orbitals, plain, None)
+    rotated = hamiltonian.combination(orbitals, weighted)(None)
     window = stiffness.window(shifts, top + REACH, 2 * REACH, STRENGTH)
     total = 0.0
     for patch, residual, change, factors in corrections(

@@ -62,7 +62,7 @@ def project(
     matrix, projections = symmetric_from_upper(sum(parts[1:], parts[0])), None
     overlap = gram(orbitals, exact=False)
     if fused := hamiltonian.fused:
-        projections = gram(fused.functions.functions(orbitals.data.dtype), orbitals, exact=False)
+        projections = fused.functions.project(orbitals)
         matrix = matrix + _coupled(fused, fused.coupling, projections).pruned(NEGLIGIBLE_BLOCK)
         if fused.overlap is not None:
             overlap = overlap + _coupled(fused, fused.overlap, projections)
