@@ -92,6 +92,13 @@ class ProjectionTuning:
     condition_growth: float = 10.0  # localize again when cond(S) has grown by this factor
     least_localized: int = 256  # fewer orbitals are better localized anew with the extra states
     most_extra_states: int = 64
+    # Orbitals that take more memory are filtered in turns, each of which costs 2% of an iteration.
+    turn_mb: float = 2000.0
+    most_turns: int = 4
+
+    def turns(self, megabytes: float) -> int:
+        """In how many turns orbitals of this size are filtered."""
+        return min(int(megabytes / self.turn_mb) + 1, self.most_turns)
 
 
 @dataclass(frozen=True)

@@ -203,6 +203,11 @@ def test_a_slab_in_a_wide_box_is_the_lone_slab():
     assert run(boxed, pbc="TTT", dry_run=True).problem.atoms.pbc.all()
 
 
+def test_a_flat_molecule_in_a_box_is_no_slab():
+    water = molecule("H2O", cell=[6, 6, 6], pbc=True)
+    assert run(water, kpts=(1, 1, 1), dry_run=True).problem.atoms.pbc.all()
+
+
 def test_madelung_s_constants():
     cubic, fcc = np.eye(3), (1 - np.eye(3)) / 2
     for vectors, constant in [(cubic, 2.837297), (fcc, 4.584862)]:

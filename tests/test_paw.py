@@ -15,7 +15,9 @@ from slepc4py import SLEPc
 import ksfem
 from ksfem import forms
 from ksfem.atoms.harmonics import at_points, solid_harmonics
+from ksfem.atoms.paw import bundled
 from ksfem.atoms.radial import solve_atom
+from ksfem.atoms.xc import functional
 from ksfem.cli import main
 from ksfem.output.report import GPA
 from ksfem.planning.accuracy import MEV
@@ -231,6 +233,12 @@ def test_the_default_is_norm_conserving_for_what_paw_lacks(more):
     assert "norm-conserving" in "".join(problem.notes)
 
 
+def test_a_u_on_an_atom_from_a_paw_file_leaves_paw_the_default():
+    (path,) = bundled.files("O", functional("pbe"))
+    options = {"pseudo": {"O": path}, "hubbard": "O-2p=3", "dry_run": True, "quiet": True}
+    assert ksfem.ground_state(water(), **options).problem.model.pseudos["H"].source == "paw"
+
+
 def test_the_default_is_paw_unless_a_form_is_edited(monkeypatch):
     def source():
         result = ksfem.ground_state(water(), xc="blyp", dry_run=True, quiet=True)
@@ -263,13 +271,14 @@ def test_density_matrices_in_the_users_frame_do_not_depend_on_the_meshs():
     result = ksfem.ground_state(atoms, accuracy="draft", **PAW)
     paw, own = result.system.paw, result.last.densities.onsite["paw"]
     assert abs(result.problem.frame.rotation @ along).max() > 0.99
-    dataset = paw.species[0].dataset
+    space, dataset = result.system.space, paw.species[0].dataset
+    exported = paw.onsite.exported(own, space)
     size, s = len(dataset.radials), np.flatnonzero(dataset.harmonics == 0)[0]
     p = np.flatnonzero(dataset.harmonics == 1)[0] + np.arange(3)
-    hybrid = paw.exported(own)[0, : size**2].reshape(size, size)[s, p]
+    hybrid = exported[0, : size**2].reshape(size, size)[s, p]
     expected = np.array([at_points(each, along[None])[0] for each in solid_harmonics(1)[1:]])
     assert np.cross(hybrid, expected) == pytest.approx(0, abs=0.01 * np.linalg.norm(hybrid))
-    assert paw.imported(paw.exported(own)) == pytest.approx(own)
+    assert paw.onsite.imported(exported, space) == pytest.approx(own)
 
 
 METAL = """

@@ -125,8 +125,13 @@ class ProjectionSolver(RealSolver):
         window = filter_window.window(stiffness, self.orbitals.count)
         weighting = filter_window.weighting(projected)
         self._degree = window.degree
-        rotated = hamiltonian.combination(self.orbitals, projected)(self.orbitals.pattern())
-        residual_filter(hamiltonian, stiffness, self.orbitals, window, rotated, weighting)
+        orbitals = self.orbitals
+        turns = self._tuning.turns(orbitals.space.comm.allreduce(orbitals.data.nbytes) / 2**20)
+        for turn in range(turns):  # as in Gauss-Seidel, so that only a part is held twice
+            own = orbitals.pattern(orbitals.groups % turns == turn)
+            rotated = hamiltonian.combination(orbitals, projected)(own)
+            residual_filter(hamiltonian, stiffness, orbitals, window, rotated, weighting)
+            del rotated
 
     def _project(self, hamiltonian: Hamiltonian, rough: bool) -> None:
         tolerance = self._supports.truncation.matrix_tolerance

@@ -65,12 +65,12 @@ def chebyshev_filter(
     if not edge < top or degree < 1:
         raise InputError(f"The filter needs a positive degree, and an edge below {top:.4g}.")
     window = Window(np.full(orbitals.count, edge), np.zeros(orbitals.count), top - edge, degree)
-    pattern = grown(orbitals, tolerance).pattern()
+    pattern = grown(orbitals, tolerance)
     while True:
         filtered = orbitals.on(pattern)
         plain_filter(operator, filtered, window)
         filtered.scale(filtered.squares() ** -0.5)
-        wider = grown(filtered, tolerance).pattern()
+        wider = grown(filtered, tolerance)
         if not comm.allreduce(wider.nnz - pattern.nnz):
             return filtered.truncated(tolerance)
         pattern = wider

@@ -84,7 +84,9 @@ class Supports:
         """Before the filter: with room for it to extend the tails, if this stage allows that."""
         if not self._moving:
             return orbitals
-        return grown(orbitals, self.truncation.tolerance, self._setting.stiffness.weights)
+        pattern = grown(orbitals, self.truncation.tolerance, self._setting.stiffness.weights)
+        is_same = pattern.nnz == len(orbitals.groups)
+        return orbitals if is_same else orbitals.on(pattern, consume=True)
 
     def after_filter(self, orbitals: Orbitals, condition: float) -> Orbitals:
         """After the filter: localized and truncated, as far as this stage needs."""

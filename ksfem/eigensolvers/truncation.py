@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import scipy.sparse
 
 from ksfem.eigensolvers.filter import Stiffness, remaining_energy
 from ksfem.eigensolvers.filter_window import FilterWindow
 from ksfem.linalg.matrix import WIDTH, Matrix
-from ksfem.linalg.orbitals import Orbitals
+from ksfem.linalg.orbitals import Orbitals, Pattern
 from ksfem.linalg.patch import widened
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
@@ -73,17 +74,13 @@ class Truncation:
         return Truncation(self.tolerance, "settling") if self.stage == "frozen" else self
 
 
-def grown(orbitals: Orbitals, tolerance: float, weights: Floats | None = None) -> Orbitals:
-    """The orbitals with one more layer of elements wherever a function is large at its edge."""
-    space, present = orbitals.space, orbitals.pattern()
+def grown(orbitals: Orbitals, tolerance: float, weights: Floats | None = None) -> Pattern:
+    """The blocks, with one more layer of elements wherever a function is large at its edge."""
+    space = orbitals.space
     if not tolerance:
-        pattern = None
-        wanted = space.n_elements * orbitals.n_groups
-    else:
-        large = orbitals.pattern(orbitals.block_norms(weights) > GROWTH_NORM * tolerance)
-        pattern = present + widened(space, large)
-        wanted = pattern.nnz
-    return orbitals if wanted == present.nnz else orbitals.on(pattern)
+        return scipy.sparse.csr_array(np.ones((space.n_elements, orbitals.n_groups), dtype=bool))
+    large = orbitals.pattern(orbitals.block_norms(weights) > GROWTH_NORM * tolerance)
+    return orbitals.pattern() + widened(space, large)
 
 
 def truncation_error(

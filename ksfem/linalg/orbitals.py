@@ -19,6 +19,9 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.kernels.native import Library, c_type, kernel
 from ksfem.linalg.matrix import WIDTH, group_count, in_groups
 from ksfem.util.arrays import Floats, Integers, Mask
+from ksfem.util.memory import release
+
+CONSUMED_PARTS = 16
 
 type Pattern = scipy.sparse.csr_array  # (n_elements, n_groups) of bool: the present blocks
 
@@ -199,17 +202,31 @@ class Orbitals:
         self.library().store(len(slots), self.sizes, *copy, *copy, slots, table, 0)
 
     def on(
-        self, pattern: Pattern | None, count: int = 0, dtype: DTypeLike | None = None
+        self,
+        pattern: Pattern | None,
+        count: int = 0,
+        dtype: DTypeLike | None = None,
+        consume: bool = False,
     ) -> Orbitals:
-        """A copy on another pattern, perhaps with room for more functions."""
+        """A copy on another pattern, perhaps with room for more functions.
+
+        With `consume` this object is invalidated, and its memory is freed as the copy grows.
+        """
         other = Orbitals.zeros(self.space, count or self.count, pattern, dtype or self.data.dtype)
         old, new = (part.elements * other.n_groups + part.groups for part in (self, other))
-        _, here, there = np.intersect1d(old, new, assume_unique=True, return_indices=True)
-        self.library(other.data.dtype).load(
-            *(len(here), self.sizes[here], self.offsets[here], self.data),
-            *(other.offsets[there], other.data, None, None),
-        )
+        blocks = np.array(np.intersect1d(old, new, assume_unique=True, return_indices=True)[1:])
+        for here, there in np.array_split(blocks, CONSUMED_PARTS if consume else 1, axis=1):
+            self.library(other.data.dtype).load(
+                *(len(here), self.sizes[here], self.offsets[here], self.data),
+                *(other.offsets[there], other.data, None, None),
+            )
+            if consume and len(here):
+                release(self.data[: self.offsets[here[-1] + 1]])
         return other
+
+    def truncated(self, tolerance: float, weights: Floats | None = None) -> Orbitals:
+        """`compacted` to the blocks on which a function's norm reaches `tolerance`."""
+        return self.compacted(self.block_norms(weights) >= tolerance) if tolerance else self
 
     def compacted(self, keep: Mask) -> Orbitals:
         """Only these blocks. The result takes over the memory, which invalidates this object."""
@@ -219,15 +236,9 @@ class Orbitals:
         offsets = np.concatenate([[0], np.cumsum(sizes)])
         old = self.offsets[:-1][keep]
         self.library().load(len(sizes), sizes, old, self.data, offsets, self.data, None, None)
+        release(self.data[offsets[-1] :])
         pointers = np.concatenate([[0], np.cumsum(keep)])[self.pointers]
         data = self.data[: offsets[-1]]
         return replace(
             self, pointers=pointers, groups=self.groups[keep], offsets=offsets, data=data
         )
-
-    def truncated(self, tolerance: float, weights: Floats | None = None) -> Orbitals:
-        """Without the blocks on which no function's norm reaches `tolerance`.
-
-        It is a copy, because `compacted` would hold on to the memory of the dropped blocks.
-        """
-        return self.on(self.pattern(self.block_norms(weights) >= tolerance)) if tolerance else self

@@ -23,6 +23,7 @@ PRODUCT_STATES = 800.0  # with so many values at a point, their products take as
 # With a gap, a localized orbital costs so many dense ones, and the searches and estimates so many
 # besides. Alkanes, droplets, liquid water and silicon balls agree on both.
 LOCALIZED_WORK, LOCALIZED_OVERHEAD = 1.3, 33.0
+PAW_LOCALIZED_WORK = 1.75  # its filter is shorter, and B adds to the products
 BREAK_EVEN_FILL = 0.45  # of the dense values, without a gap
 OPTIMIZED_WORK = 1.3  # more iterations, with a lower degree
 OPTIMIZED_STEPS = 12
@@ -41,7 +42,7 @@ SPIN_BYTES = 110.0  # and for each spin: densities and their history
 GGA_BYTES = 60.0
 GENERAL_ELEMENT_BYTES = 190.0  # for each node of a non-box element: its metric, and multigrid
 COVER_BYTES = 32.0  # counted: Poisson's arrays, for each node of a box outside the mesh
-BASIS_SPREAD = 1.25  # atomic orbitals also fill the blocks that own their outer elements' faces
+GROWN = 0.5  # of the localized orbitals: the layer of elements into which their tails may grow
 CORE_COPIES = 3.0  # core orbitals, and the projectors that lift them for each spectral slice above
 OPTIMIZED_COPIES = 2.2  # of each spin's functions: themselves, their momentum, and their sweeps
 OPTIMIZED_SHARED = 1.0  # and once: a share of their products, and the projectors
@@ -50,7 +51,7 @@ OPTIMIZED_ROW_BYTES = 3e5  # for each function: its rows of the sparse matrices,
 OPTIMIZED_MATRICES = 3.0  # N×N matrices on each rank: the factor of S, and the vectors' copies
 DENSE_MATRICES = 8  # N×N matrices that the dense eigenproblem holds on each rank
 TILED_MATRICES = 7.0  # counted, over all ranks: two pencils and the filter's vectors
-PROJECTOR_BYTES = 34.0  # counted, for each value: its copies for the kernel and for the products
+PROJECTOR_BYTES = 15.0  # counted, for each value: its bundles in both precisions, and truncated
 COMPENSATION_BYTES = 9 * 12.0  # counted, for each node: nine multipoles in a sparse matrix
 BUFFER_MB = 150.0  # counted, on each rank of a tiled run: a panel's copies, and a batch of sweeps
 
@@ -96,7 +97,8 @@ def run_time(storage: Storage, order: int, method: Method) -> float:
         return OPTIMIZED_WORK * work + EIGENPROBLEM_WORK * float(functions) ** 3 / dofs
     states = float(stored.mean())
     if not method.is_dense:
-        with_gap = LOCALIZED_OVERHEAD + LOCALIZED_WORK * states
+        each = PAW_LOCALIZED_WORK if storage.model.has_paw else LOCALIZED_WORK
+        with_gap = LOCALIZED_OVERHEAD + each * states
         states = states / BREAK_EVEN_FILL if storage.expects_metal else with_gap
     return FIELD_WORK + states * (1 + states / PRODUCT_STATES)
 
@@ -146,13 +148,14 @@ def estimate(
         row = copies * size * states + OPTIMIZED_ROW_BYTES
         matrices = model.n_spins * states * row
     elif method.is_dense:
-        states, basis = storage.dense_states, BASIS_SPREAD * storage.atomic(valence).mean()
+        states, basis = storage.dense_states, storage.atomic(valence).mean()
         besides = max(float(basis), 3.3 * WIDTH, states / STREAMED_PARTS + 5.4 * WIDTH)
         copies = 1 if is_tiled(n_ranks, states) else n_ranks
         matrices = DENSE_MATRICES * 8 * (states**2 * copies + valence.count(model) ** 2)
     else:
-        states, basis = storage.localized_states, BASIS_SPREAD * storage.atomic(valence).mean()
-        besides = max(float(basis), 1.5 * stored, 6.4 * WIDTH)
+        states, basis = storage.localized_states, storage.atomic(valence).mean()
+        turns = method.tuning.projection.turns(n_dofs * size * stored / 2**20)
+        besides = max(float(basis), (GROWN + 1 / turns) * stored, 6.4 * WIDTH)
         matrices = 8 * states * stored * (3 * DENSE_MATRICES + 70 * storage.expects_metal)
     values = model.n_spins * (stored + CORE_COPIES * cores) + besides
     fields = FIELD_BYTES + model.n_spins * (SPIN_BYTES + GGA_BYTES * model.functional.is_gga)

@@ -1,6 +1,7 @@
 """From the user's structure and options to a `Model`."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,7 @@ from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.shells import Shell
 from ksfem.atoms.solvents import solvent
 from ksfem.atoms.xc import functional
-from ksfem.errors import InputError
+from ksfem.errors import InputError, KsfemWarning
 from ksfem.model import Model
 from ksfem.options import FUNCTIONS, KINDS, Options, checked
 from ksfem.planning.kgrid import looks_metallic
@@ -41,6 +42,7 @@ STATED = (
     "hubbard",
 )
 STRUCTURE_ONLY = "--structure-only takes the atoms and the cell alone"
+U_WITHOUT_PAW = "a Hubbard U on a norm-conserving atom"
 WIDE_VACUUM = 6.0  # angstrom: twice the gap in a layered crystal, so only images lie beyond it
 
 
@@ -122,7 +124,9 @@ def lone_slab(
     if not atoms.pbc.all() or options.pbc or options.charge or has_functions:
         return structure, options
     widths = np.array([vacuum_width(atoms, axis) for axis in range(3)])
-    nonperiodic = (widths >= WIDE_VACUUM) & (True if like is None else ~like)
+    # A molecule in a box has wide gaps along the other axes too.
+    is_widest = widths >= 2 * np.sort(widths)[1]
+    nonperiodic = (widths >= WIDE_VACUUM) & (is_widest if like is None else ~like)
     if nonperiodic.sum() != 1:
         return structure, options
     axis = int(nonperiodic.argmax())
@@ -161,7 +165,7 @@ def _refuse_with_paw(model: Model, options: Options) -> None:
     if feature := _beyond_paw(options):
         raise InputError(no_paw(feature))
     if any(not model.pseudos[symbol].paw for symbol, _ in model.hubbard or ()):
-        raise InputError(no_paw("a Hubbard U on a norm-conserving atom"))
+        raise InputError(no_paw(U_WITHOUT_PAW))
 
 
 def _beyond_paw(options: Options) -> str | None:
@@ -186,10 +190,12 @@ def with_potentials(
     if names == others:
         return options, ()
     with_u = {shell.split("-")[0] for shell in options.hubbard or ()} & names.keys()
+    with warnings.catch_warnings(action="ignore", category=KsfemWarning):  # said with the model
+        of_u = load(with_u, options.pseudo, options.xc)[0].values()
     reasons = {
         "edited forms": has_edited_forms,
         "all-electron atoms": "none" in names.values(),
-        "a Hubbard U on another potential": any(names[s] not in ("paw", "jth") for s in with_u),
+        U_WITHOUT_PAW: not all(pseudo.paw for pseudo in of_u),
         f"--xc {options.xc}": not functional(options.xc or "lda").has_correlation,
     }
     feature = _beyond_paw(options) or next((name for name in reasons if reasons[name]), None)

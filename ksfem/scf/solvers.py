@@ -34,6 +34,8 @@ from ksfem.scf.system import System
 from ksfem.settings import DEFAULTS, Settings
 from ksfem.util.arrays import Integers
 
+FAINT_BLOCK = 1e-4  # of an atomic orbital's norm; a fifth of their blocks hold less
+
 SOLVERS: dict[Kind, type[Solver[Any]]] = {
     "chfsi": ChebyshevSolver,
     "projection": ProjectionSolver,
@@ -100,6 +102,7 @@ def fresh(
     """Each spin's initial guess from the atomic orbitals, and how many of those there are."""
     if not method.uses_support_functions:
         basis = guess.atomic_orbitals(system.model, system.integrator, spectral_slice, method.dtype)
+        basis = basis.truncated(FAINT_BLOCK)
         kind = ChebyshevGuess if method.is_dense else ProjectionGuess
         starts = [kind(hamiltonian, basis, setting) for hamiltonian in hamiltonians]
         if method.is_dense or not method.optimized or not _is_metal(system.model, method, starts):

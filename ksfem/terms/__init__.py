@@ -8,12 +8,16 @@ periodic cell, which `properties.stress` defines. Every method is collective.
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+import scipy.sparse
+
 from ksfem.basis.density_grid import DensityGrid
+from ksfem.basis.space import SpectralSpace
 from ksfem.errors import InputError
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities, Potential
 from ksfem.operators.separable import Functions
-from ksfem.util.arrays import Floats
+from ksfem.util.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,26 @@ class OnSite:
     functions: Functions
     initial: Floats  # (n_spins, n_entries)
     overlap: Floats | None = None  # Q, if the functions also change the inner product
+
+    def exported(self, matrices: Floats, space: SpectralSpace) -> Floats:
+        """Matrices in a form that serves any geometry: by atom, and in the user's frame.
+
+        The functions' own order follows the atoms' positions.
+        """
+        rotation, order = self._to_user(space)
+        return self.functions.blocks.transformed(matrices, rotation)[:, order]
+
+    def imported(self, matrices: Floats, space: SpectralSpace) -> Floats:
+        """The inverse of `exported`."""
+        rotation, order = self._to_user(space)
+        return self.functions.blocks.transformed(matrices[:, np.argsort(order)], rotation.T)
+
+    def _to_user(self, space: SpectralSpace) -> tuple[scipy.sparse.csr_array, Integers]:
+        shells, blocks = self.functions.shells, self.functions.blocks
+        assert shells is not None
+        rotation = shells.moved(space.user_components(np.eye(3)), np.arange(shells.atoms.max() + 1))
+        atoms = np.repeat(shells.atoms, 2 * shells.angulars + 1)
+        return rotation, np.argsort(atoms[blocks.rows], kind="stable")
 
 
 class Term(Protocol):

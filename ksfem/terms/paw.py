@@ -69,9 +69,6 @@ class Paw:
         self.projectors.shells = Shells(atoms, np.concatenate(angulars))
         self.onsite = OnSite(self.projectors, initial, overlap)
         self.overlap = overlap
-        self._by_atom = np.concatenate([each.entries.ravel() for each in self.species])
-        to_user = integrator.space.user_components(np.eye(3))
-        self._to_user = self.projectors.shells.moved(to_user, np.arange(len(model.symbols)))
         self._shape = ShapeCorrection(model, integrator, self.species, self._atoms, overlap)
         self._constant, self._pair_forces, self._pair_virial = _ion_overlaps(model, self.species)
         self._constant -= sum(each.dataset.energy * len(each.atoms) for each in self.species)
@@ -86,18 +83,6 @@ class Paw:
         correction, local, more = self._shape.evaluate(*_totals(densities))
         potential = Potential(local, {PAW: summed(self._comm, coupling) + more})
         return self._comm.allreduce(energy) + correction + self._constant, potential
-
-    def exported(self, matrices: Floats) -> Floats:
-        """Density matrices in a form that serves any geometry: by atom, and in the user's frame.
-
-        The projectors' own order follows the atoms' positions.
-        """
-        return self.projectors.blocks.transformed(matrices, self._to_user)[:, self._by_atom]
-
-    def imported(self, matrices: Floats) -> Floats:
-        """The inverse of `exported`."""
-        own = matrices[:, np.argsort(self._by_atom)]
-        return self.projectors.blocks.transformed(own, self._to_user.T)
 
     def exchange_correlation(self, matrices: Floats, functional: Functional) -> float:
         """The one-centre E_xc of (n_spins, n_entries) density matrices, with any functional."""

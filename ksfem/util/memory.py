@@ -1,12 +1,15 @@
 """How much memory a run may take, and how much it took. All in MB of 2²⁰ bytes."""
 
+import ctypes
 import math
+import mmap
 import resource
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 from mpi4py import MPI
 
@@ -33,6 +36,15 @@ def peak_mb(comm: MPI.Comm) -> float:
     with suppress(OSError, IndexError):  # getrusage also counts the process that started this one
         peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return float(comm.allreduce(peak) / MEGABYTE)
+
+
+def release(array: np.ndarray) -> None:
+    """Give back the pages of a contiguous array, or of a part of one. Its values are lost."""
+    start, page = array.ctypes.data, mmap.PAGESIZE
+    first, end = -(-start // page) * page, (start + array.nbytes) // page * page
+    if end > first:
+        libc = ctypes.CDLL(None)
+        libc.madvise(ctypes.c_void_p(first), ctypes.c_size_t(end - first), mmap.MADV_DONTNEED)
 
 
 def cgroup_room(

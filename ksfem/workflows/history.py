@@ -18,7 +18,6 @@ from ksfem.model import Model
 from ksfem.operators.fields import Densities
 from ksfem.scf.start import Saved, State
 from ksfem.scf.system import System
-from ksfem.terms.paw import PAW
 from ksfem.util.arrays import Floats
 from ksfem.workflows.spans import Span, span_of
 from ksfem.workflows.transfer import free_atoms
@@ -32,7 +31,7 @@ FORESEEN = 0.3  # of the step: if the fit leaves less, the orbitals need not cat
 class _Visit:
     positions: Floats  # (n, 3), bohr: the atoms, and the vectors of a periodic cell
     bonding: Floats  # (n_spins, size): the density minus the free atoms', times the cell's volume
-    onsite: Mapping[str, Floats]  # PAW's are `Paw.exported`
+    onsite: Mapping[str, Floats]  # as `OnSite.exported` gives them
     spans: list[Span | None] | None = None  # of each spin's solvers in turn
 
     def serves(self, solvers: list[SolverState]) -> bool:
@@ -57,9 +56,8 @@ class History:
     def remember(self, system: System, state: State, room_mb: float) -> None:
         """Store a converged state, and copy as many sets of orbitals as there is room for."""
         model, solvers = system.model, [s for channel in state.channels for s in channel.solvers]
-        onsite = dict(state.densities.onsite)
-        if system.paw:
-            onsite[PAW] = system.paw.exported(onsite[PAW])
+        matrices = state.densities.onsite
+        onsite = {n: each.exported(matrices[n], system.space) for n, each in system.onsite.items()}
         self.add(model, Densities(state.density - self._free_atoms(system), onsite))
         spans = [span_of(solver) for solver in solvers]
         size = system.space.comm.allreduce(sum(span.nbytes for span in spans if span)) / 2**20
@@ -82,10 +80,9 @@ class History:
         self._visits.append(_Visit(geometry, bonding.rho * _volume(model), bonding.onsite))
 
     def last_bonding(self, model: Model) -> Densities:
-        """The last bonding density in the cell of this model, and PAW's density matrices."""
+        """The last bonding density in the cell of this model, and the on-site matrices."""
         last = self._visits[-1]
-        onsite = {PAW: last.onsite[PAW]} if PAW in last.onsite else {}
-        return Densities(last.bonding / _volume(model), onsite)
+        return Densities(last.bonding / _volume(model), last.onsite)
 
     def longest_move(self, model: Model) -> float:
         """The largest displacement of an atom since the last geometry, in bohr."""
@@ -102,10 +99,8 @@ class History:
                 Densities(visit.bonding, {**last.onsite, **visit.onsite}) - newest
             )
         rho = self._free_atoms(system) + bonding.rho / _volume(system.model)
-        onsite = dict(bonding.onsite)
-        if system.paw and PAW in onsite:
-            onsite[PAW] = system.paw.imported(onsite[PAW])
-        return Densities(rho, onsite)
+        terms, space = system.onsite, system.space
+        return Densities(rho, {n: terms[n].imported(m, space) for n, m in bonding.onsite.items()})
 
     def advance(self, model: Model, saved: Saved) -> bool:
         """Move the last visit's orbitals in place; returns whether that leaves them little lag."""

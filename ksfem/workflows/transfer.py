@@ -202,9 +202,8 @@ class Origin:
             density[:] = density.mean(axis=0)
         if system.paw and "pseudopotentials" not in differences:
             theirs = Paw(self.problem.model, integrator, np.zeros(len(new.atoms)), -np.inf)
-            matrices = system.paw.imported(
-                theirs.exported(np.array(self.file.header["onsite"][PAW]))
-            )
+            stored = theirs.onsite.exported(np.array(self.file.header["onsite"][PAW]), old)
+            matrices = system.paw.onsite.imported(stored, system.space)
             if is_afresh:
                 initial = system.paw.onsite.initial
                 matrices = initial + (matrices.sum(axis=0) - initial.sum(axis=0)) / len(initial)

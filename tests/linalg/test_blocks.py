@@ -1,4 +1,5 @@
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse
 from mpi4py import MPI
@@ -8,6 +9,7 @@ from ksfem.basis.exchange import summed
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.products import combine, combined_pattern, gram, quadratic_form, rotate
 from ksfem.operators.petsc import matrix_from_petsc, matrix_to_petsc
+from ksfem.util.memory import release
 
 COMM = MPI.COMM_WORLD
 
@@ -51,6 +53,21 @@ def test_truncation_drops_exactly_the_small_blocks(space):
     assert np.array_equal(kept.block_norms(), norms[norms >= limit])
     after = kept.to_array()
     assert np.array_equal(after[after != 0], before[after != 0])
+
+
+def test_a_copy_that_consumes_its_source_loses_nothing(space):
+    source, wider = patchy(waves(space, 40)), patchy(waves(space, 40), 0.7).pattern()
+    expected = source.to_array()
+    assert np.array_equal(source.on(wider, consume=True).to_array(), expected)
+
+
+def test_released_memory_is_no_longer_resident():
+    array = np.ones(2**23)
+    before = psutil.Process().memory_info().rss
+    release(array[1000:-1000])
+    assert before - psutil.Process().memory_info().rss > 0.9 * array.nbytes
+    assert array[:1000].all()
+    assert array[-1000:].all()
 
 
 def test_a_rank_without_a_block_agrees_on_which_groups_are_cut(space):

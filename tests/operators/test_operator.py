@@ -8,6 +8,7 @@ from spaces import box_space, patchy, points, total, waves
 from ksfem import forms
 from ksfem.basis.lines import Lines
 from ksfem.basis.metric import Metric
+from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.operator import Step
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.patch import Patches, Workspace, widened
@@ -179,6 +180,29 @@ def test_projectors_with_different_zeros_match_plain_algebra():
     )
     expected = b @ (strengths[:, None] * total(b.T @ orbitals.to_array()))
     assert whole - local == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-11), (np.float32, 1e-5)])
+def test_products_with_two_joined_sets_of_projectors_match_numpy(dtype, error):
+    space = box_space(PLANES, 3)
+    sets = [patchy(waves(space, count, seed=count)).to_array() for count in (21, 14)]
+    sets[0][::3, :5] = 0  # so that an atom's projectors lie in several bundles
+    first, second = (
+        Projectors.from_functions(Orbitals.from_array(space, b), 0.0, centres=np.arange(21) // 11)
+        if b is sets[0]
+        else Projectors.from_functions(Orbitals.from_array(space, b), 0.0)
+        for b in sets
+    )
+    both, b, x = first + second, np.hstack(sets), patchy(waves(space, 40).on(None, dtype=dtype))
+    before, held = x.to_array(), x.on(x.pattern())
+    overlaps = total(b.T @ before)
+    assert both.project(x).to_dense() == pytest.approx(overlaps, abs=error * abs(overlaps).max())
+    factors = np.cos(np.arange(35 * 40.0)).reshape(35, 40)
+    factors[:16, 16:32] = 0
+    both.add_combination(x, Matrix.from_dense(space.comm, factors))
+    held.data[:] = 1
+    expected = before + held.to_array() * (b @ factors)
+    assert x.to_array() == pytest.approx(expected, abs=error * abs(expected).max(initial=1))
 
 
 def test_truncated_projectors_have_few_values_and_nearly_the_same_operator():

@@ -209,6 +209,7 @@ def test_three_ranks_give_the_numbers_of_one(mpirun, tmp_path, basis):
     atoms, options = (polyethylene(8), CHAIN) if basis == "filtered" else (aluminium(), METAL)
     ase.io.write(tmp_path / "cell.xyz", atoms)
     flags = f"--basis {basis} --kpts 1 1 1 --accuracy draft --order 4 --stress --cell-size"
+    flags = f"--pseudo {options['pseudo']} {flags}"
     command = "-m", "ksfem", "run", "cell.xyz", "-o", "out", *flags.split(), options["cell_size"]
     mpirun(3, *command, cwd=tmp_path, timeout=900)
     three = json.loads((tmp_path / "out/result.json").read_text())

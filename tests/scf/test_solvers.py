@@ -67,6 +67,17 @@ def test_a_chain_is_truncated_within_its_share_and_knows_what_that_costs():
 
 
 @pytest.mark.slow
+def test_orbitals_that_are_filtered_in_turns_converge_alike():
+    atoms = alkane_chain(12)
+    whole, in_turns = (
+        ksfem.ground_state(atoms, solver="subspace", settings=Settings(projection=tuning), **COARSE)
+        for tuning in (ProjectionTuning(), ProjectionTuning(turn_mb=0.1))
+    )
+    assert in_turns.history[0]["energy_ha"] != whole.history[0]["energy_ha"]
+    assert in_turns.iterations <= whole.iterations
+    assert apart((whole, in_turns), atoms) < 0.05 * MEV
+
+
 def test_a_metal_wire_drops_blocks_while_its_occupations_are_fractional():
     atoms = aluminum_cluster((1, 1, 10))
     sparse, dense = both(atoms, **METAL)
