@@ -4,7 +4,9 @@ import os
 import re
 import tempfile
 from pathlib import Path
+from xml.etree import ElementTree
 
+import numpy as np
 from ase.units import Bohr, Hartree, kB
 
 from benchmarks.harness.launch import RunFailed, environment
@@ -15,9 +17,26 @@ AS_IN_KSFEM = "usexcnhat 0\npawxcdev 0\npawovlp -1\n"
 FREE_ENERGY = re.compile(r"^\s+etotal\d+\s+(\S+)", re.MULTILINE)
 
 
+def with_coulomb_tail(file, folder):
+    """A copy whose ionic potential is -Z/r from 6 bohr on.
+
+    In JTH's copper its charge is off by 2.4e-6, which ABINIT integrates into a pressure of 0.5 GPa.
+    ksfem and GPAW do not read that table.
+    """
+    text = file.read_text()
+    root = ElementTree.fromstring(text)
+    table = root.find("blochl_local_ionic_potential").text
+    values = np.array(table.split(), float)
+    r = np.array(root.find("radial_grid/values").text.split(), float)[: len(values)]
+    values[r > 6] = -np.sqrt(4 * np.pi) * float(root.find("atom").get("valence")) / r[r > 6]
+    copy = folder / f"{file.stem}-tail.xml"
+    copy.write_text(text.replace(table, "".join(f"\n {value:.16e}" for value in values) + "\n"))
+    return copy
+
+
 def scan(store, name, crystals, file, cutoff, options):
     """The stored free energies, in Ha, of one element's crystal at several volumes."""
-    name = f"abinit_{name}_{cutoff:g}Ha"
+    name = f"abinit_{name}_{file.stem}_{cutoff:g}Ha"
     first = crystals[0]
 
     def words(values):

@@ -2,14 +2,16 @@
 
     ./run python -m benchmarks materials [CASE...] [--solver chfsi]
     ./run python -m benchmarks materials Cu38 --checkout OTHER_CHECKOUT
-    KSFEM_GPAW_PYTHON=PATH ./run python -m benchmarks materials Pt55 --gpaw 400
+    KSFEM_GPAW_PYTHON=PATH ./run python -m benchmarks materials Pt55 --gpaw pw:400 fd:0.2
 
 Each is one `ksfem run` without spin, timed from launch to exit. The other checkout takes
-PseudoDojo. GPAW takes ksfem's datasets, and plane waves with this cutoff in eV.
+PseudoDojo. GPAW takes ksfem's datasets, and plane waves with a cutoff in eV or finite differences
+with a spacing in angstrom. If it is stopped before it has done as many iterations as ksfem, its
+time is extrapolated to that number.
 """
 
-import tempfile
-from pathlib import Path
+import shutil
+from functools import partial
 
 import ase.io
 from ase import Atoms
@@ -54,10 +56,29 @@ CASES = {
 }
 
 
-def run(atoms, options, ranks, checkout):
-    with tempfile.TemporaryDirectory() as scratch:
-        words = commands.flags_for(checkout, options)
-        return commands.run("run", atoms, Path(scratch, "out"), words, ranks, checkout)
+def run(atoms, options, ranks, checkout, folder):
+    """Only the log stays in the folder."""
+    shutil.rmtree(folder, ignore_errors=True)
+    words = commands.flags_for(checkout, options)
+    record = commands.run("run", atoms, folder, words, ranks, checkout)
+    (folder / "ksfem.log").replace(folder.with_name(f"{folder.name}.log"))
+    shutil.rmtree(folder)
+    return record
+
+
+def gpaw_row(store, arguments, name, atoms, options, basis, ours):
+    limit = arguments.gpaw_iterations
+    record = gpaw.timed(store, name, atoms, basis, options, arguments.ranks, limit)
+    if not record:
+        return [name, f"GPAW, {basis}", *[None] * 8]
+    done, seconds, state = record["iterations"], record["wall_s"], "converged"
+    if not record["converged"]:
+        left = max(ours["iterations"] - done, 0)
+        seconds += left * record["iteration_s"]
+        state = f"stopped after {done}" + ", extrapolated" * bool(left)
+        done += left
+    ratio = seconds / ours["wall_s"]
+    return [name, f"GPAW, {basis}", state, None, done, seconds, None, None, None, ratio]
 
 
 def rows(store, arguments, name):
@@ -66,33 +87,35 @@ def rows(store, arguments, name):
     options |= {"solver": arguments.solver}
     runs = [(ROOT, options, "PAW")]
     runs += [(arguments.checkout, options | {"pseudo": "dojo"}, "dojo")] * bool(arguments.checkout)
-    first = None
+    first, scratch = None, store.folder / "warm-up"
     for checkout, given, kind in runs:
         if store.warm_up:
             sample = atoms[[atoms.symbols.indices()[s][0] for s in sorted(set(atoms.symbols))]]
             sample.set_cell([4, 4, 4])
-            run(sample, given | {"solver": "auto", "temperature": 5000}, 1, checkout)
+            run(sample, given | {"solver": "auto", "temperature": 5000}, 1, checkout, scratch)
         key = f"materials_{name}_{commit(checkout)}_{arguments.solver}_{arguments.accuracy}"
-        record = store.keep(key, lambda g=given, c=checkout: run(atoms, g, arguments.ranks, c))
+        key += f"_{arguments.ranks}"
+        record = store.keep(
+            key, partial(run, atoms, given, arguments.ranks, checkout, store.folder / key)
+        )
         if record:
-            first = first or record["wall_s"]
+            first = first or record
             solver = record.get("eigensolver", record["solver"])
             figures = [record[k] for k in ("n_dofs", "iterations", "wall_s", "peak_memory_mb")]
             figures += [record["memory_estimate_mb"], cell(record["free_energy_ha"], ".5f")]
-            yield [name, f"{commit(checkout)}, {kind}", solver, *figures, record["wall_s"] / first]
-    if arguments.gpaw:
-        if not atoms.pbc.any():
-            atoms.center(vacuum=GPAW_VACUUM)
-        if record := gpaw.run(store, name, atoms, arguments.gpaw, options, arguments.ranks):
-            seconds, energy = record["wall_s"], cell(record["free_energy_ha"], ".5f")
-            code = f"GPAW, {arguments.gpaw:g} eV"
-            yield [name, code, *[None] * 3, seconds, None, None, energy, first and seconds / first]
+            ratio = record["wall_s"] / first["wall_s"]
+            yield [name, f"{commit(checkout)}, {kind}", solver, *figures, ratio]
+    if not atoms.pbc.any():
+        atoms.center(vacuum=GPAW_VACUUM)
+    for basis in arguments.gpaw if first else ():
+        yield gpaw_row(store, arguments, name, atoms, options, basis, first)
 
 
 def main(parser):
     parser.add_names("cases", CASES, ["Cu38", "water64", "Pt55"])
     parser.add_argument("--checkout", type=commands.checkout, metavar="DIR", help="to compare with")
-    parser.add_argument("--gpaw", type=float, metavar="EV", help="compare with GPAW too")
+    parser.add_argument("--gpaw", nargs="+", default=[], metavar="BASIS", help="to compare with")
+    parser.add_count("--gpaw-iterations", 100, "after which GPAW is stopped")
     parser.add_argument("--solver", default="auto", choices=["auto", "chfsi", "subspace"])
     parser.add_ranks()
     arguments, store = parser.parse_with_store()

@@ -55,9 +55,12 @@ def fit(symbol, record):
     return np.array([volume, modulus / GPa])
 
 
-def row(store, symbol, accuracy):
+def row(store, symbol, arguments):
+    accuracy = arguments.accuracy
     ours = store.task(f"jth_{symbol}_{accuracy}", scan, 1, symbol=symbol, accuracy=accuracy)
     file = TABLES["jth"].file(symbol, "pbe")
+    if arguments.coulomb_tail:
+        file = abinit.with_coulomb_tail(file, store.folder)
     theirs = abinit.scan(store, symbol, crystals(symbol), file, CUTOFF, OPTIONS)
     if not (ours and theirs):
         return [f"{symbol} {CRYSTALS[symbol][0]}", *[None] * 4]
@@ -68,6 +71,7 @@ def row(store, symbol, accuracy):
 
 def main(parser):
     parser.add_names("elements", CRYSTALS)
+    parser.add_argument("--coulomb-tail", action="store_true", help="clean ABINIT's files")
     arguments, store = parser.parse_with_store()
     header = ["Crystal", "ABINIT's V0, Å³", "Its B0, GPa", "ksfem's V0, %", "B0, %"]
-    table("Against ABINIT", header, (row(store, s, arguments.accuracy) for s in arguments.elements))
+    table("Against ABINIT", header, (row(store, s, arguments) for s in arguments.elements))

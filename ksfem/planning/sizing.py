@@ -229,7 +229,9 @@ def _element_size(
     ionised = min(abs(charge) / (atoms @ valences or valences.min()), 1) if corrected else 1.0
     energy_factors, force_factors = egg_box_factors(soft, ionised)
     pairs = list(zip(tables, soft, strict=True))
-    force_factors *= [1.0 if new.local is old.local else SPIKED_FORCE for new, old in pairs]
+    force_factors *= [
+        1.0 if new.local is old.local or old.paw else SPIKED_FORCE for new, old in pairs
+    ]
     allowed = ELEMENT_SHARE * _energy_target(level, not corrected)
 
     def excess(size: float) -> float:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import molecule
+from scipy.interpolate import CubicSpline
+from scipy.special import erf
 
 import ksfem
 from benchmarks.inner import placement
@@ -37,6 +39,22 @@ def test_a_gga_s_spike_goes_and_the_radial_solver_finds_the_same_energy(symbol):
     assert bends[1] < bends[0] / 5
     assert smooth.projectors is given.projectors
     assert total_energy(smooth, "pbe") == pytest.approx(total_energy(given, "pbe"), abs=0.03 * MEV)
+
+
+@pytest.mark.realdata
+def test_the_kink_of_a_zero_potential_goes_and_with_it_the_gauss_rule_s_noise(data_dir):
+    given = load(["Al"], [str(data_dir / "paw" / "jth_pbe")], "pbe")[0]["Al"]
+    points, weights = np.polynomial.legendre.leggauss(16)
+
+    def noise(pseudo):
+        """The spread of ∫ v over the places of an atom among elements of 1.8 bohr."""
+        short = CubicSpline(pseudo.r, pseudo.local + pseudo.ion_charge * erf(pseudo.r) / pseudo.r)
+        x, w = (1.8 * (np.arange(-3, 3)[:, None] + points / 2)).ravel(), np.tile(0.9 * weights, 6)
+        radii = (np.sqrt(sum(np.ix_(*[(x + shift) ** 2] * 3))) for shift in (0.9, 1.1, 1.4, 1.7))
+        return np.ptp([short(r) @ w @ w @ w for r in radii])
+
+    assert noise(rounded(given)) < noise(given) / 10
+    assert rounded(bundled := load(["O"], ["paw"], "pbe")[0]["O"]) is bundled
 
 
 def test_forces_with_pbe_need_cells_nearly_as_large_as_in_the_lda():
