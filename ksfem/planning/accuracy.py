@@ -5,9 +5,7 @@ from types import MappingProxyType
 
 MEV = 3.6749322e-5  # Ha
 TRUNCATION_SHARE = 0.2  # of the target; the mesh takes most of the rest
-# With forces, whose target is not an average, the loosest δ and the error tolerance are this much
-# smaller. In liquid water, truncation moves a force by up to 2e-4 Ha/bohr if it costs 0.7 meV/atom.
-FORCE_TIGHTENING = 2.5
+FORCE_TIGHTENING = 2.5  # δ is this much smaller with forces, whose target is not an average
 # A step leaves 0.6 of a semicore band's error, and an iteration 0.35 of the density's. With one
 # step, the lag of copper's 3s and 3p shells puts 3e-3 Ha/bohr into its forces.
 CORE_STEPS_WITH_FORCES = 2

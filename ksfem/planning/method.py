@@ -30,7 +30,7 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
         truncation = level.truncation
         tolerance = level.truncation_tolerance(sum(~all_electron), sum(all_electron))
         if options.forces:
-            truncation, tolerance = truncation / FORCE_TIGHTENING, tolerance / FORCE_TIGHTENING
+            truncation, tolerance = truncation / FORCE_TIGHTENING, tolerance / FORCE_TIGHTENING**2
     damped = options.filter == "damped"
     single = damped and options.precision != "double"
     dense = Method(True, truncation, float(tolerance), damped, single, tuning=tuning)
