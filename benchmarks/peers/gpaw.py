@@ -17,19 +17,20 @@ PYTHON = "KSFEM_GPAW_PYTHON"
 SCRIPT = """
 import json, sys, time
 from ase.io import read
-from gpaw import GPAW, KohnShamConvergenceError
+from gpaw import GPAW
 from gpaw.mpi import world
 atoms, keywords = read(sys.argv[1] + ".traj"), json.loads(sys.argv[2])
 has_forces, has_stress = keywords.pop("derivatives")
+limit = keywords.pop("limit", None)
 atoms.calc, found, ends = GPAW(**keywords), {}, []
-atoms.calc.attach(lambda: ends.append(time.time()))
-try:
+for _ in atoms.calc.iconverge(atoms):
+    ends.append(time.time())
+    if len(ends) == limit:
+        break
+else:
     found["free_energy"] = atoms.get_potential_energy(force_consistent=True)
     found["forces"] = atoms.get_forces().tolist() if has_forces else None
     found["stress"] = atoms.get_stress(voigt=False).tolist() if has_stress else None
-except KohnShamConvergenceError:
-    if "maxiter" not in keywords:
-        raise
 if world.rank == 0:
     json.dump(found | {"ends": ends}, open(sys.argv[1] + ".answer", "w"))
 """
@@ -68,13 +69,13 @@ def timed(store, name, atoms, basis, options, ranks, iterations):
         keywords = {"mode": "fd", "h": float(size)}
     density = level.residual_with_forces if options.get("forces") else level.residual
     keywords["convergence"] = {"density": density, "eigenstates": 1e9}
-    keywords |= {"maxiter": iterations, "symmetry": "off"}
+    keywords |= {"limit": iterations, "symmetry": "off"}
 
     def measure():
         found = _execute(store, name, atoms, _keywords(options) | keywords, ranks)
-        ends = found["ends"][:iterations]
+        ends = found["ends"]
         record = {"converged": "free_energy" in found, "iterations": len(ends)}
-        return record | {"wall_s": found["wall_s"], "iteration_s": float(min(np.diff(ends)[:2]))}
+        return record | {"wall_s": found["wall_s"], "iteration_s": float(np.diff(ends).min())}
 
     return store.keep(name, measure)
 
