@@ -1,47 +1,60 @@
 /* Integrals of f(|x - centre|) P(x - centre) against the N^3 basis functions of an element, by a
  * tensor rule of Q points per direction. f is a cubic spline in sqrt(r), and P a polynomial. */
 #define N3 (N * N * N)
+#define IN_VECTORS(n) _Pragma("GCC unroll 1") EACH(n, Q)
 
-/* One plane of quadrature points at reference height s: the integrand times the Jacobian. */
-static void integrand(const double corner[8][3], double s, const double *points, int64_t n_knots,
-                      double per_knot, const double *spline, int64_t over_r, int64_t n_terms,
-                      const double *factors, const int32_t *powers, double x[restrict 3][Q * Q],
-                      double *restrict out) {
-    double volume[Q * Q], term[Q * Q], polynomial[Q * Q] = {0};
-    double face[4][3], along[4][3];
-    ALL(c, 4) ALL(d, 3) {
-        along[c][d] = corner[2 * c + 1][d] - corner[2 * c][d];
-        face[c][d] = corner[2 * c][d] + s * along[c][d];
+INLINE double dot(const double *a, const double *b) {
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+}
+INLINE double triple(const double *a, const double *b, const double *c) {
+    return a[0] * (b[1] * c[2] - b[2] * c[1]) - a[1] * (b[0] * c[2] - b[2] * c[0])
+           + a[2] * (b[0] * c[1] - b[1] * c[0]);
+}
+
+/* The line of quadrature points at the reference coordinates s and t: the integrand times the
+ * Jacobian. It returns 0 if the line misses the sphere, as most do. */
+INLINE int integrand(const double corner[8][3], double s, double t, const double *points,
+                     int64_t n_knots, double per_knot, const double *spline, int64_t over_r,
+                     int64_t n_terms, const double *factors, const int32_t *powers,
+                     double x[restrict 3][Q], double *restrict out) {
+    double along[4][3], face[4][3], start[3], c[3], a[2][3], b[2][3], nearest[3];
+    ALL(k, 4) ALL(d, 3) {
+        along[k][d] = corner[2 * k + 1][d] - corner[2 * k][d];
+        face[k][d] = corner[2 * k][d] + s * along[k][d];
     }
-    EACH(n, Q * Q) {
-        const double t = points[n], u = points[Q * Q + n];
-        double a[3], b[3], c[3];
-        ALL(d, 3) {
-            const double twist = face[3][d] - face[2][d] - face[1][d] + face[0][d];
-            a[d] = (1 - u) * ((1 - t) * along[0][d] + t * along[1][d])
-                   + u * ((1 - t) * along[2][d] + t * along[3][d]);
-            b[d] = face[1][d] - face[0][d] + u * twist;
-            c[d] = face[2][d] - face[0][d] + t * twist;
-            x[d][n] = face[0][d] + t * (face[1][d] - face[0][d]) + u * c[d];
-        }
-        volume[n] = fabs(a[0] * (b[1] * c[2] - b[2] * c[1]) - a[1] * (b[0] * c[2] - b[2] * c[0])
-                         + a[2] * (b[0] * c[1] - b[1] * c[0]));
+    ALL(d, 3) { /* the tangents a and b are linear along the line, whose direction is c */
+        b[0][d] = face[1][d] - face[0][d], b[1][d] = face[3][d] - face[2][d] - b[0][d];
+        start[d] = face[0][d] + t * b[0][d], c[d] = face[2][d] - face[0][d] + t * b[1][d];
     }
+    const double root = n_knots / per_knot, cutoff = root * root;
+    const double foot = fmin(fmax(-dot(start, c) / dot(c, c), 0), 1);
+    ALL(d, 3) nearest[d] = start[d] + foot * c[d];
+    if (dot(nearest, nearest) >= cutoff * cutoff) return 0;
+    ALL(d, 3) {
+        a[0][d] = (1 - t) * along[0][d] + t * along[1][d];
+        a[1][d] = (1 - t) * along[2][d] + t * along[3][d] - a[0][d];
+    }
+    const double v0 = triple(a[0], b[0], c), v2 = triple(a[1], b[1], c),
+                 v1 = triple(a[0], b[1], c) + triple(a[1], b[0], c);
+    double term[Q], polynomial[Q] = {0};
+    EACH(d, 3) IN_VECTORS(n) x[d][n] = start[d] + points[n] * c[d];
     EACH(k, n_terms) {
-        EACH(n, Q * Q) term[n] = factors[k] * volume[n];
-        EACH(d, 3) EACH(power, powers[3 * k + d]) EACH(n, Q * Q) term[n] *= x[d][n];
-        EACH(n, Q * Q) polynomial[n] += term[n];
+        IN_VECTORS(n) term[n] = factors[k];
+        EACH(d, 3) EACH(power, powers[3 * k + d]) IN_VECTORS(n) term[n] *= x[d][n];
+        IN_VECTORS(n) polynomial[n] += term[n];
     }
-    EACH(n, Q * Q) {
+    IN_VECTORS(n) {
         const double r = sqrt(x[0][n] * x[0][n] + x[1][n] * x[1][n] + x[2][n] * x[2][n] + 1e-60);
         term[n] = fmin(sqrt(r) * per_knot, (double)n_knots); /* the last piece is zero */
+        polynomial[n] *= fabs(v0 + points[n] * (v1 + points[n] * v2));
         if (over_r) polynomial[n] /= r;
     }
-    EACH(n, Q * Q) {
+    IN_VECTORS(n) {
         const int knot = (int)term[n];
-        const double t = term[n] - knot, *c = spline + 4 * knot;
-        out[n] = polynomial[n] * (((c[0] * t + c[1]) * t + c[2]) * t + c[3]);
+        const double u = term[n] - knot, *p = spline + 4 * knot;
+        out[n] = polynomial[n] * (((p[0] * u + p[1]) * u + p[2]) * u + p[3]);
     }
+    return 1;
 }
 
 /* On a rectangular element exp(-decay r^2) is a product along the edges. For each edge this gives
@@ -82,9 +95,8 @@ API void integrate(int64_t n_pairs, const int64_t *elements, const double *centr
                    const double *spline, int64_t over_r, double decay, int64_t n_terms,
                    const double *factors, const int32_t *powers, const int32_t *rows,
                    int64_t width, const double *field, double *out) {
-    double points[2 * Q * Q], values[Q * Q], x[3][Q * Q], columns[N][Q];
+    double values[Q], x[3][Q], columns[N][Q];
     EACH(q, Q) EACH(k, N) columns[k][q] = basis[q * N + k];
-    EACH(n, Q * Q) points[n] = line[n / Q], points[Q * Q + n] = line[n % Q];
     EACH(pair, n_pairs) {
         double corner[8][3], load[N3] = {0};
         const int32_t *row = rows + targets[pair] * N3;
@@ -111,31 +123,30 @@ API void integrate(int64_t n_pairs, const int64_t *elements, const double *centr
             continue;
         }
         EACH(q, Q) {
-            double half[N][Q] = {{0}}, plane[N * N] = {0};
-            integrand(corner, line[q], points, n_knots, per_knot, spline, over_r, n_terms, factors,
-                      powers, x, values);
-            if (field) {
-                double u[Q * Q] = {0}, sums[4][Q] = {{0}};
-                EACH(i, N) EACH(n, N * N) plane[n] += basis[q * N + i] * load[i * N * N + n];
-                EACH(j, N) EACH(k, N) _Pragma("GCC unroll 1") EACH(v, Q)
-                    half[j][v] += plane[j * N + k] * columns[k][v];
-                EACH(t, Q) EACH(j, N) _Pragma("GCC unroll 1") EACH(v, Q)
-                    u[t * Q + v] += basis[t * N + j] * half[j][v];
-                EACH(t, Q) _Pragma("GCC unroll 1") EACH(v, Q) {
-                    const double value = u[t * Q + v] * values[t * Q + v];
-                    sums[0][v] += value;
-                    ALL(d, 3) sums[d + 1][v] += value * x[d][t * Q + v];
+            double half[N][Q] = {{0}}, plane[N * N] = {0}, sums[4][Q] = {{0}};
+            int lines = 0;
+            EACH(t, Q) {
+                if (!integrand(corner, line[q], line[t], line, n_knots, per_knot, spline, over_r,
+                               n_terms, factors, powers, x, values))
+                    continue;
+                if (field && !lines) {
+                    EACH(i, N) EACH(n, N * N) plane[n] += basis[q * N + i] * load[i * N * N + n];
+                    EACH(j, N) EACH(k, N) IN_VECTORS(v)
+                        half[j][v] += plane[j * N + k] * columns[k][v];
                 }
-                EACH(d, 4) EACH(v, Q) out[4 * pair + d] += sums[d][v];
-                continue;
+                lines++;
+                if (field) IN_VECTORS(v) {
+                    double value = 0;
+                    ALL(j, N) value += basis[t * N + j] * half[j][v];
+                    sums[0][v] += value *= values[v];
+                    ALL(d, 3) sums[d + 1][v] += value * x[d][v];
+                }
+                else if (NODAL) EACH(k, N) load[(q * N + t) * N + k] =
+                    values[k] * basis[q * (N + 1)] * basis[t * (N + 1)] * basis[k * (N + 1)];
+                else EACH(j, N) IN_VECTORS(u) half[j][u] += basis[t * N + j] * values[u];
             }
-            if (NODAL) {
-                EACH(n, N * N) load[q * N * N + n] = values[n] * basis[q * (N + 1)]
-                    * basis[n / N * (N + 1)] * basis[n % N * (N + 1)];
-                continue;
-            }
-            EACH(j, N) EACH(t, Q) _Pragma("GCC unroll 1") EACH(u, Q)
-                half[j][u] += basis[t * N + j] * values[t * Q + u];
+            if (lines && field) EACH(d, 4) EACH(v, Q) out[4 * pair + d] += sums[d][v];
+            if (!lines || field || NODAL) continue;
             EACH(j, N) EACH(u, Q) ALL(k, N) plane[j * N + k] += half[j][u] * basis[u * N + k];
             EACH(i, N) EACH(n, N * N) load[i * N * N + n] += basis[q * N + i] * plane[n];
         }
