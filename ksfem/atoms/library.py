@@ -300,11 +300,13 @@ def _warn_of_disagreement(pseudos: Iterable[Pseudopotential], xc: Functional) ->
         )
 
 
-@lru_cache(maxsize=32)
+_solved = lru_cache(maxsize=32)(solved)  # hits for what `_gpaw_dataset` has cached
+
+
 def _completed(pseudo: Pseudopotential, xc: Functional) -> Pseudopotential:
     if pseudo.paw:
         own = free_atom_functional(pseudo, xc)
-        return pseudo if own.name == pseudo.functional else solved(pseudo, own)
+        return pseudo if own.name == pseudo.functional else _solved(pseudo, own)
     return (
         pseudo if pseudo.orbitals else with_orbitals(pseudo, free_atom_functional(pseudo, xc).name)
     )

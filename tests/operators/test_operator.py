@@ -18,6 +18,7 @@ from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.operators.petsc import as_operator, orbitals_from_petsc, orbitals_to_petsc, shell_matrix
 from ksfem.operators.projectors import Projectors
 from ksfem.operators.separable import Separable
+from ksfem.operators.standard_form import StandardForm
 
 PLANES = [[-2.5, -1, 0, 1.2, 2], [-1, 0.2, 1], [-1.5, 0, 1]]
 
@@ -242,6 +243,22 @@ def test_the_filter_s_operator_lies_above_the_pencil_and_is_bounded_by_the_floor
     assert np.linalg.eigvalsh(inner - projected(Step(1.0, shift))).min() > -1e-9
     lowest = projected(Step(1.0, floor)) + (floor - shift) * gram(orbitals).to_dense()
     assert np.linalg.eigvalsh(inner - lowest).min() > -1e-9
+
+
+def test_the_standard_form_of_b_is_the_identity():
+    space = box_space(PLANES, 2)
+    betas = waves(space, 4, seed=3).to_array()
+    betas /= np.sqrt(total((betas**2).sum(axis=0)))
+    functions = Projectors.from_functions(Orbitals.from_array(space, betas), 0.0)
+    overlap, orbitals = np.array([-0.6, 6.0, -0.1, 0.2]), waves(space, 5)
+
+    def projected(share):
+        """T + share B."""
+        part = Separable(functions, share * overlap, overlap)
+        pencil = Hamiltonian(space, np.full(space.size, share), (part,))
+        return expectation(StandardForm(pencil), orbitals).to_dense()
+
+    assert projected(1.0) - projected(0.0) == pytest.approx(gram(orbitals).to_dense(), abs=1e-9)
 
 
 def test_a_sweep_clears_only_the_overlaps_that_it_touches():

@@ -42,12 +42,12 @@ OWN_TERMS = {
 TURNED = Frame(Rotation.from_rotvec([0.3, -0.8, 0.5]).as_matrix(), np.array([0.2, 0.1, -0.4]))
 
 
-def three_systems(xc, spin, **physics):
+def three_systems(xc, spin, pseudo="tm-core", **physics):
     """At the positions, and a small step to each side."""
     space = box_space([[-9, -4.5, -2, 0, 2, 4.5, 9]] * 3, 4)
     poisson = poisson_solver(space, POSITIONS)
     space.place(TURNED)
-    pseudos, functional = load(SYMBOLS, ["tm-core"], xc)
+    pseudos, functional = load(SYMBOLS, [pseudo], xc)
     model = Model(SYMBOLS, POSITIONS, pseudos, functional, 0.002, spin=spin, **physics)
     moved = (replace(model, positions=POSITIONS + k * STEP * MOVE) for k in (0, 1, -1))
     return [System.of(each, space, poisson) for each in moved]
@@ -123,6 +123,25 @@ def test_the_forces_are_the_derivative_by_the_positions(case, name):
     ahead, behind = (system.functional(name).evaluate(density)[0] for system in systems[1:])
     work = np.sum(systems[0].functional(name).forces(density) * MOVE)
     assert work == pytest.approx((behind - ahead) / (2 * STEP), abs=2e-6)
+
+
+def test_with_paw_each_term_has_its_derivatives_by_both_densities_and_its_forces():
+    systems = three_systems("pbe", True, "paw", hubbard={("Si", Shell(3, 1)): 0.2})
+    system, rho = systems[0], some_density(systems[0])
+    blocks, free = system.paw.projectors.blocks, system.paw.onsite.initial
+    symmetric = np.cos(np.outer([1, 2], blocks.rows * blocks.columns + 1.0))
+    densities = Densities(rho, {"paw": free + 1e-3 * symmetric * (free != 0)})
+    change = Densities(rho * np.cos(points(system.space)[:, 0]), {"paw": 0.1 * symmetric[::-1]})
+    assert {"paw", "hubbard", "poisson"} < set(system.terms)
+    for name, term in system.terms.items():
+        ahead, behind = (term.evaluate(densities + k * change)[0] for k in (1e-6, -1e-6))
+        potential = term.evaluate(densities)[1]
+        slope = system.space.integrate(change.rho * potential.local)
+        slope += sum(np.sum(change.onsite[key] * each) for key, each in potential.onsite.items())
+        assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-6, abs=1e-7), name
+        ahead, behind = (each.terms[name].evaluate(densities)[0] for each in systems[1:])
+        work = np.sum(term.forces(densities, None) * MOVE)
+        assert work == pytest.approx((behind - ahead) / (2 * STEP), abs=2e-6), name
 
 
 @pytest.mark.parametrize("case", ["lda spin", "pbe spin"])
