@@ -9,6 +9,9 @@ import pytest
 
 from ksfem.util import runtime
 
+IN_WORKER = "PYTEST_XDIST_WORKER" in os.environ
+if IN_WORKER:  # the other worker has the other core
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 runtime.prepare()  # test modules import DOLFINx before ksfem
 
 ROOT = Path(__file__).parents[1]
@@ -22,6 +25,12 @@ OPEN_MPI = {
 }
 # Open MPI's launcher adds this to the standard error of any job whose status is not 0.
 EXIT_NOTICE = re.compile(r"^-+\nprterun detected that one or more .*?^-+\n", re.M | re.S)
+
+
+def pytest_xdist_auto_num_workers(config):
+    """The whole suite takes two processes. Chosen files take one, which may be a rank of a job."""
+    is_whole = config.args_source is pytest.Config.ArgsSource.TESTPATHS
+    return 2 if is_whole and runtime.usable_cores() > 1 else 0
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +50,7 @@ def data_dir():
 def job_environment(n_ranks, changes):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(JOB_VARIABLES)}
     environment["PYTHONPATH"] = str(ROOT)
-    if n_ranks > runtime.usable_cores():
+    if n_ranks + IN_WORKER > runtime.usable_cores():
         # A waiting rank must sleep, or it spins on the core of the rank that it waits for.
         environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
         environment["OMPI_MCA_mpi_yield_when_idle"] = "1"
