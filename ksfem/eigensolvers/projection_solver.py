@@ -126,7 +126,7 @@ class ProjectionSolver(RealSolver):
         weighting = filter_window.weighting(projected)
         self._degree = window.degree
         orbitals = self.orbitals
-        turns = self._tuning.turns(orbitals.space.comm.allreduce(orbitals.data.nbytes) / 2**20)
+        turns = self._tuning.turns(orbitals.megabytes)
         for turn in range(turns):  # as in Gauss-Seidel, so that only a part is held twice
             own = orbitals.pattern(orbitals.groups % turns == turn)
             rotated = hamiltonian.combination(orbitals, projected)(own)

@@ -26,7 +26,6 @@ GROWTH_NORM = 5.0  # times δ: about what a function loses from one element to t
 MATRIX_SHARE = 3e-4  # of δ, for blocks of N×N matrices: these cost little, and err in first order
 # One short filter on one more layer recovers about half of the difference from ChFSI.
 ESTIMATE_STRENGTH, ESTIMATE_FACTOR = 0.6, 1.8
-ESTIMATE_TURNS = 3  # the widened functions of all groups at once would set the run's peak memory
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,9 @@ def truncation_error(
     if not cut.any():
         return 0.0
     window = filter_window.plain_window(stiffness, orbitals.count, ESTIMATE_STRENGTH)
-    turns, gains = np.cumsum(cut) % max(ESTIMATE_TURNS // stride, 1), np.zeros(orbitals.count)
+    # The widened functions are twice as large, and would set the run's peak memory.
+    count = 2 * filter_window.tuning.turns(orbitals.megabytes) + 1
+    turns, gains = np.cumsum(cut) % max(count // stride, 1), np.zeros(orbitals.count)
     rotated = hamiltonian.combination(orbitals, projected)
     for turn in np.unique(turns[cut]):
         own = orbitals.pattern((cut & (turns == turn))[orbitals.groups])

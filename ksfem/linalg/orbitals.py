@@ -172,6 +172,11 @@ class Orbitals:
         """Stored values, padding included, per degree of freedom."""
         return float(self.space.comm.allreduce(self.data.size) / self.space.n_global)
 
+    @property
+    def megabytes(self) -> float:
+        """The memory of the values on all ranks. Collective."""
+        return float(self.space.comm.allreduce(self.data.nbytes) / 2**20)
+
     def truncated_groups(self) -> Mask:
         """(n_groups,): whether any rank lacks a block of the group."""
         rows = np.bincount(self.groups, self.sizes, self.n_groups)

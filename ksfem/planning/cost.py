@@ -42,7 +42,7 @@ SPIN_BYTES = 110.0  # and for each spin: densities and their history
 GGA_BYTES = 60.0
 GENERAL_ELEMENT_BYTES = 190.0  # for each node of a non-box element: its metric, and multigrid
 COVER_BYTES = 32.0  # counted: Poisson's arrays, for each node of a box outside the mesh
-GROWN = 0.5  # of the localized orbitals: the layer of elements into which their tails may grow
+GROWN = 1.5  # times the localized orbitals, with the layer into which their tails may grow
 CORE_COPIES = 3.0  # core orbitals, and the projectors that lift them for each spectral slice above
 OPTIMIZED_COPIES = 2.2  # of each spin's functions: themselves, their momentum, and their sweeps
 OPTIMIZED_SHARED = 1.0  # and once: a share of their products, and the projectors
@@ -154,8 +154,9 @@ def estimate(
         matrices = DENSE_MATRICES * 8 * (states**2 * copies + valence.count(model) ** 2)
     else:
         states, basis = storage.localized_states, storage.atomic(valence).mean()
-        turns = method.tuning.projection.turns(n_dofs * size * stored / 2**20)
-        besides = max(float(basis), (GROWN + 1 / turns) * stored, 6.4 * WIDTH)
+        turns = method.tuning.projection.turns(n_dofs * size * GROWN * stored / 2**20)
+        in_filter = (GROWN * (1 + 1 / turns) - 1) * stored + 2.4 * WIDTH
+        besides = max(float(basis), in_filter, 6.4 * WIDTH)
         matrices = 8 * states * stored * (3 * DENSE_MATRICES + 70 * storage.expects_metal)
     values = model.n_spins * (stored + CORE_COPIES * cores) + besides
     fields = FIELD_BYTES + model.n_spins * (SPIN_BYTES + GGA_BYTES * model.functional.is_gga)
