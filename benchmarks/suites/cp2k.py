@@ -1,11 +1,10 @@
-"""Liquid water with PBE, beside CP2K, on two cores.
+"""Liquid water with PBE and the same GTH potentials, beside CP2K, on two cores.
 
     micromamba create -p FOLDER -c conda-forge "cp2k=2024.2=*openmpi*"
     ./run python -m benchmarks cp2k FOLDER --waters 128
 
-ksfem has PAW, and CP2K has GTH potentials. The converged energy of a large box is out of reach. So
-each one's error per atom is that of a small box, against ksfem at `fine` with the same potentials.
-ksfem's has the large run's estimate for truncation added.
+The converged energy of a large box is out of reach. So ksfem's error per atom is measured on a
+small box against `fine`, and taken for that of the large one; CP2K's follows from the difference.
 """
 
 from pathlib import Path
@@ -17,7 +16,7 @@ from benchmarks.harness.results import cell, table
 from benchmarks.harness.units import MEV
 from benchmarks.peers import cp2k
 
-OPTIONS = stated(xc="pbe", pseudo="paw", kpts=(1, 1, 1))
+OPTIONS = stated(xc="pbe", pseudo="gth", kpts=(1, 1, 1))
 
 
 def main(parser):
@@ -34,29 +33,31 @@ def main(parser):
         help=f"CP2K's; a solver is one of {', '.join(cp2k.SOLVERS)}",
     )
     arguments, store = parser.parse_with_store()
-    large, small = (f"liquid-{count}" for count in (arguments.waters, arguments.small))
+    system = f"liquid-{arguments.waters}"
 
-    def ours(name, level, **options):
-        return store.ground_state(name, accuracy=level, **OPTIONS | options)
+    def ours(name, level):
+        return store.ground_state(name, accuracy=level, **OPTIONS)
 
-    def theirs(system, setting):
+    found, converged = [], None
+    for level in arguments.levels:
+        small, fine = (ours(f"liquid-{arguments.small}", each) for each in (level, "fine"))
+        if (large := ours(system, level)) and small and fine:
+            error = per_atom(small) - per_atom(fine)
+            error += (large["truncation_error_ha"] or 0.0) / large["n_atoms"]
+            converged = per_atom(large) - error
+            found.append((f"ksfem, {level}, {large['solver']}", large))
+    for setting in arguments.settings:
         name = f"cp2k_{system}_{setting.replace(':', '_')}_{arguments.cutoff}"
         given = arguments.prefix.resolve(), systems.build(system), *setting.split(":")
-        return store.keep(name, lambda: cp2k.run(store, name, *given, arguments.cutoff))
-
-    def row(code, timed, sample, converged):
-        if not (timed and sample and converged):
-            return [code, *[None] * 3]
-        error = per_atom(sample) - per_atom(converged)
-        error += (timed.get("truncation_error_ha") or 0.0) / timed["n_atoms"]
-        return [code, timed["wall_s"], timed["peak_memory_mb"], cell(error * MEV, "+.1f")]
-
-    def rows():
-        for level in arguments.levels:
-            sample = ours(small, level, solver="chfsi")
-            yield row(f"ksfem, {level}", ours(large, level), sample, ours(small, "fine"))
-        for setting in arguments.settings:
-            runs = theirs(large, setting), theirs(small, setting)
-            yield row(f"CP2K, {setting}", *runs, ours(small, "fine", pseudo="gth"))
-
-    table(large, ["Code", "Time (s)", "Peak memory (MB)", "Error (meV/atom)"], rows())
+        theirs = store.keep(name, lambda n=name, g=given: cp2k.run(store, n, *g, arguments.cutoff))
+        found += [(f"CP2K, {setting}", theirs)] * bool(theirs)
+    rows = [
+        [
+            code,
+            r["wall_s"],
+            r["peak_memory_mb"],
+            cell(converged and (per_atom(r) - converged) * MEV, "+.1f"),
+        ]
+        for code, r in found
+    ]
+    table(system, ["Code", "Time (s)", "Peak memory (MB)", "Error (meV/atom)"], rows)
