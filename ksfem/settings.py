@@ -92,7 +92,7 @@ class ProjectionTuning:
     condition_growth: float = 10.0  # localize again when cond(S) has grown by this factor
     least_localized: int = 256  # fewer orbitals are better localized anew with the extra states
     most_extra_states: int = 64
-    # Orbitals that take more memory are filtered in turns, each of which costs 2% of an iteration.
+    # Orbitals that take more memory are filtered in turns, each of which projects them anew.
     turn_mb: float = 2000.0
     most_turns: int = 4
 

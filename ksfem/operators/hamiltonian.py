@@ -171,7 +171,7 @@ class Hamiltonian:
         pieces: tuple = (0, None, None, None, None, None)
         overlaps = None
         if self._projectors:
-            pieces = len(self._projectors.here), *self._projectors.tables(x.dtype, self.truncation)
+            pieces = self._projectors.for_sweeps(x.dtype, self.truncation)
             overlaps, rows = self.overlaps(patch, x)
             if self.bloch and self.bloch.couple:
                 self.bloch.couple(overlaps)
@@ -196,7 +196,7 @@ class Hamiltonian:
         space, overlaps = self.space, self.overlaps(patch, x)[0]
         self.bloch.couple(overlaps)
         ones = _cached(space, ("ones", x.dtype), lambda: np.ones(space.size, x.dtype))
-        pieces = len(self.bloch.images.here), *self.bloch.images.tables(x.dtype)
+        pieces = self.bloch.images.for_sweeps(x.dtype)
         self._library(x).expand(
             len(patch.items), patch.items, space.starts, ones, *pieces, overlaps, y
         )
@@ -228,8 +228,7 @@ class Hamiltonian:
     def overlaps(self, patch: Patch, x: Floats) -> tuple[Floats, Rows]:
         """This rank's part of ⟨β|x⟩, as `Projectors.cleared_overlaps` lays it out."""
         assert self._projectors
-        space = self.space
-        pieces = len(self._projectors.here), *self._projectors.tables(x.dtype, self.truncation)
+        space, pieces = self.space, self._projectors.for_sweeps(x.dtype, self.truncation)
         overlaps, rows = self._projectors.cleared_overlaps(patch, x)
         library = self._library(x)
         library.overlap(len(patch.items), patch.items, space.starts, *pieces, x, overlaps)

@@ -119,11 +119,15 @@ class Projectors:
         An atom's projectors lose their smallest values, up to `truncation` of their norm. Their
         integrals fill every element that the atom's sphere touches, but are small outside it.
         """
-        key, limits = (np.dtype(dtype), truncation), truncation * self.scales[self.here]
+        key = np.dtype(dtype), truncation
         if key not in self._tables:
-            whole = self.bundles
+            whole, limits = self.bundles, truncation * self.scales[self.here]
             self._tables[key] = whole.trimmed(limits, dtype) if truncation else whole.astype(dtype)
         return self._tables[key]
+
+    def for_sweeps(self, dtype: DTypeLike, truncation: float = 0.0) -> tuple:
+        """The arguments of operator.c: how many projectors are here, and their `tables`."""
+        return len(self.here), *self.tables(dtype, truncation)
 
     def cleared_overlaps(self, patch: Patch, like: Floats) -> tuple[Floats, Rows]:
         """Room for ⟨β|x⟩, (n_slots × n_here, width), and its rows that this patch uses.

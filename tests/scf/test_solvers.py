@@ -66,7 +66,6 @@ def test_a_chain_is_truncated_within_its_share_and_knows_what_that_costs():
     assert sparse.truncation_error == pytest.approx(sparse.energy - dense.energy, rel=0.6)
 
 
-@pytest.mark.slow
 def test_orbitals_that_are_filtered_in_turns_converge_alike():
     atoms = alkane_chain(12)
     whole, in_turns = (
@@ -78,6 +77,7 @@ def test_orbitals_that_are_filtered_in_turns_converge_alike():
     assert apart((whole, in_turns), atoms) < 0.05 * MEV
 
 
+@pytest.mark.slow
 def test_a_metal_wire_drops_blocks_while_its_occupations_are_fractional():
     atoms = aluminum_cluster((1, 1, 10))
     sparse, dense = both(atoms, **METAL)
