@@ -327,6 +327,7 @@ class Options:
         _number(int, "P", "a whole number from 2 to 12", lambda value: 2 <= value <= 12),
         "of the density's grid, if above the elements' order (default: that order)",
     )
+    adapt: bool = _option(True, _SWITCH, "refine the mesh until its error is within --accuracy")
     space: Any = field(default=None, metadata={"kind": _SPACE})
     settings: Settings = field(default=DEFAULTS, metadata={"kind": _SETTINGS})
     origins: Mapping[str, Origin] = field(default_factory=dict, compare=False)

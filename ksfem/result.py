@@ -17,7 +17,9 @@ from ksfem.errors import InputError, KsfemWarning, spelling
 from ksfem.operators.petsc import shell_matrix
 from ksfem.operators.standard_form import StandardForm
 from ksfem.options import EDGES, Options, as_keywords
+from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.problem import Problem
+from ksfem.planning.sizing import LEVELS
 from ksfem.properties import hirshfeld
 from ksfem.properties.all_electron import correction
 from ksfem.properties.plotted import PlottedBands
@@ -58,6 +60,16 @@ class Forecast:
 
 
 @dataclass(frozen=True, eq=False)
+class MeshEstimate:
+    """The errors that the mesh causes: computed minus converged."""
+
+    energy: float
+    force: float | None  # the largest component's size
+    stress: float | None  # likewise
+    by_element: Floats | None = None  # this rank's shares of `energy`
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     """The numbers are the same on every rank. Methods, and fields on the mesh, are collective."""
 
@@ -75,8 +87,10 @@ class Result:
     functions_per_cell: float
     overlap_condition: float | None
     truncation_error: float | None  # an estimate, for the whole system
-    mesh_error: float | None = field(default=None, kw_only=True)  # another, without a sign
-    kpoint_error: float | None = field(default=None, kw_only=True)  # likewise, of a default grid
+    mesh_estimate: MeshEstimate | None = field(default=None, repr=False, kw_only=True)
+    # For each mesh of the run: `n_dofs`, `iterations` and `error_ha`.
+    mesh_history: Sequence[dict[str, Any]] = field(default=(), repr=False, kw_only=True)
+    kpoint_error: float | None = field(default=None, kw_only=True)  # of a default grid; no sign
     peak_memory_mb: float
     homo: float | None  # the highest occupied eigenvalue of either spin; None in a metal
     lumo: float | None
@@ -101,11 +115,45 @@ class Result:
     history: list[dict[str, Any]] = field(repr=False)
     log: Sequence[str] = field(repr=False)
     problem: Problem = field(repr=False)
-    space: SpectralSpace = field(repr=False)  # the degrees of freedom that `hamiltonian` acts on
+    grid: Discretisation = field(repr=False)
     system: System = field(repr=False)
     last: Iteration = field(repr=False)
     _state: State = field(repr=False)
     _writer: Writer = field(repr=False)
+
+    @property
+    def space(self) -> SpectralSpace:
+        """The degrees of freedom that `hamiltonian` acts on."""
+        return self.grid.user_space
+
+    @property
+    def mesh_error(self) -> float | None:
+        """The size of the mesh's estimated error in the energy."""
+        return abs(self.mesh_estimate.energy) if self.mesh_estimate else None
+
+    @property
+    def energy_errors(self) -> dict[str, float | None]:
+        """Estimates of computed minus converged. That of the k-points has no known sign."""
+        mesh = self.mesh_estimate.energy if self.mesh_estimate else None
+        return {"mesh": mesh, "truncation": self.truncation_error, "kpoints": self.kpoint_error}
+
+    @property
+    def mesh_excess(self) -> float:
+        """The largest of the mesh's errors in energy, forces and stress, each over its target."""
+        if (own := self.mesh_estimate) is None:
+            return 0.0
+        level = LEVELS[self.problem.options.accuracy]
+        errors = np.abs([own.energy, own.force or 0.0, own.stress or 0.0])
+        return float(np.max(errors / [self.problem.target, level.force, level.stress]))
+
+    @property
+    def meets_target(self) -> bool | None:
+        """Whether all the estimates are within `--accuracy`; None without one of the mesh."""
+        mesh, truncation, kpoints = self.energy_errors.values()
+        if mesh is None:
+            return None
+        error = abs(mesh + (truncation or 0.0)) + (kpoints or 0.0)
+        return self.converged and error <= self.problem.target and self.mesh_excess <= 1
 
     @property
     def iterations(self) -> int:

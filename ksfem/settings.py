@@ -178,6 +178,30 @@ class PlannerTuning:
 
 
 @dataclass(frozen=True)
+class MeshTuning:
+    """The estimate of a mesh's error, and the refinement that follows from it."""
+
+    # The first mesh expects these errors, over a free atom's ripple along one axis: in the energy
+    # with and without the egg-box correction, and in a force. They set how often it is refined.
+    left_of_ripple: float = 0.7
+    uncorrected_ripple: float = 3.0
+    left_of_force: float = 1.0
+    telling_residual: float = 0.015  # of the density: from here on, a state shows its mesh's error
+    extra_order: int = 2
+    relaxation_steps: int = 4  # of conjugate gradients
+    # How many vectors stand for the states. Up to 32 states are their own.
+    samples_times_states: int = 32**2
+    force_samples: int = 32  # at least, with forces
+    bloch_samples: int = 64  # bands times k-points
+    band_window: float = 0.2  # from the Fermi level: the eigenvalues that must be converged
+    band_tolerance: float = 10.0  # of each, over the target for an atom's energy
+    doubt: float = 0.04  # the estimate may err by this share of the orbitals' relaxation
+    power: float = 8.0  # errors go about as this power of the element size
+    aim: float = 0.5  # of the tolerance, for a refined mesh
+    most_meshes: int = 6
+
+
+@dataclass(frozen=True)
 class PathTuning:
     """A path of geometries: the memory for earlier orbitals, and ASPC steps."""
 
@@ -203,6 +227,7 @@ class Settings:
     support: SupportTuning = SupportTuning()
     bloch: BlochTuning = BlochTuning()
     planner: PlannerTuning = PlannerTuning()
+    mesh: MeshTuning = MeshTuning()
     path: PathTuning = PathTuning()
 
 

@@ -1,7 +1,7 @@
 """The space on a periodic cell, and its copies on the pools of ranks that share the k-points."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -20,32 +20,35 @@ from ksfem.mesh.hexmesh import HexMesh
 from ksfem.util.arrays import Floats
 
 
-@cache
-def _unit_cubes(counts: tuple[int, ...]) -> HexMesh:
-    return box_mesh([np.arange(count + 1.0) for count in counts])
+@lru_cache(maxsize=4)
+def _boxes(planes: tuple[tuple[float, ...], ...]) -> HexMesh:
+    return box_mesh([np.array(each) for each in planes])
 
 
-def _placed(cell: Cell, planes: Sequence[Floats], indices: Floats) -> Floats:
-    along = [planes[axis][np.rint(indices[:, axis]).astype(int)] for axis in range(3)]
-    return np.column_stack(along) @ cell.vectors
+def _fractional_mesh(planes: Sequence[Floats]) -> HexMesh:
+    """Cached, since a strain and each pool of ranks ask for it again."""
+    return _boxes(tuple(tuple(each.tolist()) for each in planes))
 
 
 def cell_mesh(cell: Cell, planes: Sequence[Floats]) -> HexMesh:
     """The mesh of parallelepipeds between planes of fractional coordinate s. Not collective."""
-    cubes = _unit_cubes(tuple(len(each) - 1 for each in planes))
-    return HexMesh(_placed(cell, planes, cubes.points), cubes.cells)
+    boxes = _fractional_mesh(planes)
+    return HexMesh(boxes.points @ cell.vectors, boxes.cells)
 
 
 def periodic_space(
     cell: Cell, planes: Sequence[Floats], order: int, comm: MPI.Comm
 ) -> SpectralSpace:
-    """The space on `cell_mesh`, partitioned as unit cubes so that a strain renumbers nothing."""
-    counts = tuple(len(each) - 1 for each in planes)
-    nothing = HexMesh(np.empty((0, 3)), np.empty((0, 8), dtype=np.int64))
-    mesh = distribute(nothing if comm.rank else _unit_cubes(counts), comm)
-    points = mesh.geometry.x
-    places = np.rint(points[mesh.geometry.dofmaps[0][sorted_elements(mesh)[0], 0]]).astype(np.int64)
-    points[:] = _placed(cell, planes, points)
+    """The space on `cell_mesh`, partitioned by plane numbers so that a strain renumbers nothing."""
+    numbered = HexMesh(np.empty((0, 3)), np.empty((0, 8), dtype=np.int64))
+    if comm.rank == 0:
+        boxes = _fractional_mesh(planes)
+        numbers = np.column_stack(list(map(np.searchsorted, planes, boxes.points.T)))
+        numbered = HexMesh(numbers.astype(float), boxes.cells)
+    mesh = distribute(numbered, comm)
+    numbers = np.rint(mesh.geometry.x).astype(np.int64)
+    places = numbers[mesh.geometry.dofmaps[0][sorted_elements(mesh)[0], 0]]
+    mesh.geometry.x[:] = np.column_stack(list(map(np.take, planes, numbers.T))) @ cell.vectors
     grid = Grid(cell, tuple(planes), line(order), places)
     return SpectralSpace(forms.spectral_space(mesh, order), grid=grid)
 

@@ -6,6 +6,7 @@ the ghosts that it touches, grouped by element; one last number stands for the D
 """
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +43,7 @@ class SpectralSpace:
         self.function_space, self.comm, self.grid = function_space, mesh.comm, grid
         self.dimension = 1 + forms.CELLS.index(forms.cell_name(mesh))
         self._frame = Frame.identity()  # from the user's coordinates to those of the kernels
+        self._points = mesh.geometry.x.copy()  # in the kernels' frame
         self.line = line(function_space.ufl_element().degree)
         self.order = self.line.order
         self.dolfinx_cells, self.element_ids = sorted_elements(mesh)
@@ -85,10 +87,17 @@ class SpectralSpace:
 
         `others` are the other spaces on that mesh.
         """
-        points = self.function_space.mesh.geometry.x
-        points[:] = frame.to_user(self.from_user(points))
+        self.function_space.mesh.geometry.x[:] = frame.to_user(self._points)
         for space in (self, *others):
             space._frame = frame
+
+    def at_order(self, order: int) -> "SpectralSpace":
+        """The space of another order on the same elements, in the same frames."""
+        mesh, grid = self.function_space.mesh, self.grid and replace(self.grid, line=line(order))
+        placed, mesh.geometry.x[:] = mesh.geometry.x.copy(), self._points
+        other = SpectralSpace(forms.spectral_space(mesh, order), grid=grid)
+        other._frame, mesh.geometry.x[:] = self._frame, placed
+        return other
 
     def in_user_frame(self) -> "SpectralSpace":
         """A view of this space, sharing its arrays, whose `coordinate` is in the user's frame."""

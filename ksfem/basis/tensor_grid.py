@@ -68,6 +68,22 @@ class Grid:
         inside = planes[:-1, None] + np.diff(planes)[:, None] * self.line.points[:-1]
         return np.append(inside, planes[-1])[: self.shape[axis]]
 
+    def interpolation(self, axis: int, s: Floats, phase: complex = 1.0) -> np.ndarray:
+        """The dense 1-D matrix from the nodes to these coordinates; zero beyond the planes.
+
+        A function gains the Bloch `phase` over one period.
+        """
+        planes, size, order = self.planes[axis], self.shape[axis], self.line.order
+        places = np.clip(np.searchsorted(planes, s) - 1, 0, len(planes) - 2)
+        within = (s - planes[places]) / np.diff(planes)[places]
+        values = (
+            self.line.tabulate(within.clip(0, 1)) * (np.abs(within - 0.5) < 0.5 + 1e-9)[:, None]
+        )
+        periods, nodes = np.divmod(order * places[:, None] + np.arange(order + 1), size)
+        matrix = np.zeros((len(s), size), np.result_type(values, phase))
+        np.put_along_axis(matrix, nodes, values * phase**periods, axis=1)
+        return matrix
+
     def assembled(
         self, axis: int, element: np.ndarray, power: int, phase: complex = 1.0
     ) -> np.ndarray:

@@ -27,6 +27,7 @@ SMAX = 0.1  # GPa
 MESH_OPTIONS = (
     *("pseudo", "xc", "accuracy", "order", "cell_size", "vacuum", "charge", "spin"),
     *("multiplicity", "forces", "length_unit", "frame", "cluster", "pbc", "structure_only"),
+    *("stress", "kpts", "temperature", "mesh_shape", "adapt", "like"),
 )
 
 
@@ -108,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
     bands.set_defaults(handler=_bands)
 
     mesh = _add_command(commands, "mesh", "write the mesh that `run` would use", MESH_OPTIONS)
-    mesh.add_argument("-o", "--output", dest="file", required=True, metavar="FILE.msh")
+    mesh.add_argument("-o", "--output", dest="file", required=True, metavar="FILE.geo|FILE.msh")
     mesh.set_defaults(handler=_mesh)
 
     add_parsers(commands)
@@ -240,23 +241,13 @@ def _bands(args: argparse.Namespace) -> int:
 
 
 def _mesh(args: argparse.Namespace) -> int:
-    options = _options(args, solver="chfsi")
+    options = _options(args)
 
     from mpi4py import MPI
 
-    from ksfem.mesh.files import write_mesh
-    from ksfem.planning.pose import pose
-    from ksfem.util.parallel import on_root
+    from ksfem.workflows import mesh_file
 
-    def write() -> None:
-        problem = pose(args.structure, options, MPI.COMM_SELF)
-        mesh = problem.user_mesh()
-        write_mesh(mesh, args.file)
-        print(*problem.notes, f"Wrote {args.file}, in bohr:", sep="\n", end=" ")
-        print(
-            f"{len(mesh.cells):,} elements, and {problem.estimate.n_dofs:,} degrees of freedom at "
-            f"--order {problem.plan.order}"
-        )
-
-    on_root(MPI.COMM_WORLD, write)
+    lines = mesh_file.write(args.structure, options, args.file, MPI.COMM_WORLD)
+    if MPI.COMM_WORLD.rank == 0:
+        print(*lines, sep="\n")
     return exits.CONVERGED

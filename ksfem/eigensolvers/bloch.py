@@ -11,11 +11,13 @@ from ksfem.basis.periodic_space import Pools
 from ksfem.eigensolvers.eigenvalues import Eigenvalues, Fermi, Function
 from ksfem.eigensolvers.events import Cause, Event
 from ksfem.eigensolvers.lobpcg import LEAST_SHIFT, lobpcg, rayleigh_quotients, squares
+from ksfem.eigensolvers.samples import Sample, states_that_matter, thinned_weights
 from ksfem.eigensolvers.solver import EMPTY, ROUGH_RESIDUAL, SPARE_SHARE, Solver, SolverState
 from ksfem.operators.density_matrix import BlochPart
 from ksfem.operators.images import Images
 from ksfem.operators.kpoint_set import BANDS_IN_GROUP, KPointHamiltonians, KPointSet, tall_product
 from ksfem.util.arrays import Complexes, Floats
+from ksfem.util.parallel import on_root
 from ksfem.util.timing import Stopwatch
 
 SPARE_BANDS = 3
@@ -164,6 +166,16 @@ class BlochSolver(Solver[KPointHamiltonians]):
         """g(H) at this pool's k-points."""
         return BlochPart(self.kpoint_set, self.vectors.__getitem__, self.occupations(function))
 
+    def samples(self, fermi: Fermi, most: int) -> "_BlochSamples":
+        """The bands at some k-points, at least one."""
+        bands = self._bands[:, : states_that_matter(fermi(self._bands), BANDS_IN_GROUP)]
+        filling, all_weights = fermi(bands), self.kpoint_set.kpoints.weights
+        given = bands, filling, all_weights, max(most // bands.shape[1], 1)
+        weights = on_root(self.kpoint_set.pools.world, lambda: thinned_weights(*given))
+        own, part = list(self.kpoint_set.mine), self.density_matrix(fermi)
+        occupations = (weights[:, None] * filling)[own]
+        return _BlochSamples(part, bands[own], occupations)
+
     def widened(
         self, hamiltonian: KPointHamiltonians, potential: Floats, fermi: Fermi
     ) -> tuple[Floats, BlochPart]:
@@ -214,6 +226,24 @@ class BlochSolver(Solver[KPointHamiltonians]):
             kpoint_set.points, self._coarse_points, kpoint_set.pools, self.vectors, *sizes
         )
         return SolverState("bloch", orbitals, {})
+
+
+@dataclass(frozen=True, eq=False)
+class _BlochSamples:
+    """The bands at those of this pool's k-points that have a weight."""
+
+    part: BlochPart
+    bands: Floats
+    occupations: Floats
+
+    def __iter__(self) -> Iterator[Sample]:
+        for index in np.flatnonzero(self.occupations.any(axis=1)).tolist():
+            whole = self.part.vectors(index)
+            for first in range(0, self.bands.shape[1], BANDS_IN_GROUP):
+                own = slice(first, first + BANDS_IN_GROUP)
+                vectors, energies = np.ascontiguousarray(whole[:, own]), self.bands[index, own]
+                weights = self.occupations[index, own]
+                yield Sample(vectors, None, weights, energies, np.isfinite(energies), index)
 
 
 class _SmoothWaves:

@@ -15,6 +15,7 @@ from ksfem.eigensolvers.filter import Stiffness, filter_eigenvectors
 from ksfem.eigensolvers.level_shift import LevelShift
 from ksfem.eigensolvers.outside import appended, lowest_outside, smooth_noise
 from ksfem.eigensolvers.ritz import eigenvectors, rayleigh_ritz
+from ksfem.eigensolvers.samples import Combinations
 from ksfem.eigensolvers.solver import (
     ROUGH_RESIDUAL,
     SPARE_STATES,
@@ -152,6 +153,11 @@ class ChebyshevSolver(RealSolver):
     def energy_density_matrix(self, fermi: Fermi) -> Part:
         """A level shift decides the occupations, and is no part of the energies."""
         return self.density_matrix(lambda shifted: self._energies * fermi(shifted))
+
+    def samples(self, fermi: Fermi, most: int) -> Combinations:
+        """Of its eigenstates."""
+        filling = fermi(self.eigenvalues.energies)
+        return Combinations.of_eigenstates(self.orbitals, None, self._energies, filling, most)
 
     def times_overlap(self) -> Orbitals | None:
         """With the B of the last step."""

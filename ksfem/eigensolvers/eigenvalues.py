@@ -63,6 +63,11 @@ class Eigenvalues:
         """tr f(H)."""
         return float(self.weights.sum()) if self.filled else self.trace(fermi)
 
+    def highest_occupied(self, fermi: Fermi) -> float:
+        """The highest eigenvalue below the Fermi level; in a Fermi expansion, about that level."""
+        below = self.energies[self.energies < fermi.level]
+        return self.highest if self.filled else float(below.max(initial=self.lowest))
+
     def band_energy(self, fermi: Fermi) -> float:
         """tr f(H) H."""
         return self.trace(lambda e: e if self.filled else e * fermi(e))

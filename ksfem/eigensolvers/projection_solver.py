@@ -19,6 +19,7 @@ from ksfem.eigensolvers.filter_window import FilterWindow
 from ksfem.eigensolvers.occupation import Diagonalised, Filled, Occupation, occupation_of
 from ksfem.eigensolvers.outside import appended, lowest_outside, lumo_search
 from ksfem.eigensolvers.projection import project
+from ksfem.eigensolvers.samples import Combinations
 from ksfem.eigensolvers.solver import (
     ROUGH_RESIDUAL,
     Eigenstate,
@@ -163,6 +164,12 @@ class ProjectionSolver(RealSolver):
             return super().energy_density_matrix(fermi)
         projection = self.projection
         return RealPart(self.orbitals, (projection.hamiltonian @ projection.inverse).symmetrized())
+
+    def samples(self, fermi: Fermi, most: int) -> Combinations:
+        """Of the localized orbitals."""
+        root, projection = self.kernel(lambda energies: np.sqrt(fermi(energies))), self.projection
+        matrices = root, projection.overlap, projection.hamiltonian
+        return Combinations.of_functions(self.orbitals, *matrices, most)
 
     def density(self, function: Function) -> Floats:
         """φ(x)ᵀ g(H^φ) S⁻¹ φ(x)."""

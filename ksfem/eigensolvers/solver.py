@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Protocol
 
@@ -14,6 +14,7 @@ from ksfem.eigensolvers.events import Event
 from ksfem.eigensolvers.filter import Stiffness
 from ksfem.eigensolvers.localization import Sites
 from ksfem.eigensolvers.ritz import eigenvectors
+from ksfem.eigensolvers.samples import Sample
 from ksfem.linalg.matrix import WIDTH, Matrix, group_count
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import combine, expectation, quadratic_form
@@ -93,6 +94,10 @@ class Solver[Pencil](ABC):
     def energy_density_matrix(self, fermi: Fermi) -> Part:
         """f(H) H within the subspace."""
         return self.density_matrix(lambda energies: energies * fermi(energies))
+
+    @abstractmethod
+    def samples(self, fermi: Fermi, most: int) -> Iterable[Sample]:
+        """About so many vectors at most that stand for f(H). They can be iterated many times."""
 
     def find_lumo(self, envelope: Floats) -> None:  # noqa: B027
         """Find `levels.empty`, if the subspace holds no empty state."""

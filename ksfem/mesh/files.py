@@ -52,15 +52,30 @@ def read_mesh(path: str | Path) -> HexMesh:
 
 
 def upright(mesh: HexMesh) -> tuple[Frame, HexMesh]:
-    """Rotate a partial grid of boxes into the frame of its planes; leave any other mesh alone."""
+    """Rotate a grid of boxes into the frame of its planes; leave any other mesh alone."""
     if BoxGrid.of(mesh) is None:
         corners = mesh.points[mesh.cells[0]]
         left, _, right = np.linalg.svd(corners[[1, 2, 4]] - corners[0])
         frame = Frame(left @ right, np.zeros(3))
         turned = oriented(_snap_coordinates(frame.to_mesh(mesh.points)), mesh.cells)
-        if (grid := BoxGrid.of(turned)) and not grid.kept.all():
+        if BoxGrid.of(turned):
             return frame, turned
     return Frame.identity(), mesh
+
+
+def between_planes(mesh: HexMesh, vectors: Floats) -> BoxGrid | None:
+    """The mesh as boxes in the coordinates along these three vectors, if it is such."""
+    return BoxGrid.of(oriented(_snap_coordinates(mesh.points @ np.linalg.inv(vectors)), mesh.cells))
+
+
+def write_recipe(text: str, path: str | Path) -> None:
+    """Write a .geo file."""
+    try:
+        Path(path).write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot write it ({error.strerror}). Choose a writable folder that exists."
+        ) from error
 
 
 def write_mesh(mesh: HexMesh, path: str | Path) -> None:

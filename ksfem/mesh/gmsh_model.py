@@ -3,8 +3,10 @@
 import ctypes
 import os
 import signal
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -15,16 +17,8 @@ from ksfem.mesh.hexmesh import HexMesh
 from ksfem.util.arrays import Floats, Integers
 
 HEXAHEDRON = 5  # Gmsh's type number of the eight-node element
-GMSH_CORNERS = [
-    0,
-    1,
-    3,
-    2,
-    4,
-    5,
-    7,
-    6,
-]  # Gmsh goes round each face; the swap is its own inverse
+# Gmsh goes round each face; the swap is its own inverse.
+GMSH_CORNERS = [0, 1, 3, 2, 4, 5, 7, 6]
 # Silence, and the defaults that a user's own session may have changed.
 OPTIONS = {
     "General.Terminal": 0,
@@ -59,6 +53,22 @@ def gmsh_model() -> Iterator[Any]:
         gmsh.model.add(f"ksfem-{uuid4()}")
         undo.callback(gmsh.model.remove)
         yield gmsh
+
+
+def meshed(recipe: str) -> tuple[Floats, Integers]:
+    """The `hexahedra` of a recipe. The variables of a user's own session keep their values."""
+    with tempfile.TemporaryDirectory() as folder, gmsh_model() as gmsh:
+        path = Path(folder, "mesh.geo")
+        path.write_text(recipe, encoding="utf-8")
+        variables = {name: gmsh.parser.getNumber(name) for name in gmsh.parser.getNames()}
+        gmsh.merge(str(path))
+        for name in set(gmsh.parser.getNames()) - variables.keys():
+            gmsh.parser.clear(name)
+        for name, values in variables.items():
+            if len(values):  # not a string
+                gmsh.parser.setNumber(name, values)
+        gmsh.model.mesh.generate(3)
+        return hexahedra(gmsh)
 
 
 def add_mesh(gmsh: Any, mesh: HexMesh) -> int:

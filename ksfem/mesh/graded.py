@@ -6,15 +6,15 @@ from math import ceil, inf, log
 import numpy as np
 
 from ksfem.errors import InputError
-from ksfem.mesh.gmsh_model import gmsh_model, hexahedra
+from ksfem.mesh import recipe
+from ksfem.mesh.gmsh_model import meshed
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.mesh.topology import CORNERS
-from ksfem.util.arrays import Floats, Integers
+from ksfem.util.arrays import Floats, Mask
 
 Planes = tuple[Floats, Floats, Floats]  # the rising x, y and z of a box mesh's planes, bohr
 
 ROUNDING = 1e-9  # a count this near a whole number is that number
-MOST_GMSH_POINTS = 100_000  # Gmsh takes a second for these; larger blocks are numbered directly
 
 
 def graded_planes(
@@ -76,36 +76,21 @@ def layer_ends(width: float, vacuum: float, growth: float) -> Floats:
     return vacuum * (ends / ends[-1])
 
 
-def box_mesh(planes: Sequence[Floats], most_gmsh_points: int = MOST_GMSH_POINTS) -> HexMesh:
-    """The tensor-product mesh of three rising arrays. Points and elements run with z fastest."""
+def box_mesh(planes: Sequence[Floats], kept: Mask | None = None) -> HexMesh:
+    """Gmsh's mesh of the `kept` boxes between three rising arrays, by default all of them.
+
+    Points and elements run with z fastest, and the coordinates are the planes to the last bit.
+    """
     if len(planes) != 3 or not all(len(p) > 1 and np.all(np.diff(p) > 0) for p in planes):
         raise InputError("A box mesh needs three rising arrays of at least two planes each.")
     shape = tuple(len(p) for p in planes)
-    points = np.stack(np.meshgrid(*planes, indexing="ij"), axis=-1).reshape(-1, 3).astype(float)
-    if len(points) > most_gmsh_points:
-        firsts = np.arange(len(points)).reshape(shape)[:-1, :-1, :-1].reshape(-1, 1)
-        return HexMesh(points, firsts + np.ravel_multi_index(tuple(CORNERS.T), shape))
-    lattice, cells = _transfinite_block([n - 1 for n in shape])
-    # Gmsh meshes the plane numbers, so that the coordinates are the planes to the last bit.
-    numbers = np.ravel_multi_index(tuple(np.rint(lattice).astype(np.int64).T), shape)
-    cells = np.sort(numbers[cells], axis=1)[:, CORNERS @ [4, 2, 1]]
-    return HexMesh(points, cells[np.argsort(cells[:, 0])])
-
-
-def _transfinite_block(counts: list[int]) -> tuple[Floats, Integers]:
-    """Gmsh's mesh of unit cubes that fill the box from the origin to `counts`."""
-    with gmsh_model() as gmsh:
-        geo = gmsh.model.geo
-        entity = (0, geo.addPoint(0, 0, 0))
-        for sweep in np.diag(counts):
-            entity = geo.extrude([entity], *sweep)[1]
-        geo.synchronize()
-        for _, curve in gmsh.model.getEntities(1):
-            length = np.ptp(np.reshape(gmsh.model.getBoundingBox(1, curve), (2, 3)), axis=0).max()
-            gmsh.model.mesh.setTransfiniteCurve(curve, round(length) + 1)
-        for _, surface in gmsh.model.getEntities(2):
-            gmsh.model.mesh.setTransfiniteSurface(surface)
-            gmsh.model.mesh.setRecombine(2, surface)
-        gmsh.model.mesh.setTransfiniteVolume(entity[1])
-        gmsh.model.mesh.generate(3)
-        return hexahedra(gmsh)
+    kept = np.ones(np.subtract(shape, 1), dtype=bool) if kept is None else kept
+    points, cells = meshed(recipe.of_boxes(planes, kept))
+    nearest = [
+        np.searchsorted((p[1:] + p[:-1]) / 2, x)
+        for p, x in zip(map(np.asarray, planes), points.T, strict=True)
+    ]
+    cells = np.sort(np.ravel_multi_index(nearest, shape)[cells], axis=1)[:, CORNERS @ [4, 2, 1]]
+    used, cells = np.unique(cells[np.argsort(cells[:, 0])], return_inverse=True)
+    places = zip(planes, np.unravel_index(used, shape), strict=True)
+    return HexMesh(np.column_stack([np.asarray(p, float)[k] for p, k in places]), cells)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,9 +44,11 @@ class BoxGrid:
 
     def mesh(self) -> HexMesh:
         """The mesh of the kept boxes. Points and elements run with z fastest."""
-        whole = box_mesh(self.planes)
-        used, cells = np.unique(whole.cells[self.kept.ravel()], return_inverse=True)
-        return HexMesh(whole.points[used], cells)
+        return self._mesh
+
+    @cached_property
+    def _mesh(self) -> HexMesh:
+        return box_mesh(self.planes, self.kept)
 
     def contains(self, points: Floats) -> Mask:
         """Which of the points (..., 3) lie in an element."""

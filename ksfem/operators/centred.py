@@ -166,8 +166,12 @@ class Integrator:
 
     def integrals(self, functions: Sequence[Centred], field: Floats, n_labels: int) -> Floats:
         """(n_labels,): each label's part of ∫ field `nodal`(functions), for smooth functions."""
+        return self.moments(functions, field, n_labels)[:, 0]
+
+    def moments(self, functions: Sequence[Centred], field: Floats, n_labels: int) -> Floats:
+        """(n_labels, 4): those `integrals` times 1, x, y and z, from each function's centre."""
         extended = self.space.with_ghosts(field)
-        parts = [self._moments(function, extended, n_labels)[:, 0] for function in functions]
+        parts = [self._moments(function, extended, n_labels) for function in functions]
         return summed(self.space.comm, np.sum(parts, axis=0))
 
     def strains(self, functions: Sequence[Centred], field: Floats) -> Floats:

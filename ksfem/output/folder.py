@@ -30,6 +30,7 @@ PREVIOUS = "previous"  # holds the last converged results while newer ones are u
 FILES = {
     "density": "density.vtu",
     "atoms": "atoms.vtu",
+    "mesh": "mesh.vtu",
     "summary": "summary.png",
     "dos": "dos.csv",
     "dos_plot": "dos.png",

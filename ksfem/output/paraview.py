@@ -18,7 +18,8 @@ from ksfem.output.elements import Elements, lagrange_basis, on_lattice
 from ksfem.output.vtu import Array, write_grid
 from ksfem.util.arrays import Floats, Integers
 
-_VERTEX, _LAGRANGE_HEXAHEDRON = 1, 72  # VTK's cell types
+_VERTEX, _HEXAHEDRON, _LAGRANGE_HEXAHEDRON = 1, 12, 72  # VTK's cell types
+_VTK_CORNERS = [0, 1, 3, 2, 4, 5, 7, 6]
 _ENDS = np.array([0.0, 1.0])
 _INTEGRAL_TOLERANCE = 0.005  # leaves room under 1% for the way in which VTK splits warped elements
 _PIECES = np.array([1, 2, 3, 4, 6, 8])  # along one axis; the error falls as the inverse square
@@ -38,6 +39,7 @@ def write_fields(
     Elements are cut into pieces where VTK would integrate the first function badly. Whole elements
     share their points. A cut element has its own, which follow the rank's shared ones.
     `amounts` become VTK cell fields: one number for each owned element, divided among its pieces.
+    The cell field `element` says which element a piece belongs to.
     """
     for function in functions.values():
         function.x.scatter_forward()
@@ -87,10 +89,11 @@ def write_fields(
                 start += lattices.size
                 yield _hexahedra(lattices, elements, group[batch])
 
+    order = np.concatenate([whole, *(group for _, group in cut)])
+    owners = np.repeat(order, pieces[order].prod(axis=1))
+
     def shares(amount: Floats) -> Iterator[Floats]:
-        order = np.concatenate([whole, *(group for _, group in cut)])
-        counts = pieces[order].prod(axis=1)
-        yield np.repeat(amount[order] / counts, counts)
+        yield (amount / pieces.prod(axis=1))[owners]
 
     cell_size = elements.lattice.size
     index_type = np.int32 if sum(counts) < 2**31 else np.int64
@@ -104,8 +107,45 @@ def write_fields(
         cell_size,
         Array("connectivity", index_type, n_pieces * cell_size, connectivity),
         tables,
-        [Array(n, np.float32, n_pieces, partial(shares, a)) for n, a in (amounts or {}).items()],
+        [
+            *(
+                Array(n, np.float32, n_pieces, partial(shares, a))
+                for n, a in (amounts or {}).items()
+            ),
+            Array("element", np.int32, n_pieces, lambda: [_element_numbers(space)[owners]]),
+        ],
     )
+
+
+def write_elements(
+    path: Path | str,
+    space: fem.FunctionSpace,
+    tables: Mapping[str, Floats] | None = None,
+    amounts: dict[str, Floats] | None = None,
+) -> None:
+    """Write the mesh itself, with one hexahedron for each element. Collective."""
+    comm, numbers = space.mesh.comm, _element_numbers(space)
+    count, geometry = len(numbers), space.mesh.geometry
+    used, corners = np.unique(geometry.dofmaps[0][:count][:, _VTK_CORNERS], return_inverse=True)
+    corners = corners + sum(comm.allgather(len(used))[: comm.rank])
+    fields = [Array(n, np.float32, count, [a].copy) for n, a in (amounts or {}).items()]
+    write_grid(
+        path,
+        comm,
+        Array("Points", np.float64, len(used), lambda: [geometry.x[used]], n_columns=3),
+        [],
+        _HEXAHEDRON,
+        len(_VTK_CORNERS),
+        Array("connectivity", np.int64, corners.size, lambda: [corners]),
+        tables,
+        [*fields, Array("element", np.int32, count, lambda: [numbers])],
+    )
+
+
+def _element_numbers(space: fem.FunctionSpace) -> Integers:
+    """Those of this rank's own elements, which do not depend on the number of ranks."""
+    topology = space.mesh.topology
+    return np.asarray(topology.original_cell_index)[: topology.index_map(3).size_local]
 
 
 def write_atoms(
@@ -154,8 +194,8 @@ def _dofs_in_use(space: fem.FunctionSpace, elements: Elements, whole: Integers) 
 def _hexahedra(lattices: Integers, elements: Elements, which: Integers) -> Integers:
     """VTK's connectivity of elements' pieces, for points numbered as [element, x, y, z]."""
     # VTK would count the volume of a left-handed element as negative.
-    symmetric_from_upper = _jacobian_determinant(elements.corners[which], np.array([0.5])) < 0
-    lattices = np.where(symmetric_from_upper, lattices[:, ::-1], lattices)
+    is_mirrored = _jacobian_determinant(elements.corners[which], np.array([0.5])) < 0
+    lattices = np.where(is_mirrored, lattices[:, ::-1], lattices)
     windows = np.lib.stride_tricks.sliding_window_view(lattices, elements.lattice.shape, (1, 2, 3))
     pieces = windows[:, :: elements.order, :: elements.order, :: elements.order]
     return pieces.reshape(-1, elements.lattice.size)[:, _vtk_node_order(elements.order)]

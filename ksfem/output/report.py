@@ -91,6 +91,7 @@ def outcome(result: Result) -> dict[str, Any]:
     """All of result.json but `files`."""
     known = forecast(result.problem) | {"n_dofs": result.n_dofs, "n_states": result.n_states}
     settings, tuning = known.pop("settings"), known.pop("tuning")
+    estimate = result.mesh_estimate
     return known | {
         "peak_memory_mb": result.peak_memory_mb,
         "converged": result.converged,
@@ -126,6 +127,11 @@ def outcome(result: Result) -> dict[str, Any]:
         "truncation_error_ha": result.truncation_error,
         "mesh_error_ha": result.mesh_error,
         "kpoint_error_ha": result.kpoint_error,
+        "energy_errors_ha": result.energy_errors,
+        "force_error_ha_per_bohr": estimate and estimate.force,
+        "stress_error_gpa": estimate and estimate.stress and estimate.stress * GPA,
+        "meets_target": result.meets_target,
+        "mesh_history": result.mesh_history,
         "timings_s": result.timings,
         "steps_s": result.steps,
         "history": result.history,
@@ -235,12 +241,7 @@ def opening_lines(problem: Problem) -> Iterator[str]:
         f"{model.functional.name}{dispersion}{' with spin' * model.spin}; "
         f"pseudopotentials: {sources}"
     )
-    sized_by = "Your mesh" if problem.has_own_mesh else f"Accuracy {problem.options.accuracy}"
-    yield (
-        f"{sized_by}: {len(problem.mesh.cells):,} elements of order "
-        f"{problem.plan.order}, {estimate.n_dofs:,} degrees of freedom, "
-        f"{estimate.n_states:,} states"
-    )
+    yield f"{mesh_line(problem)}, {estimate.n_states:,} states"
     if problem.layout and model.kpoints:
         yield kpoint_line(problem)
     yield (
@@ -248,6 +249,26 @@ def opening_lines(problem: Problem) -> Iterator[str]:
         f"on {ranks} rank{'s' * (ranks > 1)}, {problem.backend.name} backend; "
         f"memory about {estimate.memory_mb:,.0f} MB"
     )
+
+
+def mesh_line(problem: Problem) -> str:
+    """The log line on the size of the mesh."""
+    is_given = problem.has_given_elements or problem.options.cell_size
+    return (
+        f"{'Your mesh' if is_given else f'Accuracy {problem.options.accuracy}'}: "
+        f"{len(problem.mesh.cells):,} elements of order {problem.plan.order}, "
+        f"{problem.estimate.n_dofs:,} degrees of freedom"
+    )
+
+
+def mesh_errors(result: Result) -> str:
+    """The mesh's estimated errors, in words."""
+    own = result.mesh_estimate
+    assert own is not None
+    words = [f"{own.energy:+.1e} Ha"]
+    words += [] if own.force is None else [f"{own.force:.1e} Ha/bohr in a force"]
+    words += [] if own.stress is None else [f"{own.stress * GPA:.2f} GPa in the stress"]
+    return ", ".join(words)
 
 
 def kpoint_line(problem: Problem) -> str:
@@ -318,12 +339,15 @@ def closing_lines(result: Result) -> Iterator[str]:
     if result.stress is not None:
         voigt = (result.stress * GPA)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]].round(3) + 0.0
         yield f"  stress        {' '.join(f'{s:.3f}' for s in voigt)} GPa (xx yy zz yz xz xy)"
-    if result.mesh_error:
-        yield f"  mesh          errs by about {result.mesh_error:.1e} Ha"
+    if result.mesh_estimate:
+        yield f"  mesh          errs by about {mesh_errors(result)}"
     if result.kpoint_error:
         yield f"  k-points      err by about {result.kpoint_error:.1e} Ha"
     if result.truncation_error:
         yield f"  truncation    costs about {result.truncation_error:.1e} Ha"
+    if result.converged and result.meets_target is not None:
+        verdict = "are within" if result.meets_target else "EXCEED"
+        yield f"  estimates     {verdict} --accuracy {result.problem.options.accuracy}"
     yield from _hirshfeld_lines(result)
     if result.advice:
         yield result.advice

@@ -48,7 +48,7 @@ def write_grid(
     first_element = sum(comm.allgather(n_elements)[: comm.rank])
     ends = cell_size * (first_element + 1 + np.arange(n_elements))
     sections = {
-        "PointData": fields,
+        **({"PointData": fields} if fields else {}),
         **({"CellData": cell_fields} if cell_fields else {}),
         "Points": [points],
         "Cells": [

@@ -17,10 +17,9 @@ from ksfem.output.archive import Consent, archive_other_work
 from ksfem.output.box import Box
 from ksfem.output.cube import write_cube
 from ksfem.output.folder import CHECKPOINT, FILES, LOG, REPORT, RUNNING_TRAJECTORY, Folder, claimed
-from ksfem.output.paraview import write_atoms, write_fields
+from ksfem.output.paraview import write_atoms, write_elements, write_fields
 from ksfem.output.summary import write_dos_plot, write_pdos_plot, write_summary
 from ksfem.output.task import Task
-from ksfem.planning import mesh_error
 from ksfem.planning.problem import Problem
 from ksfem.properties.all_electron import correction
 from ksfem.properties.projected_dos import ProjectedDos
@@ -160,13 +159,16 @@ def _write_fields(result: Result, stage: Path) -> None:
     }
     box = Box.of(problem)
     tables, tile = (box.tables, box.tile) if box else ({}, None)
-    errors = mesh_error.by_element(result.system, result.last, result.homo)
-    order = np.argsort(result.space.dolfinx_cells)
+    errors = result.mesh_estimate.by_element if result.mesh_estimate else None
+    amounts = (
+        {} if errors is None else {"mesh_error": errors[np.argsort(result.space.dolfinx_cells)]}
+    )
+    write_elements(stage / FILES["mesh"], result.space.function_space, tables, amounts)
     write_fields(
         stage / FILES["density"],
         {name: function for name, function in fields.items() if function is not None},
         tables,
-        {} if errors is None else {"mesh_error": errors[order]},
+        amounts,
     )
     del fields
     shares = {"charge": result.charges, "moment": result.moments}

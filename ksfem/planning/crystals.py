@@ -13,6 +13,9 @@ from ksfem.crystal.coarse_kpoints import Region
 from ksfem.eigensolvers.bloch import bands_for
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.linalg.matrix import WIDTH
+from ksfem.mesh.clearance import LEAST_CLEARANCE
+from ksfem.mesh.files import between_planes, read_mesh
+from ksfem.mesh.frame import Frame
 from ksfem.mesh.grid import BoxGrid
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.model import Model
@@ -32,6 +35,7 @@ MOST_ELEMENTS = 5e6  # 2.6e9 degrees of freedom at order 8
 LOWER_ORDERS = (7, 6)  # a small cell may divide into elements of these with less waste
 LITTLE_WASTE = 0.87  # of the planned size: with elements so large, no lower order is tried
 WORTH_LOWERING = 0.8  # of the work
+SAME_FACE = 1e-6  # of a lattice vector
 SLACK = 0.02  # of the planned size
 RITZ_BYTES = 56.0  # per degree of freedom and band of one k-point: its double-precision copies
 # Times the first coarse k-points: those that are added, and the copies while a basis is made.
@@ -54,9 +58,10 @@ def refuse(model: Model, atoms: Atoms, options: Options) -> None:
         )
     if options.solvent or options.permittivity:
         raise InputError(NO_MEDIUM)
-    if options.mesh or options.mesh_shape == "fitted":
-        name = "--mesh" if options.mesh else "--mesh-shape fitted"
-        raise InputError(f"{name} does not apply to a periodic cell. Use --cell-size and --order.")
+    if options.mesh_shape == "fitted":
+        raise InputError(
+            "--mesh-shape fitted does not apply to a periodic cell. Use --cell-size and --order."
+        )
     if model.charge and not atoms.pbc.all():
         raise InputError(
             "a charged slab or wire has an infinite energy. Leave out --charge, or make every "
@@ -68,18 +73,27 @@ def refuse(model: Model, atoms: Atoms, options: Options) -> None:
 
 
 def periodic_mesh_spec(
-    model: Model, atoms: Atoms, options: Options, template: MeshSpec | None
+    model: Model,
+    atoms: Atoms,
+    options: Options,
+    template: MeshSpec | None,
+    adapted: sizing.MeshPlan | None = None,
 ) -> MeshSpec:
-    """A new mesh and default k-point grid, or those of a `template` if they fit the cell."""
+    """A new mesh and default k-point grid, or those of a `template` if they fit the cell.
+
+    The mesh has the sizes of a plan that a run has `adapted`, or else the first ones.
+    """
     if template:
         return _from_template(model, atoms, options, template)
     matrix = reduction(atoms.cell.array / Bohr, atoms.pbc)
     model, frame = in_cell(model, atoms, matrix)
     assert model.cell is not None
-    plan = plan_for(model, options, options.order)
-    if not (options.order or options.cell_size):
+    plan = adapted or plan_for(model, options, options.order)
+    if not (options.order or options.cell_size or options.mesh):
         plan = _cheapest_plan(model, plan, options)
-    boxes = BoxGrid.whole(_planes(model, plan))
+    boxes = BoxGrid.whole(
+        _read_planes(model, frame, options.mesh) if options.mesh else _planes(model, plan)
+    )
     span = np.array([model.positions.min(axis=0), model.positions.max(axis=0)])
     layout = Layout(
         atoms.pbc.copy(), matrix, model.cell.vectors, span, (1, 1, 1), kgrid.looks_metallic(model)
@@ -88,7 +102,43 @@ def periodic_mesh_spec(
         layout = replace(layout.with_kgrid(kgrid.default_grid(model, options)), kgrid_settled=False)
         _refuse_gamma_alone(layout.kgrid, options)
     sites, anchor = model.positions, atoms.get_positions()
-    return MeshSpec(boxes, frame, plan, model.symbols, sites, anchor, layout)
+    return MeshSpec(
+        boxes,
+        frame,
+        plan,
+        model.symbols,
+        sites,
+        anchor,
+        layout,
+        options.mesh,
+        settled=bool(options.mesh),
+    )
+
+
+def _read_planes(model: Model, frame: Frame, path: str) -> list[Floats]:
+    """The planes of a user's mesh, which must fill the cell as `ksfem mesh` does."""
+    assert model.cell is not None
+    mesh, periodic = read_mesh(path), model.cell.periodic
+    grid = between_planes(HexMesh(frame.to_mesh(mesh.points), mesh.cells), model.cell.vectors)
+    planes = list(grid.planes) if grid and grid.kept.all() else []
+    for axis in range(len(planes)):
+        ends, x = planes[axis][[0, -1]], model.positions[:, axis]
+        if not periodic[axis] and min(x.min() - ends[0], ends[1] - x.max()) < LEAST_CLEARANCE:
+            raise InputError(
+                f"{path}: an atom is outside the mesh, or within {LEAST_CLEARANCE:g} bohr of its "
+                "boundary. Enlarge it, or move the atoms."
+            )
+        if periodic[axis] and (len(planes[axis]) < 3 or np.abs(ends - [0, 1]).max() > SAME_FACE):
+            planes = []
+            break
+        if periodic[axis]:
+            planes[axis] = np.r_[0.0, planes[axis][1:-1], 1.0]
+    if not planes:
+        raise InputError(
+            f"{path}: a periodic cell needs elements between planes that fill it, with at least "
+            "two along each vector. `ksfem mesh -o FILE.geo` writes such a mesh, to edit."
+        )
+    return planes
 
 
 def _from_template(model: Model, atoms: Atoms, options: Options, template: MeshSpec) -> MeshSpec:
@@ -110,7 +160,7 @@ def _from_template(model: Model, atoms: Atoms, options: Options, template: MeshS
             f"{options.accuracy}. Give --like a run that has every element."
         )
         warnings.warn(message, KsfemWarning, stacklevel=2)
-    return replace(template, plan=plan, anchor=atoms.get_positions())
+    return replace(template, plan=plan, anchor=atoms.get_positions(), settled=True)
 
 
 def with_given_kgrid(layout: Layout, atoms: Atoms, options: Options) -> Layout:
@@ -167,9 +217,17 @@ def _cheapest_plan(model: Model, plan: sizing.MeshPlan, options: Options) -> siz
             nodes * plan.order**2 / min(*lengths / _element_counts(model, plan), plan.cell_size)
         )
 
+    scale = plan.cell_size / plan_for(model, options, plan.order).cell_size
+
+    def at(order: int) -> sizing.MeshPlan:
+        first = plan_for(model, options, order)
+        size, layer = scale * first.cell_size, first.first_layer
+        return replace(plan, order=order, cell_size=size, first_layer=layer)
+
+    plan = plan if plan.order == sizing.ORDER else at(sizing.ORDER)
     if (lengths / _element_counts(model, plan)).min() > LITTLE_WASTE * plan.cell_size:
         return plan
-    lower = min((plan_for(model, options, order) for order in LOWER_ORDERS), key=work)
+    lower = min(map(at, LOWER_ORDERS), key=work)
     return lower if work(lower) < WORTH_LOWERING * work(plan) else plan
 
 

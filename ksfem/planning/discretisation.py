@@ -5,7 +5,7 @@ one see only the user's frame.
 """
 
 import gc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakSet
 
 from dolfinx.mesh import Mesh
@@ -20,6 +20,7 @@ from ksfem.planning.problem import Problem
 from ksfem.poisson import Poisson, poisson_solver
 from ksfem.poisson.ksp import AssembledPoisson
 from ksfem.poisson.periodic import PeriodicPoisson
+from ksfem.scf.system import System
 
 _MESHES: WeakSet[Mesh] = WeakSet()
 
@@ -46,6 +47,20 @@ class Discretisation:
         space.place(problem.frame, grid.space)
         _MESHES.add(space.function_space.mesh)
         return Discretisation(space, poisson, space.in_user_frame(), finer)
+
+
+def finer_system(problem: Problem, space: SpectralSpace) -> System:
+    """The problem on the same elements at a higher order, for the estimate of the mesh's error.
+
+    It takes the fast kernel unless the forms need assembly.
+    """
+    tuning, backend = problem.options.settings, problem.backend
+    problem = replace(problem, backend=replace(backend, is_assembled=bool(backend.cause)))
+    finer = space.at_order(space.order + tuning.mesh.extra_order)
+    grid = DensityGrid.of(finer, max(problem.options.density_order or 0, finer.order))
+    fields = (grid, _poisson(problem, grid.space)) if grid.is_finer else None
+    poisson, assembled = _poisson(problem, finer), problem.backend.is_assembled
+    return System.of(problem.model, finer, poisson, assembled, tuning, fields)
 
 
 def _space(problem: Problem) -> SpectralSpace:

@@ -3,7 +3,7 @@
 The boundary comes as near as its share of the target allows; `planning.tails` gives its error.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -43,40 +43,29 @@ def _planes(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> Planes
     return x, y, z
 
 
-def cheaper_plan(model: Model, block: MeshPlan, options: Options) -> MeshPlan:
-    """The plan for a model in the mesh's frame: the `block`, unless a fitted mesh is cheaper."""
-    forced = options.mesh_shape == "fitted"
+def cheaper_plan(
+    model: Model, given: MeshPlan, options: Options, size: Callable[[str], float]
+) -> MeshPlan:
+    """The plan for a model in the mesh's frame: a block, unless a fitted mesh is cheaper.
+
+    There each chemical element may have its own `size`, and has at least the `given` reach.
+    """
+    forced, block = options.mesh_shape == "fitted", replace(given, sizes={}, reaches={})
     if is_block(model, options):
         return block
     if not forced and np.ptp(model.positions, axis=0).max() <= SMALL:
         return block
-    plan = with_cavity_layer(block, model.positions, options, 2 * block.cell_size)
+    plan = with_cavity_layer(given, model.positions, options, 2 * block.cell_size)
     equal = replace(plan, sizes=dict.fromkeys(model.pseudos, plan.cell_size))
     best, cost = _smallest_fit(model, equal, options)
     if len(model.pseudos) > 1 and options.cell_size is None:
-        sizes = _sizes_by_species(model, plan.order, options)
+        sizes = {symbol: size(symbol) for symbol in model.pseudos}
         least = min(sizes.values())
         graded, count = _smallest_fit(model, replace(equal, sizes=sizes, cell_size=least), options)
         if count < GRADED_WORTH * cost:
             best, cost = graded, count
     is_worth = cost < WORTH * _block_elements(model, block)
     return best if is_worth or (forced and cost < np.inf) else block
-
-
-def _sizes_by_species(model: Model, order: int, options: Options) -> dict[str, float]:
-    """The element size at which each species meets the target without the help of softer ones."""
-    ionised = abs(model.charge) / float(model.valences.sum())
-    return {
-        symbol: sizing.plan(
-            {symbol: pseudo},
-            options.accuracy,
-            charge=round(ionised * pseudo.valence, 2),
-            forces=options.forces,
-            order=order,
-            symbols=[symbol],
-        ).cell_size
-        for symbol, pseudo in model.pseudos.items()
-    }
 
 
 def _block_elements(model: Model, block: MeshPlan) -> float:
@@ -117,7 +106,9 @@ def _reaches(model: Model, plan: MeshPlan, options: Options) -> list[dict[str, f
     symbols, room = list(model.pseudos), options.forces * sizing.FORCE_MARGIN
     boundary = np.array([boundary_distance(model.pseudos[symbol], tolerance) for symbol in symbols])
     spheres = [sphere_radius(symbol) + CAVITY_EDGE if model.solvent else 0 for symbol in symbols]
-    least = np.maximum(SAFE_CLEARANCE, spheres) + room
+    least = np.maximum(
+        np.maximum(SAFE_CLEARANCE, spheres) + room, by_atom(plan.reaches, symbols, 0)
+    )
     shifts = np.arange(
         (least - boundary).min(), plan.vacuum - boundary.min() + REACH_STEP, REACH_STEP
     )

@@ -1,6 +1,7 @@
 """The mesh of an isolated system: another run's, the user's own, or a built-in one."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,6 @@ from ksfem.planning.fitting import cheaper_plan, fitted_grid
 from ksfem.planning.sizing import MeshPlan
 from ksfem.planning.solvent import with_cavity_layer
 from ksfem.planning.spec import MeshSpec
-from ksfem.planning.thin import with_two_elements_across
 from ksfem.planning.user_space import UserSpace
 from ksfem.util.arrays import Floats
 
@@ -31,9 +31,16 @@ NOTICEABLY = 1.1  # the ratio of two spacings or vacua that matters to the targe
 
 
 def isolated_mesh_spec(
-    model: Model, atoms: Atoms, options: Options, template: MeshSpec | None
+    model: Model,
+    atoms: Atoms,
+    options: Options,
+    template: MeshSpec | None,
+    adapted: MeshPlan | None = None,
 ) -> MeshSpec:
-    """The mesh for these atoms, whose model is in the user's frame."""
+    """The mesh for these atoms, whose model is in the user's frame.
+
+    A built-in one has the sizes of a plan that a run has `adapted`, or else the first ones.
+    """
     if template and template.from_space:
         if not template.folder:
             order = options.order or template.plan.order
@@ -42,7 +49,8 @@ def isolated_mesh_spec(
         template = replace(template, elements=oriented(mesh.points, mesh.cells), from_space=False)
     plan, anchor = plan_for(model, options, options.order), atoms.get_positions()
     if template:
-        return replace(template, frame=_frame_on(template, model, plan), anchor=anchor)
+        frame = _frame_on(template, model, plan)
+        return replace(template, frame=frame, anchor=anchor, settled=True)
     if options.mesh_shape == "fitted" and (options.mesh or model.all_electron.any()):
         raise InputError(
             "--mesh-shape fitted is for the built-in mesh of pseudopotential atoms. Leave it out."
@@ -52,12 +60,29 @@ def isolated_mesh_spec(
         sites = frame.to_mesh(model.positions)
         check_clearance(mesh, sites, model.all_electron, options.mesh)
         return MeshSpec(mesh, frame, plan, model.symbols, sites, anchor, file=options.mesh)
-    frame = best_frame(model.positions, plan.margin)
-    model = replace(model, positions=frame.to_mesh(model.positions))
-    plan = with_cavity_layer(
-        with_two_elements_across(model, plan, options), model.positions, options
-    )
-    plan = cheaper_plan(model, plan, options)
+    first, plan = plan, adapted or plan
+    scale = plan.cell_size / first.cell_size
+
+    def size(symbol: str) -> float:
+        """That at which a chemical element meets the target without the help of softer ones."""
+        alone = replace(model, symbols=(symbol,), pseudos={symbol: model.pseudos[symbol]})
+        return plan.sizes.get(symbol) or scale * plan_for(alone, options, plan.order).cell_size
+
+    frame = best_frame(model.positions, first.margin)
+    return replace(built_in_spec(model, atoms, options, plan, frame, size), settled=False)
+
+
+def built_in_spec(
+    model: Model,
+    atoms: Atoms,
+    options: Options,
+    plan: MeshPlan,
+    frame: Frame,
+    size: Callable[[str], float],
+) -> MeshSpec:
+    """A block, or a fitted mesh in which each chemical element may have its own `size`."""
+    model, anchor = replace(model, positions=frame.to_mesh(model.positions)), atoms.get_positions()
+    plan = cheaper_plan(model, with_cavity_layer(plan, model.positions, options), options, size)
     if not plan.sizes:
         _check_block(model, plan, options)
     elements = (fitted_grid if plan.sizes else sizing.build)(plan, model.symbols, model.positions)
@@ -86,7 +111,8 @@ def plan_for(model: Model, options: Options, order: int | None) -> MeshPlan:
         cell_size=options.cell_size,
         vacuum=options.vacuum,
         symbols=model.symbols,
-        corrected=model.cell is None or (model.egg_box and model.cell.skew < LITTLE_SKEW),
+        corrected=model.egg_box and (model.cell is None or model.cell.skew < LITTLE_SKEW),
+        tuning=options.settings.mesh,
     )
 
 

@@ -38,6 +38,7 @@ from ksfem.planning.physics import (
     with_stated,
 )
 from ksfem.planning.problem import Problem
+from ksfem.planning.sizing import MeshPlan
 from ksfem.planning.spec import MeshSpec
 from ksfem.planning.user_space import UserSpace
 from ksfem.properties import projected_dos
@@ -124,18 +125,32 @@ def with_choices(problem: Problem, moments: Floats | None = None, **choices: Any
     return replace(problem, options=options, model=model, method=method, estimate=estimate)
 
 
+def refined(problem: Problem, plan: MeshPlan) -> Problem:
+    """The problem with all its choices and its k-points, on the mesh of this plan. Collective."""
+    found = remeshed(problem, problem.atoms.positions, adapted=plan)
+    if (old := problem.layout) and (new := found.layout):
+        grid = {n: getattr(old, n) for n in ("kgrid", "kgrid_on_mesh", "kgrid_settled")}
+        found = with_choices(found.with_layout(replace(new, **grid)))
+    return replace(found, criteria=problem.criteria, notes=problem.notes, warnings=problem.warnings)
+
+
 def remeshed(
-    problem: Problem, positions: Floats, cell: Floats | None = None, stored: MeshSpec | None = None
+    problem: Problem,
+    positions: Floats,
+    cell: Floats | None = None,
+    stored: MeshSpec | None = None,
+    adapted: MeshPlan | None = None,
 ) -> Problem:
     """The same physics at these positions and vectors in angstrom, on a new or a `stored` mesh.
 
-    An isolated system stays on the user's own mesh, or on that of `--like`. Collective.
+    A new one has the sizes of an `adapted` plan, or else the first ones. An isolated system stays
+    on the user's own mesh, or on that of `--like`. Collective.
     """
     atoms, options, comm = problem.placed(positions, cell), problem.options, problem.comm
     spec, model = problem.spec, replace(problem.model, **_NO_FUNCTIONS)
     template = spec if (spec.folder or spec.file or spec.from_space) and not spec.layout else None
     stored = stored if options.space is None else None
-    given = atoms, model, options, problem.backend, comm.size, template, stored
+    given = atoms, model, options, problem.backend, comm.size, template, stored, None, adapted
     found, issued = on_root(comm, lambda: _recording_warnings(lambda: _plan(*given)))
     kept = {"inputs": problem.inputs, "refuted_gain": problem.refuted_gain}
     return _problem(found | kept, options, comm, issued)
@@ -171,6 +186,7 @@ def _plan(
     template: MeshSpec | None,
     stored: MeshSpec | None,
     space: UserSpace | None = None,
+    adapted: MeshPlan | None = None,
 ) -> dict[str, Any]:
     model = replace(model, positions=atoms.positions / Bohr)
     is_periodic = bool(atoms.pbc.any())
@@ -190,7 +206,7 @@ def _plan(
         spec = stored
     else:
         spec = (crystals.periodic_mesh_spec if is_periodic else isolated_mesh_spec)(
-            model, atoms, options, template
+            model, atoms, options, template, adapted
         )
     if spec.layout:
         layout = crystals.with_given_kgrid(spec.layout, atoms, options)

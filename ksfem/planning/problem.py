@@ -9,7 +9,9 @@ from ase import Atoms
 from ase.units import Bohr
 from mpi4py import MPI
 
+from ksfem.mesh import recipe
 from ksfem.mesh.frame import Frame
+from ksfem.mesh.grid import BoxGrid
 from ksfem.mesh.hexmesh import HexMesh
 from ksfem.model import Model
 from ksfem.options import MESH_SIZES, Options
@@ -86,8 +88,17 @@ class Problem:
 
     @property
     def has_own_mesh(self) -> bool:
-        """Whether an option has set the mesh, in place of the accuracy level."""
+        """Whether an option has set the mesh or some of it, in place of the accuracy level."""
         return self.has_given_elements or any(getattr(self.options, n) for n in MESH_SIZES)
+
+    def with_settled_mesh(self) -> "Problem":
+        """The problem, with its mesh to be kept."""
+        return replace(self, spec=replace(self.spec, settled=True))
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the run may still refine its mesh."""
+        return self.options.adapt and not (self.spec.settled or self.options.cell_size)
 
     @property
     def cell(self) -> Floats | None:
@@ -102,6 +113,18 @@ class Problem:
     def user_mesh(self) -> HexMesh:
         """The mesh in the user's frame."""
         return HexMesh(self.frame.to_user(self.mesh.points), self.mesh.cells)
+
+    def recipe(self) -> str:
+        """The mesh in Gmsh's language, in the user's frame."""
+        title = (
+            f"// A mesh for {self.formula}, in the frame of its structure. Run it with --mesh and "
+            f"--order {self.plan.order}.\n\n"
+        )
+        own, cell = self.spec.elements, self.model.cell
+        if (boxes := own if isinstance(own, BoxGrid) else BoxGrid.of(own)) is None:
+            return title + recipe.of_hexahedra(self.user_mesh())
+        axes = self.user_vectors(cell.vectors if cell else np.eye(3))
+        return title + recipe.of_boxes(boxes.planes, boxes.kept, axes, self.frame.origin)
 
     def user_vectors(self, vectors: Floats) -> Floats:
         """Vectors (..., 3) from the solver, such as forces, in the user's frame."""

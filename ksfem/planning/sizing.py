@@ -1,13 +1,13 @@
-"""The mesh that an accuracy level needs, from the pseudopotentials alone.
+"""The first mesh of a run, from the pseudopotentials alone. `planning.refinement` improves it.
 
-docs/accuracy.md explains the rules, and gives the measurements behind their constants.
+docs/accuracy.md explains the rules.
 """
 
 import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from math import ceil, inf, log
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ from ksfem.model import GAUSSIAN_RANGE
 from ksfem.planning import accuracy as targets
 from ksfem.planning import hardness
 from ksfem.planning.hardness import boundary_distance, density_radius, ripple, shell_radii
+from ksfem.settings import DEFAULTS, MeshTuning
 from ksfem.terms import rounding, spike
 from ksfem.util import cache
 from ksfem.util.arrays import Floats
@@ -39,41 +40,32 @@ class MeshRules:
 
     accuracy: targets.Accuracy
     force: float  # the target for forces, in Ha/bohr
+    stress: float  # Ha/bohr³
     all_electron_order: int  # the least that bonds need, however light the nuclei
-    spacing: float  # the most element size over order, in bohr, that bonds of soft atoms allow
-    all_electron_spacing: float
+    all_electron_spacing: float  # the element size over the order, in bohr
     edge_density: float  # e/bohr³: an atom's density where the vacuum layers may begin
     edge_radius: float  # and the least distance of that, over its widest shell's radius
 
 
+GPA = 3.3989309e-5  # Ha/bohr³
 LEVELS = {
-    "draft": MeshRules(targets.LEVELS["draft"], 5e-3, 5, 0.70, 0.7, 0.08, 0.6),
-    "normal": MeshRules(targets.LEVELS["normal"], 1e-3, 5, 0.55, 0.5, 0.04, 0.6),
-    "fine": MeshRules(targets.LEVELS["fine"], 3e-4, 7, 0.45, 0.35, 0.012, 1.0),
+    "draft": MeshRules(targets.LEVELS["draft"], 5e-3, inf, 5, 0.7, 0.08, 0.6),
+    "normal": MeshRules(targets.LEVELS["normal"], 1e-3, 0.3 * GPA, 5, 0.5, 0.04, 0.6),
+    "fine": MeshRules(targets.LEVELS["fine"], 3e-4, 0.1 * GPA, 7, 0.35, 0.012, 1.0),
 }
 # Shares of the target accuracy. The rest is for truncation and the convergence thresholds.
-ELEMENT_SHARE, BOUNDARY_SHARE, FORCE_SHARE = 0.6, 0.2, 0.65
-
-# Errors over an atom's ripple, at the worst places found. Without the correction, three axes each
-# give twice their root mean square. With it, the factor falls as the tightest shell widens (bohr).
-UNCORRECTED, LEFT_BY_RADIUS = 6.0, ((1.8, 2.5), (3.0, 1.35))
-UNCORRECTED_FORCE, LEFT_FORCE = 7.5, 4.5
-PAW_FORCE = 0.4  # times both: the largest found in six molecules, each turned three ways
-# Where a potential had a spike, the GGA itself is sharp, and more so in a bond than in the atom.
-# Without this factor, N2's forces are just at the target.
-SPIKED_FORCE = 2.0
+ELEMENT_SHARE, BOUNDARY_SHARE, FORCE_SHARE = 0.6, 0.2, 0.8
 
 ORDER = 8  # the highest: the fewest degrees of freedom, and one vacuum layer where 6 needs two
 GROWTH = 2.5  # of the vacuum layers
 LEAST_VACUUM = GAUSSIAN_RANGE
 ANION_STRETCH = 1.6  # of the vacuum: an extra electron's eigenvalue lies about 2.5 times higher
 FORCE_MARGIN = 0.4  # bohr more of fine elements, in which atoms can also move
-# The most element size over order, with forces, in radii of a rounded projector. Its bend is still
-# sharp: at 0.25, the quadrature's noise alone takes most of the target of `draft`.
-ROUNDED_SPACING = 0.2
-WORTH_ROUNDING = 1.25  # elements so much larger halve the degrees of freedom
 MARGIN_SLACK = 0.08  # this share of an element is not worth one more; the margins yield instead
-FINEST_SPACING = 0.05  # bohr; finer elements resolve only the noise of a file's tables
+# Element sizes over the order, in bohr. Finer elements resolve only the noise of a file's tables,
+# and in coarser ones a free atom tells nothing of its bonds.
+FINEST_SPACING, WIDEST_SPACING = 0.05, 0.7
+NOISY_GAIN = 1.25  # elements so much larger halve the degrees of freedom
 SEARCH_STEPS, CLOSE_ENOUGH = 8, 0.85  # the search ends above this share of the allowed error
 ERROR_POWERS = (4.0, 12.0)  # errors go as a power of the element size: low for tables with kinks
 
@@ -120,8 +112,9 @@ def plan(
     vacuum: float | None = None,
     symbols: Sequence[str] = (),
     corrected: bool = True,
+    tuning: MeshTuning = DEFAULTS.mesh,
 ) -> MeshPlan:
-    """The cheapest mesh that keeps the target of `accuracy`, but for the sizes that are given.
+    """The coarsest mesh that is likely to meet `accuracy`, but for the sizes that are given.
 
     The energy's target is per atom, so with `symbols` the soft atoms make up for the hard ones.
     Without them, the mesh suits any mixture of the species. Unless it is `corrected`, it does not
@@ -132,7 +125,8 @@ def plan(
     level = LEVELS[accuracy]
     nuclei = {symbol: p.valence for symbol, p in pseudos.items() if p.all_electron}
     order = order or (_all_electron_order(nuclei, symbols, level) if nuclei else ORDER)
-    settings = Counter(symbols), level, order, charge if corrected else inf, forces
+    left = tuning.left_of_ripple if corrected and not nuclei else tuning.uncorrected_ripple
+    settings = Counter(symbols), level, order, (left, forces * tuning.left_of_force)
     cell_size = cell_size or _stored_size(pseudos, *settings)
     margins = {symbol: _margin(p, level) + forces * FORCE_MARGIN for symbol, p in pseudos.items()}
     if nuclei:
@@ -186,22 +180,12 @@ def nonperiodic_planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
 
 
 def _stored_size(pseudos: Mapping[str, Pseudopotential], *settings: Any) -> float:
-    """`_chosen_size`, whose search takes tenths of a second, from disk after the first time."""
+    """`_element_size`, whose search takes tenths of a second, from disk after the first time."""
     modules = (targets, axis_error, hardness, rounding, spike, sys.modules[__name__])
     sources = (Path(str(module.__file__)).read_text("utf-8") for module in modules)
     key = " ".join([*map(digest, pseudos.values()), repr(settings), *sources])
-    found = cache.remembered("cells", key, lambda: {"size": _chosen_size(pseudos, *settings)})
+    found = cache.remembered("cells", key, lambda: {"size": _element_size(pseudos, *settings)})
     return float(found["size"])
-
-
-def _chosen_size(pseudos: Mapping[str, Pseudopotential], *settings: Any) -> float:
-    """The element size. The mesh never sees a table's kink, so one must not shrink it much."""
-    size, forces = _element_size(pseudos, *settings), settings[-1]
-    smooth = {symbol: rounding.rounded(pseudo) for symbol, pseudo in pseudos.items()}
-    if forces or all(smooth[symbol] is pseudo for symbol, pseudo in pseudos.items()):
-        return size
-    larger = _element_size(smooth, *settings)
-    return larger if larger > WORTH_ROUNDING * size else size
 
 
 def _element_size(
@@ -209,63 +193,31 @@ def _element_size(
     counts: Mapping[str, int],
     level: MeshRules,
     order: int,
-    charge: float,
-    forces: bool,
+    factors: tuple[float, float],
 ) -> float:
-    """The largest size at which what the egg-box correction leaves is within its share.
+    """The largest size at which the free atoms' ripples in energy and force meet the target.
 
-    An infinite `charge` stands for no correction at all.
+    Each counts with its `factors`.
     """
-    soft = [pseudo for pseudo in pseudos.values() if not pseudo.all_electron]
-    corrected = len(soft) == len(pseudos)  # only box meshes get the correction
-    widest = order * (level.spacing if corrected else level.all_electron_spacing)
+    soft = [rounding.rounded(pseudo) for pseudo in pseudos.values() if not pseudo.all_electron]
+    is_mixed = len(soft) < len(pseudos)
+    widest = order * (level.all_electron_spacing if is_mixed else WIDEST_SPACING)
     if not soft:
         return widest
-    # A kink's noise would swamp the ripple's slope. For the energy, the file's own tables are safe.
-    tables = [rounding.rounded(p) for p in soft] if forces else soft
-    models = [AxisError(p, functional(p.functional or "lda")) for p in tables]
-    valences = np.array([p.valence for p in soft])
+    models = [AxisError(p, functional(p.functional or "lda")) for p in soft]
     atoms = np.array([counts.get(p.symbol, 0) for p in soft])
-    ionised = min(abs(charge) / (atoms @ valences or valences.min()), 1) if corrected else 1.0
-    energy_factors, force_factors = egg_box_factors(soft, ionised)
-    pairs = list(zip(tables, soft, strict=True))
-    force_factors *= [
-        1.0 if new.local is old.local or old.paw else SPIKED_FORCE for new, old in pairs
-    ]
-    allowed = ELEMENT_SHARE * _energy_target(level, not corrected)
+    allowed = ELEMENT_SHARE * _energy_target(level, is_mixed), FORCE_SHARE * level.force
 
     def excess(size: float) -> float:
-        ripples = [ripple(model, order, size) for model in models]
-        energies = energy_factors * [r.energy for r in ripples]
+        energies, forces = np.array([astuple(ripple(model, order, size)) for model in models]).T
         energy = atoms @ energies / sum(counts.values()) if counts else energies.max()
-        force = (force_factors * [r.force for r in ripples]).max() if forces else 0.0
-        return float(max(energy / allowed, force / (FORCE_SHARE * level.force)))
+        return float(np.max(np.multiply(factors, [energy, forces.max()]) / allowed))
 
-    reaches = [_reach(new) for new, old in pairs if new.projectors is not old.projectors]
-    resolved = round(order * ROUNDED_SPACING * min(reaches, default=inf), 3)
-    return min(largest_size(excess, order * FINEST_SPACING, widest, forces), resolved)
-
-
-def _reach(pseudo: Pseudopotential) -> float:
-    return float(max(pseudo.r[np.flatnonzero(p.values).max(initial=0)] for p in pseudo.projectors))
+    return largest_size(excess, order * FINEST_SPACING, widest, noisy=True)
 
 
 def _energy_target(level: MeshRules, all_electron: bool) -> float:
     return level.accuracy.all_electron_target if all_electron else level.accuracy.pseudo_target
-
-
-def egg_box_factors(pseudos: Sequence[Pseudopotential], ionised: float) -> tuple[Floats, Floats]:
-    """The largest energy and force errors of bonded atoms, over the free atoms' ripples.
-
-    The correction misses what bonds change in a core: more for compact shells,
-    and nearly all for a lone electron. The share that is `ionised` is not corrected at all.
-    """
-    valences = np.array([pseudo.valence for pseudo in pseudos])
-    radii = np.array([min(shell_radii(pseudo)) for pseudo in pseudos])
-    bonded = np.interp(radii, *LEFT_BY_RADIUS)
-    energy = bonded + (UNCORRECTED - bonded) * np.minimum(valences**-3.0 + ionised, 1)
-    force = LEFT_FORCE + (UNCORRECTED_FORCE - LEFT_FORCE) * (valences**-2.0 + ionised)
-    return energy, force * [PAW_FORCE if pseudo.paw else 1.0 for pseudo in pseudos]
 
 
 def largest_size(excess: Callable[[float], float], least: float, most: float, noisy: bool) -> float:
@@ -288,7 +240,7 @@ def largest_size(excess: Callable[[float], float], least: float, most: float, no
         found = excess(trial)
         power = float(np.clip(log(found / error) / log(trial / size), *ERROR_POWERS))
         size, error = trial, found
-    return round(enough if enough > WORTH_ROUNDING * (best or size) else best or size, 3)
+    return round(enough if enough > NOISY_GAIN * (best or size) else best or size, 3)
 
 
 def _margin(pseudo: Pseudopotential, level: MeshRules) -> float:

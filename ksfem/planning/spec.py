@@ -43,6 +43,7 @@ class MeshSpec:
     file: str | None = None  # of the user's own mesh
     folder: str | None = None  # of the run that it was taken from with --like
     from_space: bool = False  # whether elements and corners are in the order of a user's space
+    settled: bool = True  # false until a run has found the error of a built-in mesh small enough
 
     @property
     def shape(self) -> str:
@@ -119,6 +120,7 @@ class MeshSpec:
             "file": self.file,
             "folder": self.folder,
             "from_space": self.from_space,
+            "settled": self.settled,
         }
 
     @staticmethod
@@ -143,6 +145,7 @@ class MeshSpec:
             record["file"],
             record["folder"],
             record.get("from_space", False),
+            record.get("settled", True),
         )
 
 

@@ -11,7 +11,7 @@ gives the leading part of the ripple, and too little of the mean error.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -60,7 +60,11 @@ class EggBox:
 
     def forces(self, density: Floats | None = None) -> Floats:
         """(n_atoms, 3)."""
-        return (self._errors(shift=STEP) - self.errors) / STEP @ self._normals
+        return self._slopes @ self._normals
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        return (self._errors(shift=STEP) - self.errors) / STEP
 
     def virial(self, density: Floats | None = None) -> Floats:
         """(3, 3): a strain ε moves the planes with the normal n apart by n·εn."""

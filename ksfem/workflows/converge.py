@@ -8,7 +8,7 @@ from ksfem.output.progress import Progress
 from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.problem import Problem
 from ksfem.result import Result
-from ksfem.scf.loop import POISSON_SHARE, iterate
+from ksfem.scf.loop import POISSON_SHARE, Iteration, iterate
 from ksfem.scf.start import Resumption, State, initial_state
 from ksfem.scf.system import System
 from ksfem.util.timing import Stopwatch
@@ -17,6 +17,7 @@ from ksfem.workflows import closed_gap, measure
 CATCH_UP_STEPS = 2  # orbitals that lag behind the atoms would spoil a good initial density
 
 type Resume = Callable[[System], Resumption]
+type Interrupt = Callable[[System, State, Iteration], bool]
 
 
 def start(
@@ -50,8 +51,12 @@ def converge(
     stopwatch: Stopwatch,
     progress: Progress,
     keep: Callable[[bool], None],
+    interrupts: Interrupt | None = None,
 ) -> Result:
-    """Iterate until convergence or the limit. After each iteration, call `keep(finished)`."""
+    """Iterate until convergence or the limit. After each iteration, call `keep(finished)`.
+
+    An unfinished cycle also ends when it is asked to by `interrupts`.
+    """
     setup, before = stopwatch.total, dict(stopwatch.seconds)
     history: list[dict[str, Any]] = []
     for last in iterate(system, state, problem.criteria, stopwatch):
@@ -63,7 +68,7 @@ def converge(
         finished = last.converged or len(history) == problem.options.iteration_limit
         finished = finished or closed_gap.ends_run(problem, state, last, history)
         keep(finished)
-        if finished:
+        if finished or (interrupts and interrupts(system, state, last)):
             record = history, stopwatch, setup, progress.lines
             return measure.result(problem, grid, system, state, last, *record)
         before = dict(stopwatch.seconds)

@@ -1,4 +1,4 @@
-"""The part of a job that the choices of spin and k-points use: more SCF cycles on one mesh."""
+"""The part of a job that the choices of spin, k-points and mesh use: more SCF cycles."""
 
 from dataclasses import replace
 from typing import Protocol
@@ -9,7 +9,8 @@ from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.problem import Problem
 from ksfem.result import Result
 from ksfem.scf.start import Resumption, Saved
-from ksfem.workflows.converge import Resume
+from ksfem.util.timing import Stopwatch
+from ksfem.workflows.converge import Interrupt, Resume
 from ksfem.workflows.transfer import FIRST_RESIDUAL
 
 
@@ -17,8 +18,22 @@ class Cycles(Protocol):
     """Runs SCF cycles for a job. Every method is collective."""
 
     progress: Progress
+    stopwatch: Stopwatch
 
-    def cycle(self, problem: Problem, grid: Discretisation, resume: Resume | None) -> Result:
+    def discretise(self, problem: Problem) -> Discretisation:
+        """Distribute the mesh."""
+
+    def available_mb(self) -> float:
+        """The memory that a run may take."""
+
+    def cycle(
+        self,
+        problem: Problem,
+        grid: Discretisation,
+        resume: Resume | None,
+        catch_up: int = 0,
+        interrupts: Interrupt | None = None,
+    ) -> Result:
         """One SCF cycle, with its checkpoints."""
 
     def shortage(self, problem: Problem) -> str | None:
@@ -33,6 +48,14 @@ def from_densities(densities: Densities, saved: Saved | None = None) -> Resume:
     return lambda _: Resumption(densities.rho, saved, FIRST_RESIDUAL, onsite=densities.onsite)
 
 
+def is_cut_short(result: Result) -> bool:
+    """Whether its SCF cycle has ended unconverged, and for another cause than its own slowness."""
+    options = result.problem.options
+    is_early = options.max_iterations or result.iterations < options.iteration_limit
+    return bool(is_early) and not result.converged
+
+
 def after(earlier: Result, later: Result) -> Result:
-    """The later result, with the iterations of both."""
-    return replace(later, history=earlier.history + later.history)
+    """The later result, with the iterations and the meshes of both."""
+    history = earlier.history + later.history
+    return replace(later, history=history, mesh_history=earlier.mesh_history)

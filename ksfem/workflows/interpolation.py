@@ -9,13 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ksfem.basis.exchange import summed
 from ksfem.basis.space import SpectralSpace
 from ksfem.crystal.cell import Cell
+from ksfem.eigensolvers.bloch import BlochOrbitals
 from ksfem.linalg.matrix import WIDTH
 from ksfem.linalg.orbitals import Orbitals, make_pattern
 from ksfem.linalg.patch import Patches, Workspace
+from ksfem.operators.kpoint_set import KPointSet
 from ksfem.output.sampling import Locator
-from ksfem.util.arrays import Floats, Integers
+from ksfem.util.arrays import Complexes, Floats, Integers
 from ksfem.util.parallel import all_to_all
 
 type _Values = tuple[Integers, Floats]  # ascending dofs of the new space, and a row for each
@@ -114,6 +117,44 @@ class Interpolation:
         dofs, values = _joined([nothing, *all_to_all(self._old.comm, answers).values()])
         dofs, first = np.unique(dofs, return_index=True)  # ranks that share a point agree
         return dofs, values[first]
+
+
+@dataclass(frozen=True, eq=False)
+class OnOtherGrid:
+    """`bloch.SavedOrbitals` for another mesh of the same cell, interpolated along each axis."""
+
+    orbitals: BlochOrbitals
+
+    @property
+    def points(self) -> Floats:
+        """The k-points."""
+        return self.orbitals.points
+
+    @property
+    def coarse_points(self) -> list[int]:
+        """If there are any, only these points have vectors."""
+        return self.orbitals.coarse_points
+
+    def held_by(self, kpoint_set: KPointSet) -> list[Complexes]:
+        """This pool's vectors, on its new space. Each old one is freed in turn."""
+        old, new, vectors = self.orbitals.pools.space, kpoint_set.space, self.orbitals.vectors
+        assert old.grid is not None
+        assert new.grid is not None
+        places = [space.grid.numbers()[space.owned] for space in (old, new) if space.grid]
+        found = []
+        for k in self.points[kpoint_set.share(self.coarse_points or range(len(self.points)))]:
+            whole = np.zeros((np.prod(old.grid.shape), self.orbitals.count), self.orbitals.dtype)
+            whole[places[0]] = vectors.pop(0) * old.lowdin[: old.size, None]
+            whole = summed(old.comm, whole).reshape(*old.grid.shape, -1)
+            for axis in range(3):
+                phase = np.exp(2j * np.pi * k[axis])
+                matrix = old.grid.interpolation(axis, new.grid.nodes_along(axis), phase)
+                whole = np.moveaxis(
+                    np.tensordot(matrix.astype(whole.dtype), whole, (1, axis)), 0, axis
+                )
+            values = whole.reshape(-1, self.orbitals.count)[places[1]] * np.sqrt(new.mass)[:, None]
+            found.append(values.astype(self.orbitals.dtype))
+        return found
 
 
 def _contract(bases: Floats, values: Floats) -> Floats:

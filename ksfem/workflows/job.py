@@ -30,6 +30,7 @@ from ksfem.util.memory import available_mb
 from ksfem.util.parallel import on_root
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import advice, spin
+from ksfem.workflows.adaptation import Adaptation
 from ksfem.workflows.brillouin import EdgeSearch, unsettled, with_enough_kpoints
 from ksfem.workflows.checkpoints import (
     CHECKPOINT_SHARE,
@@ -38,7 +39,8 @@ from ksfem.workflows.checkpoints import (
     first_fitting,
     resumed_by,
 )
-from ksfem.workflows.converge import CATCH_UP_STEPS, Resume, converge, start
+from ksfem.workflows.converge import CATCH_UP_STEPS, Interrupt, Resume, converge, start
+from ksfem.workflows.cycles import is_cut_short
 from ksfem.workflows.earlier import (
     as_chosen,
     on_stored_mesh,
@@ -47,7 +49,6 @@ from ksfem.workflows.earlier import (
     with_tolerance_of,
 )
 from ksfem.workflows.interrupts import Interrupted, Signals
-from ksfem.workflows.measure import with_mesh_warning
 from ksfem.workflows.transfer import Origin
 
 # The commands that must stay on one energy surface, and so keep their first geometry's choices.
@@ -76,6 +77,7 @@ class Job:
         self._task: Task | None = None
         self._edges, self._may_choose = EdgeSearch(), True
         self._symmetry_stands = False  # whether a state without it has been sought in vain
+        self._meshes = Adaptation(self._edges)
 
     def restart_stopwatch(self) -> None:
         """Time a further ground state on its own."""
@@ -106,8 +108,8 @@ class Job:
         return problem
 
     def remesh(self, problem: Problem, positions: Floats, cell: Floats | None = None) -> Problem:
-        """The problem on a new mesh, for these positions and vectors in angstrom."""
-        return self._admit(lambda: remeshed(problem, positions, cell))
+        """The problem on a new mesh like its own, for these positions and vectors in angstrom."""
+        return self._admit(lambda: remeshed(problem, positions, cell, adapted=problem.plan))
 
     def find_fitting[T](self, take: Callable[[ElementFile], T]) -> tuple[ElementFile, T]:
         """The folder's newest checkpoint that `take` does not refuse, and what that gives."""
@@ -176,27 +178,31 @@ class Job:
     ) -> Result:
         """One ground state, which may be unconverged. `converge.start` explains the arguments.
 
-        Where the options leave that open, it chooses spin, occupations and k-points.
+        Where the options leave that open, it chooses spin, occupations and k-points, and refines
+        the mesh.
         """
+        return self._meshes.adapted(self, self._with_choices(problem, grid, resume, catch_up))
+
+    def _with_choices(
+        self, problem: Problem, grid: Discretisation, resume: Resume | None, catch_up: int
+    ) -> Result:
         self.open_folder(problem)
         origin, self._origin = self._origin, None  # it serves the first geometry
         if origin and not resume:
             resume, catch_up = partial(origin.resumption, problem, grid), CATCH_UP_STEPS
-        result = self.cycle(problem, grid, resume, catch_up)
-        is_cut_short = not result.converged and (
-            self.options.max_iterations or result.iterations < self.options.iteration_limit
-        )
-        result = self._with_edges_and_kpoints(
-            result, grid
-        )  # first, since a coarse grid may feign a magnet
-        if self._may_choose and not is_cut_short:
+        result = self._meshes.first_cycle(self, problem, grid, resume, catch_up)
+        grid = result.grid
+        may_choose = self._may_choose and not is_cut_short(result)
+        # First, since a coarse grid may feign a magnet.
+        result = self._with_edges_and_kpoints(result, grid)
+        if may_choose:
             chosen = spin.with_spin(self, result, grid)
             if chosen.problem.model.spin != result.problem.model.spin:
                 chosen = self._with_edges_and_kpoints(unsettled(chosen, problem), grid)
             chosen = self._with_any_symmetry(chosen, problem, grid)
             result = spin.with_integer_occupations(self, chosen, grid)
         self._may_choose = self.command not in ON_ONE_SURFACE
-        return with_mesh_warning(result)
+        return result
 
     def _with_any_symmetry(self, result: Result, first: Problem, grid: Discretisation) -> Result:
         if self._symmetry_stands or result.state.broken_symmetry is None or not result.converged:
@@ -216,7 +222,12 @@ class Job:
         return with_enough_kpoints(self, result, grid, self._edges, self.stopwatch)
 
     def cycle(
-        self, problem: Problem, grid: Discretisation, resume: Resume | None, catch_up: int = 0
+        self,
+        problem: Problem,
+        grid: Discretisation,
+        resume: Resume | None,
+        catch_up: int = 0,
+        interrupts: Interrupt | None = None,
     ) -> Result:
         """One SCF cycle, with its checkpoints."""
         system, state = start(problem, grid, self.stopwatch, resume, catch_up)
@@ -226,7 +237,8 @@ class Job:
             is_spared = self.is_passing and state.residual < problem.criteria.residual
             self._keep(problem, state, finished and not is_spared)
 
-        return converge(problem, grid, system, state, self.stopwatch, self.progress, keep)
+        given = self.stopwatch, self.progress, keep, interrupts
+        return converge(problem, grid, system, state, *given)
 
     def return_to(self, result: Result) -> Result:
         """Make an earlier result the checkpoint's again, and give it the time spent since."""

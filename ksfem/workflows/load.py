@@ -1,6 +1,7 @@
 """`ksfem.load`: the result of a finished folder."""
 
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -12,7 +13,7 @@ from ksfem.output import checkpoint, writer
 from ksfem.output.folder import LOG
 from ksfem.output.report import GPA
 from ksfem.planning.discretisation import Discretisation
-from ksfem.result import Result
+from ksfem.result import MeshEstimate, Result
 from ksfem.scf.loop import iterate
 from ksfem.util.parallel import on_root
 from ksfem.util.timing import Stopwatch
@@ -26,7 +27,7 @@ KEYS = {
     **{name: name for name in ("magnetization", "occupations", "peak_memory_mb")},
     **{name: name for name in ("functions_per_cell", "overlap_condition")},
     **{name: f"{name}_ha" for name in ("energy", "free_energy", "fermi_levels", "eigenvalues")},
-    **{name: f"{name}_ha" for name in ("homo", "lumo", "truncation_error", "mesh_error")},
+    **{name: f"{name}_ha" for name in ("homo", "lumo", "truncation_error")},
     "kpoint_error": "kpoint_error_ha",
     "upper_bounds_from": "upper_bounds_from",
     **{name: f"{name}_s" for name in ("timings", "steps")},
@@ -62,17 +63,26 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm, **changes: Any) -> Resu
         stored["stress"] /= GPA
     return Result(
         **stored,
+        mesh_estimate=_mesh_estimate(report),
+        mesh_history=report["mesh_history"] or (),
         dipole=np.array(report["dipole_e_bohr"]),
         warnings=tuple(report["warnings"]),
         energies=report["energies_ha"],
         log=on_root(comm, lambda: _log(earlier)),
         problem=problem,
-        space=grid.user_space,
+        grid=grid,
         system=system,
         last=last,
         _state=state,
         _writer=writer,
     )
+
+
+def _mesh_estimate(report: Mapping[str, Any]) -> MeshEstimate | None:
+    energy, stress = report["energy_errors_ha"]["mesh"], report["stress_error_gpa"]
+    if energy is None:
+        return None
+    return MeshEstimate(energy, report["force_error_ha_per_bohr"], stress and stress / GPA)
 
 
 def _log(earlier: Earlier) -> list[str]:

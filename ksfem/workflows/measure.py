@@ -1,14 +1,12 @@
 """Read the figures of an iteration, and of a finished run, off the solvers. All collective."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ksfem.output import writer
 from ksfem.output.report import timings
-from ksfem.planning import mesh_error
 from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.problem import Problem
 from ksfem.properties import hirshfeld
@@ -22,8 +20,6 @@ from ksfem.util.arrays import Floats
 from ksfem.util.memory import peak_mb
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import advice, closed_gap
-
-DOUBTFUL_MESH = 3.0  # times the target: below it, the estimate of the mesh's error is too rough
 
 
 def history_entry(
@@ -47,25 +43,6 @@ def history_entry(
         "notes": [event.text for event in last.events],
         "steps_s": dict(steps),
     }
-
-
-def with_mesh_warning(result: Result) -> Result:
-    """The result with a warning, or as unconverged, if the user's mesh misses the target."""
-    problem, error = result.problem, result.mesh_error
-    if not (problem.has_own_mesh and result.converged and error):
-        return result
-    excess = error / problem.target
-    if excess < DOUBTFUL_MESH:
-        return result
-    message = (
-        f"the mesh errs by about {error:.1e} Ha, which is {excess:.0f} times the target of "
-        f"--accuracy {problem.options.accuracy}. Refine it or raise --order; `mesh_error` in "
-        "density.vtu shows where the error lies."
-    )
-    if problem.has_given_elements and excess > problem.options.settings.planner.useless_mesh:
-        advice = f"The SCF cycle has converged, but {message}"
-        return replace(result, converged=False, advice=advice)
-    return replace(result, warnings=(*result.warnings, message))
 
 
 def stress_of(
@@ -132,7 +109,6 @@ def result(
         functions_per_cell=final["functions_per_cell"],
         overlap_condition=final.get("overlap_condition"),
         truncation_error=final.get("truncation_error_ha"),
-        mesh_error=mesh_error.total(system, last, homo),
         peak_memory_mb=peak_mb(problem.comm),
         homo=homo,
         lumo=lumo,
@@ -152,7 +128,7 @@ def result(
         history=history,
         log=log,
         problem=problem,
-        space=grid.user_space,
+        grid=grid,
         system=system,
         last=last,
         _state=state,

@@ -17,6 +17,7 @@ from ksfem.planning.physics import Source
 from ksfem.result import Result
 from ksfem.util.parallel import on_root
 from ksfem.workflows import trajectory
+from ksfem.workflows.adaptation import measured_anew
 from ksfem.workflows.ground import dry_run
 from ksfem.workflows.job import Job
 from ksfem.workflows.limits import check_limits
@@ -154,6 +155,8 @@ def _conclude(job: Job, result: Result, steps: list[IonicStep], goal: _Goal, rel
     texts = {"trajectory": _extxyz(goal.atoms, steps)}
     if relaxed:
         texts[goal.product] = _extxyz(goal.atoms, steps[-1:])
+    if result.converged and len(steps) > 1:
+        result = measured_anew(result, job.stopwatch)
     if result.converged:
         forces, stress = steps[-1].forces * Bohr / Hartree, steps[-1].stress
         stress = None if stress is None else stress * Bohr**3 / Hartree

@@ -27,7 +27,7 @@ from ksfem.scf.system import System
 from ksfem.terms.paw import PAW, Paw
 from ksfem.util.arrays import Floats
 from ksfem.workflows.earlier import Earlier
-from ksfem.workflows.interpolation import Interpolation
+from ksfem.workflows.interpolation import Interpolation, OnOtherGrid
 
 FIRST_RESIDUAL = 0.05  # about that of a guess from another run; it sets the first tolerances
 NEARBY = 1.0  # bohr: an atom that has moved farther has left its bonds behind
@@ -114,8 +114,15 @@ class Carrier:
     def solvers(self, saved: Saved) -> Saved:
         """Interpolate states `with_free_supports`; empty if the new solvers cannot use them."""
         old, new = self._change.old, self._change.new
-        if new.layout or new.model.all_electron.any() or old.method.is_dense != new.method.is_dense:
+        kinds = {(each.method.is_dense, each.method.uses_support_functions) for each in (old, new)}
+        has_moved = not (
+            np.array_equal(old.atoms.positions, new.atoms.positions)
+            and np.array_equal(old.atoms.cell.array, new.atoms.cell.array)
+        )
+        if len(kinds) > 1 or (has_moved and (new.layout or new.model.all_electron.any())):
             return []
+        if new.model.has_kpoints:
+            return [[replace(s, orbitals=OnOtherGrid(s.orbitals)) for s in spin] for spin in saved]
         move = self._interpolation.orbitals
         return [[on_new_mesh(new.model, new.method, s, move) for s in spin] for spin in saved]
 

@@ -88,7 +88,7 @@ class Walk:
         strain = np.linalg.solve(old.vectors, problem.model.cell.vectors) - np.eye(3)
         if self.job.comm.bcast(np.abs(strain).max() < SLIGHT_STRAIN):
             return False
-        new = remeshed(problem, problem.atoms.positions).spec
+        new = remeshed(problem, problem.atoms.positions, adapted=problem.plan).spec
         assert new.layout is not None
         is_alike = new.plan.order == problem.plan.order
         is_alike &= np.array_equal(new.layout.reduction, old.reduction)
@@ -145,9 +145,9 @@ class Walk:
         self.result = job.solve(
             self.problem, grid, resume if file or resumption else None, catch_up
         )
-        if self.result.problem.options != self.problem.options:  # the run has chosen otherwise
-            self._history = History()
-        self.problem = self.result.problem
+        if self.result.problem.options != self.problem.options or self.result.grid is not grid:
+            self._history = History()  # the run has chosen otherwise, or has refined the mesh
+        self.problem, self._grid = self.result.problem, self.result.grid
         return self.result
 
     def _remesh(self, positions: Floats, cell: Floats | None, resumption: list[Any]) -> None:

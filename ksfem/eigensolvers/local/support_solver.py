@@ -19,6 +19,7 @@ from ksfem.eigensolvers.local.pencil import Pencil
 from ksfem.eigensolvers.local.regions import elements_within
 from ksfem.eigensolvers.local.schedule import DescentSchedule
 from ksfem.eigensolvers.local.spectrum import Eigenpairs, pencil_of
+from ksfem.eigensolvers.samples import Combinations
 from ksfem.eigensolvers.solver import (
     Interpolate,
     Locate,
@@ -178,6 +179,12 @@ class SupportSolver(RealSolver):
     def kernel(self, function: Function) -> Matrix:
         """K, on the blocks of functions that overlap or share a projector."""
         return self.spectrum.matrix(function)
+
+    def samples(self, fermi: Fermi, most: int) -> Combinations:
+        """Of the Ritz vectors."""
+        energies = self.spectrum.energies
+        vectors = self.spectrum.columns(len(energies))
+        return Combinations.of_eigenstates(self.orbitals, vectors, energies, fermi(energies), most)
 
     def ritz_vectors(self, hamiltonian: Hamiltonian, count: int) -> tuple[Floats, Matrix]:
         """The Ritz values and vectors of the last step."""

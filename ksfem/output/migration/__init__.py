@@ -4,11 +4,10 @@ They record no option that had its default, and of the mesh only a hash and some
 """
 
 import warnings
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import fields, replace
-from itertools import product
 from pathlib import Path
 from types import NoneType
 from typing import Any
@@ -17,19 +16,15 @@ import numpy as np
 from ase import Atoms
 
 from ksfem.atoms.library import with_default
-from ksfem.atoms.xc import functional
 from ksfem.errors import KsfemWarning
-from ksfem.mesh.axis_error import AxisError
 from ksfem.mesh.grid import BoxGrid
 from ksfem.model import Model
 from ksfem.options import MESH_SIZES, Options
 from ksfem.output.element_file import ElementFile
 from ksfem.output.folder import CHECKPOINT
-from ksfem.planning import sizing
+from ksfem.output.migration.meshes import candidates, plan_of
 from ksfem.planning.cost import count_dofs
-from ksfem.planning.hardness import ripple
 from ksfem.planning.layout import Layout, in_cell
-from ksfem.planning.meshing import isolated_mesh_spec, plan_for
 from ksfem.planning.physics import model_of
 from ksfem.planning.spec import MeshSpec
 from ksfem.util.arrays import digest
@@ -55,7 +50,8 @@ _ASKED = (
 def upgraded_report(report: Mapping[str, Any]) -> dict[str, Any]:
     """A finished run's result.json, in which a key that is younger than the file is None."""
     settings = _upgraded_settings(report)
-    return defaultdict(NoneType, {"energies_ha": {}, **report, "settings": settings})
+    older = {"energies_ha": {}, "energy_errors_ha": {"mesh": report.get("mesh_error_ha")}}
+    return defaultdict(NoneType, {**older, **report, "settings": settings})
 
 
 def _upgraded_settings(report: Mapping[str, Any]) -> dict[str, Any]:
@@ -153,8 +149,7 @@ def stored_mesh(
             return _periodic_mesh(model, atoms, options, layout)
         order = (header["identity"] if header else settings)["order"]
         like, options = template(), replace(options, order=options.order or order)
-        for candidate in _candidates(model, options, settings):
-            spec = isolated_mesh_spec(model, atoms, candidate, like)
+        for spec in candidates(model, atoms, options, settings, like):
             mesh = spec.mesh()
             if header:
                 is_same = digest(mesh.points, mesh.cells) == header["identity"]["mesh"]
@@ -176,53 +171,5 @@ def _periodic_mesh(
         return None
     model, frame = in_cell(model, atoms, layout.reduction)
     boxes = BoxGrid.whole([np.array(planes) for planes in stored["planes"]])
-    plan = plan_for(model, options, stored["order"])
+    plan = plan_of(model, options, stored["order"])
     return MeshSpec(boxes, frame, plan, model.symbols, model.positions, atoms.positions, layout)
-
-
-def _candidates(model: Model, options: Options, settings: Mapping[str, Any]) -> Iterator[Options]:
-    """The options, with unset mesh sizes filled in as each earlier release may have done."""
-    yield options
-    if options.mesh or options.like:
-        return
-    if all(settings.get(name) == getattr(options, name) for name in ("accuracy", "forces")):
-        shape = settings.get("mesh_shape", "block")
-        shaped = replace(options, mesh_shape=shape) if options.mesh_shape == "auto" else options
-        sizes = [options.cell_size, options.cell_size or settings["cell_size"]]
-        for size, vacuum in product(sizes, [options.vacuum, options.vacuum or settings["vacuum"]]):
-            yield replace(shaped, cell_size=size, vacuum=vacuum)
-    if options.mesh_shape == "fitted":
-        return
-    # The first release had only blocks, and never refined a thin one; nor does a given size.
-    block = replace(options, mesh_shape="block")
-    yield block
-    if options.cell_size is None:
-        yield replace(block, cell_size=plan_for(model, options, options.order).cell_size)
-        yield replace(block, cell_size=first_element_size(model, options))
-
-
-def first_element_size(model: Model, options: Options) -> float:
-    """The element size of the first release: for the files' own tables, kinks and all."""
-    level, order = sizing.LEVELS[options.accuracy], options.order or sizing.ORDER
-    soft = [p for p in model.pseudos.values() if not p.all_electron]
-    all_electron = model.all_electron.any()
-    widest = order * (level.all_electron_spacing if all_electron else level.spacing)
-    if not soft:
-        return widest
-    models = [AxisError(p, functional(p.functional or "lda")) for p in soft]
-    counts = np.array([Counter(model.symbols)[p.symbol] for p in soft])
-    ionised = 1.0 if all_electron else min(abs(model.charge) / float(model.valences.sum()), 1)
-    energy_factors, force_factors = sizing.egg_box_factors(soft, ionised)
-    target = level.accuracy.all_electron_target if all_electron else level.accuracy.pseudo_target
-
-    def excess(size: float) -> float:
-        ripples = [ripple(each, order, size) for each in models]
-        energy = counts @ (energy_factors * [r.energy for r in ripples]) / len(model.symbols)
-        force = (force_factors * [r.force for r in ripples]).max() if options.forces else 0.0
-        shares = (
-            energy / (sizing.ELEMENT_SHARE * target),
-            force / (sizing.FORCE_SHARE * level.force),
-        )
-        return float(max(shares))
-
-    return sizing.largest_size(excess, order * sizing.FINEST_SPACING, widest, noisy=False)

@@ -1,0 +1,241 @@
+"""The mesh's error in the energy, the forces and the stress: computed minus converged.
+
+The solution is put on the same elements at a higher order, where the Harris-Foulkes functional
+
+    L = E[ρ] - ∫ V ρ + Σ f ⟨ψ|H - ε B|ψ⟩ + Σ f ε
+
+shows the errors of the quadrature. The orbitals then relax under their residual r, and gain
+r·(H - ε B)⁻¹ r. What they could gain on the run's own mesh is the eigensolver's error, and is left
+out. A Dirichlet boundary that cuts a tail exp(-κr) of u = √ρ adds ∫ (∂u/∂n)² / 4κ.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ksfem.basis.density_grid import DensityGrid
+from ksfem.basis.exchange import summed
+from ksfem.basis.space import SpectralSpace
+from ksfem.eigensolvers.eigenvalues import Fermi
+from ksfem.eigensolvers.samples import SAMPLES_IN_GROUP, Sample
+from ksfem.eigensolvers.solver import Solver
+from ksfem.operators.fields import Densities, Potential
+from ksfem.properties.derivative_error import DerivativeError
+from ksfem.properties.sampled import Pencil, Sampled, products, reals, sampled_on
+from ksfem.scf.loop import Iteration
+from ksfem.scf.observables import POISSON_TOLERANCE
+from ksfem.scf.start import State
+from ksfem.scf.system import System
+from ksfem.settings import MeshTuning
+from ksfem.util.arrays import Floats
+from ksfem.util.krylov import conjugate_gradients
+
+ELEMENTS_AT_ONCE = 256
+ROWS = 2048  # that are summed in single precision
+LEAST_BINDING = 0.02  # Ha: a state that is hardly bound, or not at all, has no tail to speak of
+LEAST_DIAGONAL = 1.0  # Ha, of the preconditioner
+
+
+@dataclass(frozen=True, eq=False)
+class MeshError:
+    """Estimates in Ha and bohr, in the mesh's frame. Arrays by element are this rank's."""
+
+    total: float
+    boundary: Floats  # by element, and never negative
+    relaxation: Floats  # likewise
+    eigenvalues: float  # the largest in size near the Fermi level; zero if none is computed
+    forces: Floats | None = None  # (n_atoms, 3)
+    virial: Floats | None = None  # (3, 3)
+
+    def by_element(self, comm: MPI.Comm) -> Floats:
+        """Shares of the total. What the quadrature adds is shared as the relaxation is."""
+        boundary, relaxation = (comm.allreduce(p.sum()) for p in (self.boundary, self.relaxation))
+        return self.boundary + (self.total - boundary) / (relaxation or 1.0) * self.relaxation
+
+
+def estimate(
+    system: System,
+    finer: System,
+    state: State,
+    last: Iteration,
+    highest: float,
+    tuning: MeshTuning,
+    forces: bool = False,
+    virial: bool = False,
+) -> MeshError:
+    """The errors of a nearly converged state, by a system on the same elements at a higher order.
+
+    `highest` is its highest occupied eigenvalue. Collective.
+    """
+    model, space, low, high = system.model, system.space, sampled_on(system), sampled_on(finer)
+    parts = [
+        _Part(spin, fermi, s, s.samples(fermi, _sample_count(s, tuning, forces)))
+        for spin, (channel, fermi) in enumerate(zip(state.channels, last.fermis, strict=True))
+        for s in channel.solvers
+    ]
+    rho = DensityGrid(space, finer.space).interpolated(last.densities.rho)
+    for part in parts:
+        rho[part.spin] += model.degeneracy * _missed_density(low, high, part.samples)
+    densities = Densities(rho, last.densities.onsite)
+    energy, potential = system.potential(last.densities, POISSON_TOLERANCE)
+    total = energy - potential.dot(last.densities, space)
+    energy, exact = finer.potential(densities, POISSON_TOLERANCE)
+    exact = Potential(exact.local, potential.onsite)  # the on-site matrices are the same
+    total -= energy - exact.dot(densities, finer.space)
+
+    bands, eigenvalues, gains = 0.0, 0.0, np.zeros(high.space.size)
+    derivatives = DerivativeError(low, high, virial) if forces else None
+    lowest = min(part.solver.eigenvalues.lowest for part in parts)
+    for part in parts:
+        spectrum = part.solver.eigenvalues
+        mean = spectrum.band_energy(part.fermi) / max(spectrum.count(part.fermi), 1.0)
+        # B reaches 100 in a compact shell, so H - mean B would be far from positive.
+        shifted = Potential(exact.local - mean, _less_overlap(finer, exact, lowest))
+        pencils = [low.pencils(potential, part.spin)]
+        pencils += [high.pencils(each, part.spin) for each in (exact, shifted)]
+        for sample in part.samples:
+            own = [each(sample) for each in pencils]
+            errors, gained = _relax(low, high, own, sample, tuning, derivatives)
+            bands += model.degeneracy * float(errors @ sample.weights)
+            gains += model.degeneracy * gained
+            if part.solver.converges_eigenvalues:
+                near = _is_near(sample, part.fermi, model.cell is None, tuning)
+                eigenvalues = max(eigenvalues, float(np.abs(errors[near]).max(initial=0.0)))
+    boundary = _boundary_error(space, last.density.sum(axis=0), highest)
+    return MeshError(
+        float(total + low.summed(np.array(bands)) + space.comm.allreduce(boundary.sum())),
+        boundary,
+        _by_element(finer.space, high.whole(gains)),
+        space.comm.allreduce(eigenvalues, MPI.MAX),
+        *(derivatives.errors(last.densities, densities) if derivatives else ()),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One solver's share of the density matrix."""
+
+    spin: int
+    fermi: Fermi
+    solver: Solver[Any]
+    samples: Iterable[Sample]
+
+
+def _sample_count(solver: Solver[Any], tuning: MeshTuning, has_forces: bool) -> int:
+    """The noise of an energy falls with the number of states too, and that of a force does not."""
+    if solver.has_kpoints:
+        return tuning.bloch_samples
+    groups = tuning.samples_times_states // max(solver.count, 1) // SAMPLES_IN_GROUP
+    return max(max(groups, 1) * SAMPLES_IN_GROUP, has_forces * tuning.force_samples)
+
+
+def _less_overlap(system: System, potential: Potential, shift: float) -> dict[str, Floats]:
+    """The couplings D - shift Q."""
+    return {
+        name: potential.onsite[name] - (0.0 if each.overlap is None else shift * each.overlap)
+        for name, each in system.onsite.items()
+    }
+
+
+def _missed_density(low: Sampled, high: Sampled, samples: Iterable[Sample]) -> Floats:
+    """Σ weight |Iχ|² - I Σ weight |χ|²: what the density's nodes miss of the orbitals' squares."""
+    coarse, fine = np.zeros(low.space.size), np.zeros(high.space.size)
+    for sample in samples:
+        coarse += products(sample.vectors, sample.vectors, sample.weights)
+        vectors = high.interpolated(low, sample, sample.vectors)
+        fine += products(vectors, vectors, sample.weights)
+    grid = DensityGrid(low.system.space, high.system.space)
+    held = grid.interpolated(low.whole(coarse) / grid.orbital_space.mass)
+    return high.whole(fine) / grid.space.mass - held
+
+
+def _relax(
+    low: Sampled,
+    high: Sampled,
+    pencils: Sequence[Pencil],
+    sample: Sample,
+    tuning: MeshTuning,
+    derivatives: DerivativeError | None,
+) -> tuple[Floats, Floats]:
+    """The errors of χ†(H - ε B)χ for one group, and the weighted sum of its relaxation by dof.
+
+    `pencils` are that of the run, that of the higher order, and the latter less a mean eigenvalue.
+    """
+    comm, (coarse, fine, shifted) = high.space.comm, pencils
+    interpolated = partial(high.interpolated, low, sample)
+    own = coarse.residual(sample.vectors, sample.rotated, sample.energies)
+    vectors = interpolated(sample.vectors)
+    rotated = None if sample.rotated is None else interpolated(sample.rotated)
+    residual = fine.residual(vectors, rotated, sample.energies)
+    errors = _columns(comm, sample.vectors, own) - _columns(comm, vectors, residual)
+    own = interpolated(own)
+    residual -= own
+    del rotated
+    vectors = vectors if derivatives else vectors[:0].copy()
+    diagonal = high.kinetic_diagonal + np.maximum(shifted.potential, LEAST_DIAGONAL)
+    scale, change, left = (1 / diagonal).astype("f")[:, None], np.zeros_like(residual), -residual
+    steps = conjugate_gradients(
+        lambda v: reals(shifted.applied(v.view(residual.dtype))),
+        lambda v: scale * v,
+        reals(change),
+        reals(left),
+        lambda a, b: comm.allreduce(float(np.vdot(a, b))) or np.finfo(float).tiny,
+    )
+    next(islice(steps, tuning.relaxation_steps, None))
+    del steps
+    if derivatives:
+        derivatives.add(sample, vectors, change, residual)
+    left -= residual
+    errors += _columns(comm, change, left) - 2 * _columns(comm, change, own)
+    return errors, products(change, left, sample.weights)
+
+
+def _is_near(sample: Sample, fermi: Fermi, is_isolated: bool, tuning: MeshTuning) -> np.ndarray:
+    """Which vectors are eigenstates near the Fermi level. An unbound one has no limit."""
+    is_near = np.abs(sample.energies - fermi.level) < tuning.band_window
+    return sample.is_eigenstate & is_near & ((sample.energies < 0) | (not is_isolated))
+
+
+def _columns(comm: MPI.Comm, left: np.ndarray, right: np.ndarray) -> Floats:
+    """Re left† right for each column."""
+    parts = (
+        np.einsum("in,in->n", reals(left[k : k + ROWS]), reals(right[k : k + ROWS]))
+        for k in range(0, len(left) + 1, ROWS)
+    )
+    sums = np.sum(list(parts), axis=0, dtype=float)
+    return summed(comm, sums.reshape(left.shape[1], -1).sum(axis=1))
+
+
+def _by_element(space: SpectralSpace, values: Floats) -> Floats:
+    """Sums of values at the dofs. Elements share a node by their volumes."""
+    densities = space.with_ghosts(values / space.mass)
+    return np.sum(densities[space.nodes] * space.geometry.node_volumes(), axis=1)
+
+
+def _boundary_error(space: SpectralSpace, density: Floats, highest: float) -> Floats:
+    """(n_elements,): ∫ (∂u/∂n)² / 4κ on each element's Dirichlet faces."""
+    line, roots = space.line, space.with_ghosts(np.sqrt(np.abs(density)))
+    nodes = space.nodes.reshape(-1, *[space.order + 1] * 3)
+    is_outer = (space.nodes == space.n_local).any(axis=1)
+    errors = np.zeros(space.n_elements)
+    for elements in _batches(np.flatnonzero(is_outer)):
+        values, on_face = roots[nodes[elements]], nodes[elements] == space.n_local
+        # A general element counts as the parallelepiped of its mean edges.
+        corners = space.geometry.corners[elements].reshape(-1, 2, 2, 2, 3)
+        edges = np.stack([np.diff(corners, axis=3 - a).mean((1, 2, 3)) for a in range(3)], axis=1)
+        volumes, lengths = np.abs(np.linalg.det(edges)), np.linalg.norm(edges, axis=2)
+        for axis, length in enumerate(lengths.T):
+            slopes = np.tensordot(line.derivative[[0, -1]], values, (1, 1 + axis))
+            faces = np.moveaxis(on_face, 1 + axis, 0)[[0, -1]].all(axis=(2, 3))
+            squares = slopes**2 @ line.weights @ line.weights
+            errors[elements] += np.sum(faces * squares, axis=0) * volumes / length**3
+    return errors / (4 * np.sqrt(2 * max(-highest, LEAST_BINDING)))
+
+
+def _batches(elements: np.ndarray) -> Iterator[np.ndarray]:
+    return (elements[k : k + ELEMENTS_AT_ONCE] for k in range(0, len(elements), ELEMENTS_AT_ONCE))

@@ -1,0 +1,186 @@
+"""The estimate of a result's mesh error, and the finer meshes that follow from it. Collective."""
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ksfem.errors import InputError
+from ksfem.operators.fields import Densities
+from ksfem.output import report
+from ksfem.planning.discretisation import Discretisation, finer_system
+from ksfem.planning.pose import refined
+from ksfem.planning.problem import Problem
+from ksfem.planning.refinement import Excess, finer_plan, largest_errors
+from ksfem.properties import mesh_error
+from ksfem.result import MeshEstimate, Result
+from ksfem.scf.loop import Iteration
+from ksfem.scf.start import Resumption, Saved, State
+from ksfem.scf.system import System
+from ksfem.util.timing import Stopwatch
+from ksfem.workflows.brillouin import EdgeSearch
+from ksfem.workflows.converge import Resume
+from ksfem.workflows.cycles import Cycles, is_cut_short
+from ksfem.workflows.transfer import Carrier, Deformation, free_atoms, with_free_supports
+
+DOUBTFUL_MESH = 3.0  # times the target: a mesh that the user has chosen may miss it by less
+CARRIED_RESIDUAL = 0.02  # about that of a state from a coarser mesh
+
+
+@dataclass(frozen=True, eq=False)
+class _Finding:
+    """What one state shows of its mesh."""
+
+    estimate: MeshEstimate
+    excess: Excess
+    state: weakref.ref[State]
+    elements: object  # of the mesh's spec
+
+
+class Adaptation:
+    """Measures each mesh of a job, and refines it. Further geometries on it keep its estimate."""
+
+    def __init__(self, edges: EdgeSearch) -> None:
+        self._edges = edges
+        self._last: _Finding | None = None
+        self._settled: Sequence[dict[str, Any]] = ()  # the meshes that led to it, once it is kept
+
+    def first_cycle(
+        self, job: Cycles, problem: Problem, grid: Discretisation, resume: Resume | None, steps: int
+    ) -> Result:
+        """A geometry's first SCF cycle. It changes to a finer mesh as soon as it can tell.
+
+        `steps` are those in which the orbitals catch up.
+        """
+        finer: list[Problem | None] = []
+
+        def is_too_coarse(system: System, state: State, last: Iteration) -> bool:
+            if finer or last.residual > problem.options.settings.mesh.telling_residual:
+                return False
+            self._last, self._settled = _measure(problem, system, state, last, job.stopwatch), ()
+            finer.append(_finer_problem(problem, self._last.excess, job.stopwatch))
+            return finer[0] is not None
+
+        held = [job.cycle(problem, grid, resume, steps, is_too_coarse if problem.adapts else None)]
+        if not (finer and finer[0] and self._last):
+            return held.pop()
+        return _refined(job, _with_finding(held.pop(), self._last), finer[0])
+
+    def adapted(self, job: Cycles, result: Result) -> Result:
+        """The result on a mesh whose error is within its share of the target, if it can be had."""
+        if self._last and self._settled and self._last.elements is result.problem.spec.elements:
+            return replace(result, mesh_estimate=self._last.estimate, mesh_history=self._settled)
+        while not is_cut_short(result):
+            problem, last = result.problem, self._last
+            if last is None or last.state() is not result.state:
+                last = _measure(problem, result.system, result.state, result.last, job.stopwatch)
+            held, self._last = [_with_finding(result.timed(job.stopwatch), last)], last
+            del result
+            is_open = len(held[0].mesh_history) < problem.options.settings.mesh.most_meshes
+            if not (is_open and (finer := _finer_problem(problem, last.excess, job.stopwatch))):
+                self._settled = held[0].mesh_history
+                return _with_warning(replace(held[0], problem=problem.with_settled_mesh()))
+            result = self._edges.applied(_refined(job, held.pop(), finer), job.stopwatch)
+        return result
+
+
+def measured_anew(result: Result, stopwatch: Stopwatch) -> Result:
+    """The result with the estimate of its own geometry, in place of an earlier one's."""
+    found = _measure(result.problem, result.system, result.state, result.last, stopwatch)
+    return _with_warning(replace(result.timed(stopwatch), mesh_estimate=found.estimate))
+
+
+def _measure(
+    problem: Problem, system: System, state: State, last: Iteration, stopwatch: Stopwatch
+) -> _Finding:
+    options, comm = problem.options, problem.comm
+    pairs = zip(state.channels, last.fermis, strict=True)
+    highest = max(min(c.valence.eigenvalues.highest_occupied(f), f.level) for c, f in pairs)
+    with stopwatch("mesh error"):
+        parts = system, finer_system(problem, system.space), state, last, highest
+        error = mesh_error.estimate(*parts, options.settings.mesh, options.forces, options.stress)
+        del parts
+    energy, force, stress = comm.bcast((error.total, *largest_errors(problem, error)))
+    estimate = MeshEstimate(energy, force, stress, error.by_element(comm))
+    excess = Excess.of(problem, system.space, error, highest)
+    return _Finding(estimate, excess, weakref.ref(state), problem.spec.elements)
+
+
+def _with_finding(result: Result, finding: _Finding) -> Result:
+    iterations = result.iterations - sum(mesh["iterations"] for mesh in result.mesh_history)
+    entry = {"n_dofs": result.n_dofs, "iterations": iterations, "error_ha": finding.estimate.energy}
+    return replace(
+        result, mesh_estimate=finding.estimate, mesh_history=(*result.mesh_history, entry)
+    )
+
+
+def _finer_problem(problem: Problem, excess: Excess, stopwatch: Stopwatch) -> Problem | None:
+    """The problem on the next mesh, if this one misses the target and may be refined."""
+    plan = finer_plan(problem, excess) if excess.largest > 1 and problem.adapts else None
+    with stopwatch("input"):
+        return refined(problem, plan) if plan else None
+
+
+def _refined(job: Cycles, result: Result, finer: Problem) -> Result:
+    """An SCF cycle on the finer mesh. It frees the result, unless the caller holds that."""
+    cause = f"mesh errs by about {report.mesh_errors(result)}"
+    if shortage := job.shortage(finer):
+        raise InputError(
+            f"the {cause}, but on a finer one {shortage} --no-adapt with --restart accepts the "
+            "mesh as it is."
+        )
+    job.progress.say(f"The {cause}, so it is refined. {report.mesh_line(finer)}")
+    grid, memory = job.discretise(finer), finer.estimate.memory_mb
+    has_room = finer.options.settings.path.carrying_memory * memory < job.available_mb()
+    with job.stopwatch("start"):
+        resume = _carried(result, finer, grid, has_room)
+    history, meshes, kpoint_error = result.history, result.mesh_history, result.kpoint_error
+    del result
+    found = job.cycle(finer, grid, resume)
+    history = history + found.history
+    return replace(found, history=history, mesh_history=meshes, kpoint_error=kpoint_error)
+
+
+def _carried(result: Result, finer: Problem, grid: Discretisation, has_room: bool) -> Resume:
+    """An initial guess on the finer mesh. It frees the result's orbitals.
+
+    They are carried over only if there is room for both copies.
+    """
+    old, state = result.system, result.state
+    saved: Saved = with_free_supports(state.saved()) if has_room else []
+    state.channels.clear()
+    carrier = Carrier(Deformation.between(result.problem, finer), old.space, grid)
+    bonding = carrier.density(state.density - free_atoms(old.model, old.integrator).mean(axis=0))
+    onsite = {n: e.exported(state.densities.onsite[n], old.space) for n, e in old.onsite.items()}
+    held = [saved and carrier.solvers(saved)]
+
+    def resume(system: System) -> Resumption:
+        rho = bonding + free_atoms(system.model, system.integrator).mean(axis=0)
+        matrices = {n: system.onsite[n].imported(m, system.space) for n, m in onsite.items()}
+        missing = system.model.electrons - system.electrons(Densities(rho, matrices)).sum()
+        rho *= 1 + missing / system.space.integrate(rho)
+        return Resumption(rho, held.pop() or None, CARRIED_RESIDUAL, onsite=matrices)
+
+    return resume
+
+
+def _with_warning(result: Result) -> Result:
+    """The result with a warning if its mesh misses the target; unconverged, if that is useless."""
+    problem, excess = result.problem, result.mesh_excess
+    is_chosen = problem.has_own_mesh or problem.options.like
+    if not result.converged or excess <= (DOUBTFUL_MESH if is_chosen else 1):
+        return result
+    remedy = "Refine it or raise --order" if is_chosen else "Give a smaller --cell-size"
+    remedy = remedy if is_chosen or problem.options.adapt else "Leave out --no-adapt"
+    message = (
+        f"the mesh errs by about {report.mesh_errors(result)}, which is {excess:.1f} times the "
+        f"target of --accuracy {problem.options.accuracy}. {remedy}; `mesh_error` in density.vtu "
+        "shows where the error lies."
+    )
+    is_useless = (
+        result.mesh_error or 0
+    ) > problem.options.settings.planner.useless_mesh * problem.target
+    if problem.has_given_elements and is_useless:
+        advice = f"The SCF cycle has converged, but {message}"
+        return replace(result, converged=False, advice=advice)
+    return replace(result, warnings=(*result.warnings, message))
