@@ -3,7 +3,8 @@
 They are for tests and developers, and are no stable interface. Energies are in Ha.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -181,24 +182,37 @@ class PlannerTuning:
 class MeshTuning:
     """The estimate of a mesh's error, and the refinement that follows from it."""
 
-    # The first mesh expects these errors, over a free atom's ripple along one axis: in the energy
-    # with and without the egg-box correction, and in a force. They set how often it is refined.
-    left_of_ripple: float = 0.7
-    uncorrected_ripple: float = 3.0
-    left_of_force: float = 1.0
+    # The first mesh expects these errors, over a free atom's ripple along one axis. They set how
+    # often it is refined. In the energy: of the charge within the egg-box correction's reach, of
+    # that beyond it, and without the correction. Then in the RMS force.
+    left_of_core: float = 0.35
+    left_of_tail: float = 1.6
+    uncorrected: float = 1.5
+    left_of_force: float = 0.5
     telling_residual: float = 0.015  # of the density: from here on, a state shows its mesh's error
     extra_order: int = 2
-    relaxation_steps: int = 4  # of conjugate gradients
+    relaxation_steps: int = 6  # of conjugate gradients
     # How many vectors stand for the states. Up to 32 states are their own.
     samples_times_states: int = 32**2
     force_samples: int = 32  # at least, with forces
     bloch_samples: int = 64  # bands times k-points
     band_window: float = 0.2  # from the Fermi level: the eigenvalues that must be converged
     band_tolerance: float = 10.0  # of each, over the target for an atom's energy
-    doubt: float = 0.04  # the estimate may err by this share of the orbitals' relaxation
+    # The estimates may err by these shares of the orbitals' relaxation: that of the energy, of a
+    # force per atom and bohr, and of the virial.
+    doubt: float = 0.04
+    force_doubt: float = 0.4
+    stress_doubt: float = 1.0
     power: float = 8.0  # errors go about as this power of the element size
     aim: float = 0.5  # of the tolerance, for a refined mesh
     most_meshes: int = 6
+    caution: float = 2.5  # times the energy's factors, for a mesh that no run can measure or refine
+
+    def cautious(self) -> "MeshTuning":
+        """The tuning for a first mesh that must also be the last."""
+        names = "left_of_core", "left_of_tail", "uncorrected"
+        factors: dict[str, Any] = {name: self.caution * getattr(self, name) for name in names}
+        return replace(self, **factors)
 
 
 @dataclass(frozen=True)

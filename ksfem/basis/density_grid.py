@@ -78,14 +78,18 @@ class DensityGrid:
 
 
 def element_values(
-    space: SpectralSpace, vectors: np.ndarray, phases: np.ndarray | None
+    space: SpectralSpace,
+    vectors: np.ndarray,
+    phases: np.ndarray | None,
+    elements: Integers | None = None,
 ) -> Iterator[tuple[Integers, np.ndarray]]:
     """A few elements at a time, and the nodal values (elements, n³, m) of Löwdin coefficients."""
     table, real = np.zeros((space.n_local + 1, vectors.shape[1]), vectors.dtype), vectors.real.dtype
     np.multiply(vectors, space.lowdin[: space.size, None].astype(real), table[: space.size])
     space.exchange.add(table.view(real))
-    for first in range(0, space.n_elements, ELEMENTS_AT_ONCE):
-        own = np.arange(first, min(first + ELEMENTS_AT_ONCE, space.n_elements))
+    elements = np.arange(space.n_elements) if elements is None else elements
+    for first in range(0, len(elements), ELEMENTS_AT_ONCE):
+        own = elements[first : first + ELEMENTS_AT_ONCE]
         values = table.take(space.nodes[own], axis=0)
         if phases is not None:
             _wrap(values, space.wraps[own], phases)

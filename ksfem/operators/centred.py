@@ -230,14 +230,23 @@ class Integrator:
         return self._neighbours(points, TOUCHING)[0]
 
     def orbitals(
-        self, functions: Sequence[Centred], count: int, dtype: DTypeLike, smooth: bool = True
+        self,
+        functions: Sequence[Centred],
+        count: int,
+        dtype: DTypeLike,
+        smooth: bool = True,
+        groups: slice = slice(None),
     ) -> Orbitals:
-        """Löwdin coefficients ∫ f N_i / √m_i, each function added to the column of its label."""
-        space = self.space
+        """Löwdin coefficients ∫ f N_i / √m_i, each function added to the column of its label.
+
+        The columns outside these `groups` stay zero.
+        """
+        space, chosen = self.space, np.arange(group_count(count))[groups]
         jobs = []
         for function in map(self._with_images, functions):
             for rule, elements, centres in self._jobs(function, smooth):
                 order = np.argsort(function.labels[centres], kind="stable")
+                order = order[np.isin(function.labels[centres[order]] // WIDTH, chosen)]
                 labels = function.labels[centres[order]]
                 jobs.append((function, rule, elements[order], centres[order], labels))
         none = [np.zeros(0, dtype=int)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -79,16 +80,35 @@ class Projectors:
         centres: Integers | None = None,
     ) -> Projectors:
         """Keep each function on the blocks where its norm exceeds `tolerance` of the whole."""
-        space, count, norms = functions.space, functions.count, functions.squares()
-        limits = tolerance**2 * in_groups(norms)[functions.groups]
-        kept, lanes = np.nonzero(functions.block_squares() > limits)
-        numbers, firsts = functions.groups[kept] * WIDTH + lanes, functions.offsets[kept] * WIDTH
-        data = functions.data.astype(float, copy=False)
-        pieces = Pieces(functions.elements[kept], numbers, firsts + lanes, WIDTH, data)
-        sizes = summed(space.comm, np.bincount(numbers, functions.sizes[kept], count))
-        scales = None if centres is None else np.sqrt(norms / np.maximum(sizes, 1))
-        blocks = blocks or BlockDiagonal.diagonal(count)
-        return Projectors.of(space, pieces, blocks, centres, scales)
+        return Projectors.from_parts([functions], tolerance, blocks, centres)
+
+    @staticmethod
+    def from_parts(
+        parts: Iterable[Orbitals],
+        tolerance: float,
+        blocks: BlockDiagonal | None = None,
+        centres: Integers | None = None,
+    ) -> Projectors:
+        """The same for a few groups at a time, since as orbitals they take thrice the memory."""
+        found, norms = [], np.zeros(1)
+        for functions in parts:
+            space, count, own = functions.space, functions.count, functions.squares()
+            limits, norms = tolerance**2 * in_groups(own)[functions.groups], norms + own
+            kept, lanes = np.nonzero(functions.block_squares() > limits)
+            sizes = functions.sizes[kept]
+            values = functions.data[runs(functions.offsets[kept], sizes), np.repeat(lanes, sizes)]
+            found.append((functions.elements[kept], functions.groups[kept] * WIDTH + lanes, values))
+            del functions
+        elements, numbers, data = map(np.concatenate, zip(*found, strict=True))
+        del found, values
+        order, sizes = np.lexsort([numbers, elements]), space.sizes[elements]
+        firsts, data = np.cumsum(sizes) - sizes, data.astype(float, copy=False)
+        pieces = Pieces(elements[order], numbers[order], firsts[order], 1, data)
+        totals = summed(space.comm, np.bincount(numbers, sizes, count))
+        scales = None if centres is None else np.sqrt(norms / np.maximum(totals, 1))
+        return Projectors.of(
+            space, pieces, blocks or BlockDiagonal.diagonal(count), centres, scales
+        )
 
     def __add__(self, other: Projectors) -> Projectors:
         """Both sets as one, cached while `other` lives: only couplings change between steps."""

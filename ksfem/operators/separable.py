@@ -6,7 +6,7 @@ H += Σ |f_p⟩ D_pq ⟨f_q|,    B += Σ |f_p⟩ Q_pq ⟨f_q|
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from weakref import WeakKeyDictionary
@@ -26,6 +26,7 @@ from ksfem.operators.projectors import Projectors
 from ksfem.util.arrays import Complexes, Floats, Integers
 
 NEGLIGIBLE_PIECE = 1e-6  # of a function's norm
+LEAST_PART, MOST_PARTS = 128, 8  # projectors that are integrated at once, and such parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +103,11 @@ class Functions(ABC):
     @cached_property
     def projectors(self) -> Projectors:
         """The functions at Γ, as the kernel takes them."""
-        return Projectors.from_functions(
-            self.real(np.float64), self.tolerance, self.blocks, self.centres
-        )
+        return Projectors.from_parts(self._in_parts(), self.tolerance, self.blocks, self.centres)
+
+    def _in_parts(self) -> Iterator[Orbitals]:
+        """The functions at Γ in double precision, some groups at a time."""
+        yield self.real(np.float64)
 
 
 class Local(Functions):
@@ -127,6 +130,13 @@ class Local(Functions):
     def real(self, dtype: DTypeLike) -> Orbitals:
         """The functions at Γ, on the whole space."""
         return self.integrator.orbitals(self.parts, self.blocks.count, dtype)
+
+    def _in_parts(self) -> Iterator[Orbitals]:
+        count = self.blocks.count
+        turns = min(count // LEAST_PART + 1, MOST_PARTS)
+        for turn in range(turns):
+            groups = slice(turn, None, turns)  # neighbouring ones would all lie on one rank
+            yield self.integrator.orbitals(self.parts, count, np.float64, groups=groups)
 
     def images(self, space: SpectralSpace) -> Images | None:
         """Their periodic images, or None if they are stored as `BlochSums`."""

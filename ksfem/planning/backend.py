@@ -54,6 +54,10 @@ class Backend:
             )
         return replace(self, is_assembled=self.is_assembled or on_space)
 
+    def where_needed(self) -> "Backend":
+        """The fast backend, unless the forms need assembly."""
+        return replace(self, is_assembled=bool(self.cause))
+
     def notes(self, order: int) -> Iterator[str]:
         """Lines for the log on the choice of backend."""
         if self.cause:

@@ -53,6 +53,8 @@ DENSE_MATRICES = 8  # N×N matrices that the dense eigenproblem holds on each ra
 TILED_MATRICES = 7.0  # counted, over all ranks: two pencils and the filter's vectors
 PROJECTOR_BYTES = 15.0  # counted, for each value: its bundles in both precisions, and truncated
 COMPENSATION_BYTES = 9 * 12.0  # counted, for each node: nine multipoles in a sparse matrix
+SAMPLE_BYTES, BLOCH_SAMPLE_BYTES = 330.0, 1000.0  # counted, for each node of the higher order
+ELEMENT_MB = 100.0  # on each rank: the tables of Basix for that order
 BUFFER_MB = 150.0  # counted, on each rank of a tiled run: a panel's copies, and a batch of sweeps
 
 
@@ -62,7 +64,14 @@ class Estimate:
 
     n_dofs: int
     n_states: int
-    memory_mb: float
+    least_mb: float  # without the estimate of the mesh's error
+    held_mb: float  # of that, between two iterations
+    measuring_mb: float = 0.0  # what that estimate needs besides; zero if it is left out
+
+    @property
+    def memory_mb(self) -> float:
+        """The peak."""
+        return max(self.least_mb, self.held_mb + self.measuring_mb)
 
 
 def count_dofs(mesh: HexMesh, order: int) -> int:
@@ -131,6 +140,14 @@ def density_grid_mb(model: Model, mesh: HexMesh, order: int) -> float:
     return fields * len(mesh.cells) * order**3 / 2**20
 
 
+def measuring_mb(model: Model, mesh: HexMesh, order: int, n_ranks: int) -> float:
+    """The memory of the system at this higher order, and of one group of samples in it."""
+    pools = min(len(model.kpoints), n_ranks) if model.kpoints and model.has_kpoints else 1
+    vectors = BLOCH_SAMPLE_BYTES if model.has_kpoints else SAMPLE_BYTES
+    each_pool = vectors * len(mesh.cells) * order**3 + paw_bytes(model, mesh, order)
+    return ELEMENT_MB * n_ranks + density_grid_mb(model, mesh, order) + pools * each_pool / 2**20
+
+
 def estimate(
     model: Model, mesh: HexMesh, order: int, method: Method, n_ranks: int, n_dofs: int | None = None
 ) -> Estimate:
@@ -169,4 +186,5 @@ def estimate(
     total += paw_bytes(model, mesh, order)
     total += BUFFER_MB * 2**20 * n_ranks * is_tiled(n_ranks, states)
     states += guess.core_states(model, method.tuning.slices)
-    return Estimate(n_dofs, states, RANK_MB * n_ranks + float(total) / 2**20)
+    peak = RANK_MB * n_ranks + float(total) / 2**20
+    return Estimate(n_dofs, states, peak, peak - n_dofs * size * float(besides) / 2**20)

@@ -263,7 +263,9 @@ def method_and_cost(
     points = coarse_points * (AT_COARSE_POINTS + pools) if coarse_points else len(model.kpoints)
     held = model.n_spins * points * bands * size + pools * each_pool
     fields = cost.FIELD_BYTES + cost.GENERAL_ELEMENT_BYTES + model.n_spins * cost.SPIN_BYTES
-    return method, cost.Estimate(n_dofs, bands, fixed + n_dofs * float(held + fields) / 2**20)
+    peak = fixed + n_dofs * float(held + fields) / 2**20
+    workspace = n_dofs * pools * float(max(RITZ_BYTES * bands, start)) / 2**20
+    return method, cost.Estimate(n_dofs, bands, peak, peak - workspace)
 
 
 def _refuse_with_kpoints(options: Options, layout: Layout) -> None:

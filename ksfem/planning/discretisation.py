@@ -50,12 +50,11 @@ class Discretisation:
 
 
 def finer_system(problem: Problem, space: SpectralSpace) -> System:
-    """The problem on the same elements at a higher order, for the estimate of the mesh's error.
-
-    It takes the fast kernel unless the forms need assembly.
-    """
-    tuning, backend = problem.options.settings, problem.backend
-    problem = replace(problem, backend=replace(backend, is_assembled=bool(backend.cause)))
+    """The problem on the same elements at a higher order, to estimate the mesh's error."""
+    tuning, problem = (
+        problem.options.settings,
+        replace(problem, backend=problem.backend.where_needed()),
+    )
     finer = space.at_order(space.order + tuning.mesh.extra_order)
     grid = DensityGrid.of(finer, max(problem.options.density_order or 0, finer.order))
     fields = (grid, _poisson(problem, grid.space)) if grid.is_finer else None

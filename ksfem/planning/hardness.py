@@ -39,6 +39,14 @@ def shell_radii(pseudo: Pseudopotential) -> list[float]:
     return [float(np.trapezoid(each * r, r) / n) for each, n in zip(squares, norms, strict=True)]
 
 
+def share_beyond(pseudo: Pseudopotential, radius: float) -> float:
+    """The share of the valence charge that lies further out."""
+    charge = sum(o.occupation * (pseudo.r * o.values) ** 2 for o in _occupied(pseudo))
+    return (
+        float(np.interp(radius, pseudo.r, _beyond(np.asarray(charge), pseudo.r))) / pseudo.valence
+    )
+
+
 def density_radius(pseudo: Pseudopotential, density: float) -> float:
     """The radius beyond which the atom's density stays below `density`."""
     total = sum(o.occupation * o.values**2 for o in _occupied(pseudo)) / (4 * np.pi)

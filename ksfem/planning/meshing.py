@@ -69,6 +69,8 @@ def isolated_mesh_spec(
         return plan.sizes.get(symbol) or scale * plan_for(alone, options, plan.order).cell_size
 
     frame = best_frame(model.positions, first.margin)
+    if not (adapted or options.cell_size or plan.innermost):
+        plan = sizing.with_fewer_planes(plan, model.symbols, frame.to_mesh(model.positions))
     return replace(built_in_spec(model, atoms, options, plan, frame, size), settled=False)
 
 

@@ -125,8 +125,8 @@ def with_choices(problem: Problem, moments: Floats | None = None, **choices: Any
     return replace(problem, options=options, model=model, method=method, estimate=estimate)
 
 
-def refined(problem: Problem, plan: MeshPlan) -> Problem:
-    """The problem with all its choices and its k-points, on the mesh of this plan. Collective."""
+def refined(problem: Problem, plan: MeshPlan | None) -> Problem:
+    """The problem with all its choices and k-points, on the mesh of a plan or else the first."""
     found = remeshed(problem, problem.atoms.positions, adapted=plan)
     if (old := problem.layout) and (new := found.layout):
         grid = {n: getattr(old, n) for n in ("kgrid", "kgrid_on_mesh", "kgrid_settled")}
@@ -248,12 +248,14 @@ def _method_and_cost(
             options = replace(options, basis="filtered")
         method = method_for(model, mesh, order, options)
         estimate = cost.estimate(model, mesh, order, method, n_ranks)
-    memory = estimate.memory_mb + backend.memory_mb(len(mesh.cells), order)
+    more, elements = backend.memory_mb(len(mesh.cells), order), len(mesh.cells)
     if (finer := options.density_order or 0) > order:
-        memory += cost.density_grid_mb(model, mesh, finer) + backend.memory_mb(
-            len(mesh.cells), finer
-        )
-    return method, replace(estimate, memory_mb=memory)
+        more += cost.density_grid_mb(model, mesh, finer) + backend.memory_mb(elements, finer)
+    higher = order + options.settings.mesh.extra_order
+    measuring = cost.measuring_mb(model, mesh, higher, n_ranks)
+    measuring += backend.where_needed().memory_mb(elements, higher)
+    least, held = estimate.least_mb + more, estimate.held_mb + more
+    return method, replace(estimate, least_mb=least, held_mb=held, measuring_mb=measuring)
 
 
 def _check_sizes(estimate: cost.Estimate, options: Options) -> None:

@@ -15,8 +15,11 @@ from ksfem.planning.shares import Shares
 from ksfem.planning.sizing import MeshPlan
 from ksfem.properties.mesh_error import LEAST_BINDING, MeshError
 
-LEAST_STEP, MOST_STEP = 0.92, 0.65  # factors of the element size
+LEAST_STEP, MOST_STEP = 0.88, 0.65  # factors of the element size
+# Of the target, for mesh and k-points. The estimate lacks the error of the higher order itself.
+MOST_SHARE = 0.75
 OUTER_SHARE = 0.3  # of the tolerance: layers or a boundary that cost more are moved outwards
+LAYER_QUADRATURE = 2.0  # times the relaxation in the layers
 MARGIN_STEP = 0.3  # of an element
 MOST_STRETCH = 0.5  # of the vacuum, in one step
 
@@ -36,8 +39,7 @@ class Excess:
     def of(problem: Problem, space: SpectralSpace, error: MeshError, highest: float) -> "Excess":
         """For a state whose `highest` occupied eigenvalue is given. Collective."""
         options, tuning, comm = problem.options, problem.options.settings.mesh, problem.comm
-        shares, level = Shares.of(problem.model, options), sizing.LEVELS[options.accuracy]
-        allowed = (shares.elements + shares.boundary) * problem.target
+        level, allowed = sizing.LEVELS[options.accuracy], _share(problem, error) * problem.target
         in_layers = error.relaxation[_is_layer(problem.plan, space)]
         layers, boundary, relaxation = (
             comm.allreduce(float(part.sum())) / allowed
@@ -45,9 +47,15 @@ class Excess:
         )
         elements = error.total / allowed - layers - boundary
         band = tuning.band_tolerance * problem.target / len(problem.atoms)
-        force, stress = largest_errors(problem, error)
-        derivatives = max((force or 0.0) / level.force, (stress or 0.0) / level.stress)
-        others = max(error.eigenvalues / band, derivatives / sizing.FORCE_SHARE)
+        others, (force, stress) = error.eigenvalues / band, largest_errors(problem, error)
+        if force is not None:
+            force += tuning.force_doubt * relaxation * allowed / len(problem.atoms)
+            others = max(others, force / (sizing.FORCE_SHARE * level.force))
+        if stress is not None:
+            stress += problem.user_stress(tuning.stress_doubt * relaxation * allowed * np.eye(3))[
+                0, 0
+            ]
+            others = max(others, float(stress) / (sizing.FORCE_SHARE * level.stress))
         # No vacuum holds a state that is not bound.
         boundary *= -highest > LEAST_BINDING
         found = Excess(elements, layers, boundary, tuning.doubt * relaxation, others, -highest)
@@ -64,6 +72,16 @@ class Excess:
         return max(self.energy, self.others)
 
 
+def _share(problem: Problem, error: MeshError) -> float:
+    """The mesh's share of the target. It has the solver's too, unless their errors add."""
+    shares = Shares.of(problem.model, problem.options)
+    own, is_added_to = (
+        shares.elements + shares.boundary,
+        not problem.method.is_dense and error.total > 0,
+    )
+    return own if is_added_to else max(own, MOST_SHARE - shares.kpoints)
+
+
 def largest_errors(problem: Problem, error: MeshError) -> tuple[float | None, float | None]:
     """Those of a component of a force and of the stress, in the user's frame."""
     forces = None if error.forces is None else problem.user_vectors(error.forces)
@@ -77,17 +95,18 @@ def largest_errors(problem: Problem, error: MeshError) -> tuple[float | None, fl
 def finer_plan(problem: Problem, excess: Excess) -> MeshPlan | None:
     """Sizes that should meet the target; None if those that the options leave open cannot."""
     plan, options, tuning = problem.plan, problem.options, problem.options.settings.mesh
-    left = excess
-    if excess.boundary > OUTER_SHARE and options.vacuum is None:
+    left, wider = excess, MARGIN_STEP * plan.cell_size
+    if excess.layers > OUTER_SHARE and max(plan.margins.values()) + wider < plan.vacuum / 2:
+        plan = replace(plan, margins={symbol: m + wider for symbol, m in plan.margins.items()})
+        # A layer that cannot follow the tails also errs in its quadrature, and at the boundary.
+        elements = max(abs(excess.elements) - LAYER_QUADRATURE * excess.layers, 0.0)
+        left = replace(left, elements=elements, layers=OUTER_SHARE / 3, boundary=0.0)
+    elif excess.boundary > OUTER_SHARE and options.vacuum is None:
         further = np.log(3 * excess.boundary / OUTER_SHARE) / (2 * np.sqrt(2 * excess.binding))
         further = round(min(float(further), MOST_STRETCH * plan.vacuum), 2)
         reaches = {symbol: reach + further for symbol, reach in plan.reaches.items()}
         plan = replace(plan, vacuum=plan.vacuum + further, reaches=reaches)
         left = replace(left, boundary=OUTER_SHARE / 3)
-    wider = MARGIN_STEP * plan.cell_size
-    if excess.layers > OUTER_SHARE and max(plan.margins.values()) + wider < plan.vacuum / 2:
-        plan = replace(plan, margins={symbol: m + wider for symbol, m in plan.margins.items()})
-        left = replace(left, layers=OUTER_SHARE / 3)
     inside = abs(left.elements) + left.layers + left.doubt
     if max(min(left.energy, inside / (1 - OUTER_SHARE)), left.others) > 1:
         factor = (tuning.aim / max(inside, left.others)) ** (1 / tuning.power)

@@ -7,8 +7,8 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, dataclass, field
-from math import ceil, inf, log
+from dataclasses import astuple, dataclass, field, replace
+from math import ceil, inf, log, sqrt
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,13 @@ from ksfem.mesh.nuclear import nuclear_mesh
 from ksfem.model import GAUSSIAN_RANGE
 from ksfem.planning import accuracy as targets
 from ksfem.planning import hardness
-from ksfem.planning.hardness import boundary_distance, density_radius, ripple, shell_radii
+from ksfem.planning.hardness import (
+    boundary_distance,
+    density_radius,
+    ripple,
+    share_beyond,
+    shell_radii,
+)
 from ksfem.settings import DEFAULTS, MeshTuning
 from ksfem.terms import rounding, spike
 from ksfem.util import cache
@@ -61,6 +67,7 @@ GROWTH = 2.5  # of the vacuum layers
 LEAST_VACUUM = GAUSSIAN_RANGE
 ANION_STRETCH = 1.6  # of the vacuum: an extra electron's eigenvalue lies about 2.5 times higher
 FORCE_MARGIN = 0.4  # bohr more of fine elements, in which atoms can also move
+STRETCH = 0.2  # of an element: what the first elements of an axis may gain together, to save one
 MARGIN_SLACK = 0.08  # this share of an element is not worth one more; the margins yield instead
 # Element sizes over the order, in bohr. Finer elements resolve only the noise of a file's tables,
 # and in coarser ones a free atom tells nothing of its bonds.
@@ -125,10 +132,12 @@ def plan(
     level = LEVELS[accuracy]
     nuclei = {symbol: p.valence for symbol, p in pseudos.items() if p.all_electron}
     order = order or (_all_electron_order(nuclei, symbols, level) if nuclei else ORDER)
-    left = tuning.left_of_ripple if corrected and not nuclei else tuning.uncorrected_ripple
-    settings = Counter(symbols), level, order, (left, forces * tuning.left_of_force)
-    cell_size = cell_size or _stored_size(pseudos, *settings)
+    ends = tuning.left_of_core, tuning.left_of_tail
+    ends = ends if corrected and not nuclei else (tuning.uncorrected, tuning.uncorrected)
+    # The largest of n normal errors is about √(2 ln n) times their RMS.
+    largest = forces * round(tuning.left_of_force * sqrt(2 * log(3 * max(len(symbols), 1))), 2)
     margins = {symbol: _margin(p, level) + forces * FORCE_MARGIN for symbol, p in pseudos.items()}
+    cell_size = cell_size or _stored_size(pseudos, Counter(symbols), level, order, ends, largest)
     if nuclei:
         margins = dict.fromkeys(pseudos, max(margins.values()))
     share = ALL_ELECTRON_BOUNDARY_SHARE if nuclei else BOUNDARY_SHARE
@@ -167,6 +176,22 @@ def count_fine_elements(plan: MeshPlan, x: Floats, margins: Floats) -> int:
     return max(1, ceil(width / plan.cell_size - MARGIN_SLACK))
 
 
+def with_fewer_planes(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> MeshPlan:
+    """The plan with slightly longer elements, if that saves more than their volume gains."""
+    margins = by_atom(plan.margins, symbols)[:, None]
+    widths = (positions + margins).max(axis=0) - (positions - margins).min(axis=0)
+    counts = np.ceil(widths / plan.cell_size - MARGIN_SLACK)
+    fitting = np.ceil(1e3 * widths / (np.maximum(counts - 1, 1) + MARGIN_SLACK)) / 1e3
+    sizes = fitting[
+        (plan.cell_size < fitting) & (fitting < (1 + STRETCH / counts) * plan.cell_size)
+    ]
+
+    def volume(size: float) -> float:
+        return float(np.prod(size * (np.ceil(widths / size - MARGIN_SLACK) + 2)))
+
+    return replace(plan, cell_size=min([plan.cell_size, *sizes.tolist()], key=volume))
+
+
 def nonperiodic_planes(plan: MeshPlan, x: Floats, margins: Floats) -> Floats:
     """The planes along a non-periodic direction: fine elements, then vacuum layers."""
     low, high = (x - margins).min(), (x + margins).max()
@@ -193,11 +218,12 @@ def _element_size(
     counts: Mapping[str, int],
     level: MeshRules,
     order: int,
-    factors: tuple[float, float],
+    of_energy: tuple[float, float],
+    of_force: float,
 ) -> float:
     """The largest size at which the free atoms' ripples in energy and force meet the target.
 
-    Each counts with its `factors`.
+    Each counts with a factor. `of_energy` has those of an atom's inner and outer charge.
     """
     soft = [rounding.rounded(pseudo) for pseudo in pseudos.values() if not pseudo.all_electron]
     is_mixed = len(soft) < len(pseudos)
@@ -206,12 +232,14 @@ def _element_size(
         return widest
     models = [AxisError(p, functional(p.functional or "lda")) for p in soft]
     atoms = np.array([counts.get(p.symbol, 0) for p in soft])
+    factors = np.interp([share_beyond(p, axis_error.FAR) for p in soft], [0, 1], of_energy)
     allowed = ELEMENT_SHARE * _energy_target(level, is_mixed), FORCE_SHARE * level.force
 
     def excess(size: float) -> float:
         energies, forces = np.array([astuple(ripple(model, order, size)) for model in models]).T
+        energies *= factors
         energy = atoms @ energies / sum(counts.values()) if counts else energies.max()
-        return float(np.max(np.multiply(factors, [energy, forces.max()]) / allowed))
+        return float(max(energy / allowed[0], of_force * forces.max() / allowed[1]))
 
     return largest_size(excess, order * FINEST_SPACING, widest, noisy=True)
 

@@ -6,10 +6,10 @@ The solution is put on the same elements at a higher order, where the Harris-Fou
 
 shows the errors of the quadrature. The orbitals then relax under their residual r, and gain
 r·(H - ε B)⁻¹ r. What they could gain on the run's own mesh is the eigensolver's error, and is left
-out. A Dirichlet boundary that cuts a tail exp(-κr) of u = √ρ adds ∫ (∂u/∂n)² / 4κ.
+out. A Dirichlet boundary that cuts a tail exp(-κr) adds Σ f ∫ |∂ψ/∂n|² / 4κ.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ksfem.basis.density_grid import DensityGrid
+from ksfem.basis.density_grid import DensityGrid, element_values
 from ksfem.basis.exchange import summed
 from ksfem.basis.space import SpectralSpace
 from ksfem.eigensolvers.eigenvalues import Fermi
@@ -35,7 +35,6 @@ from ksfem.settings import MeshTuning
 from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
 
-ELEMENTS_AT_ONCE = 256
 ROWS = 2048  # that are summed in single precision
 LEAST_BINDING = 0.02  # Ha: a state that is hardly bound, or not at all, has no tail to speak of
 LEAST_DIAGONAL = 1.0  # Ha, of the preconditioner
@@ -88,7 +87,7 @@ def estimate(
     exact = Potential(exact.local, potential.onsite)  # the on-site matrices are the same
     total -= energy - exact.dot(densities, finer.space)
 
-    bands, eigenvalues, gains = 0.0, 0.0, np.zeros(high.space.size)
+    bands, eigenvalues, gains, flux = 0.0, 0.0, np.zeros(high.space.size), np.zeros(low.space.size)
     derivatives = DerivativeError(low, high, virial) if forces else None
     lowest = min(part.solver.eigenvalues.lowest for part in parts)
     for part in parts:
@@ -103,10 +102,12 @@ def estimate(
             errors, gained = _relax(low, high, own, sample, tuning, derivatives)
             bands += model.degeneracy * float(errors @ sample.weights)
             gains += model.degeneracy * gained
+            flux += model.degeneracy * _boundary_flux(low, sample)
             if part.solver.converges_eigenvalues:
                 near = _is_near(sample, part.fermi, model.cell is None, tuning)
                 eigenvalues = max(eigenvalues, float(np.abs(errors[near]).max(initial=0.0)))
-    boundary = _boundary_error(space, last.density.sum(axis=0), highest)
+    decay = np.sqrt(2 * max(-highest, LEAST_BINDING))
+    boundary = _by_element(space, low.whole(flux)) / (4 * decay)
     return MeshError(
         float(total + low.summed(np.array(bands)) + space.comm.allreduce(boundary.sum())),
         boundary,
@@ -217,25 +218,24 @@ def _by_element(space: SpectralSpace, values: Floats) -> Floats:
     return np.sum(densities[space.nodes] * space.geometry.node_volumes(), axis=1)
 
 
-def _boundary_error(space: SpectralSpace, density: Floats, highest: float) -> Floats:
-    """(n_elements,): ∫ (∂u/∂n)² / 4κ on each element's Dirichlet faces."""
-    line, roots = space.line, space.with_ghosts(np.sqrt(np.abs(density)))
-    nodes = space.nodes.reshape(-1, *[space.order + 1] * 3)
-    is_outer = (space.nodes == space.n_local).any(axis=1)
-    errors = np.zeros(space.n_elements)
-    for elements in _batches(np.flatnonzero(is_outer)):
-        values, on_face = roots[nodes[elements]], nodes[elements] == space.n_local
+def _boundary_flux(low: Sampled, sample: Sample) -> Floats:
+    """Σ weight ∫ |∂χ/∂n|² on the Dirichlet faces, at the dofs beside them.
+
+    The slope is the weak one, from the stiffness matrix, in which a long element errs far less.
+    """
+    space, line, shape = low.space, low.space.line, (-1, *[low.space.order + 1] * 3)
+    outer = np.flatnonzero((space.nodes == space.n_local).any(axis=1))
+    found, areas = np.zeros(space.n_local + 1), np.outer(line.weights, line.weights)
+    for own, values in element_values(space, sample.vectors, low.phases(sample), outer):
+        values, nodes = values.reshape(len(own), *shape[1:], -1), space.nodes[own].reshape(shape)
         # A general element counts as the parallelepiped of its mean edges.
-        corners = space.geometry.corners[elements].reshape(-1, 2, 2, 2, 3)
+        corners = space.geometry.corners[own].reshape(-1, 2, 2, 2, 3)
         edges = np.stack([np.diff(corners, axis=3 - a).mean((1, 2, 3)) for a in range(3)], axis=1)
         volumes, lengths = np.abs(np.linalg.det(edges)), np.linalg.norm(edges, axis=2)
         for axis, length in enumerate(lengths.T):
-            slopes = np.tensordot(line.derivative[[0, -1]], values, (1, 1 + axis))
-            faces = np.moveaxis(on_face, 1 + axis, 0)[[0, -1]].all(axis=(2, 3))
-            squares = slopes**2 @ line.weights @ line.weights
-            errors[elements] += np.sum(faces * squares, axis=0) * volumes / length**3
-    return errors / (4 * np.sqrt(2 * max(-highest, LEAST_BINDING)))
-
-
-def _batches(elements: np.ndarray) -> Iterator[np.ndarray]:
-    return (elements[k : k + ELEMENTS_AT_ONCE] for k in range(0, len(elements), ELEMENTS_AT_ONCE))
+            slopes = np.tensordot(line.stiffness[[0, -1]], values, (1, 1 + axis))
+            planes = np.moveaxis(nodes, 1 + axis, 0)
+            factors = (planes[[0, -1]] == space.n_local).all(axis=(2, 3)) * volumes / length**3
+            squares = products(slopes, slopes, sample.weights) * areas * factors[..., None, None]
+            np.add.at(found, planes[[1, -2]], squares)
+    return space.reduce(found)

@@ -61,7 +61,8 @@ class Adaptation:
             finer.append(_finer_problem(problem, self._last.excess, job.stopwatch))
             return finer[0] is not None
 
-        held = [job.cycle(problem, grid, resume, steps, is_too_coarse if problem.adapts else None)]
+        is_open = problem.adapts and _can_measure(job, problem)
+        held = [job.cycle(problem, grid, resume, steps, is_too_coarse if is_open else None)]
         if not (finer and finer[0] and self._last):
             return held.pop()
         return _refined(job, _with_finding(held.pop(), self._last), finer[0])
@@ -73,6 +74,8 @@ class Adaptation:
         while not is_cut_short(result):
             problem, last = result.problem, self._last
             if last is None or last.state() is not result.state:
+                if not _can_measure(job, problem):
+                    return replace(result, problem=problem.with_settled_mesh())
                 last = _measure(problem, result.system, result.state, result.last, job.stopwatch)
             held, self._last = [_with_finding(result.timed(job.stopwatch), last)], last
             del result
@@ -84,8 +87,28 @@ class Adaptation:
         return result
 
 
+def within_memory(problem: Problem, available_mb: float) -> Problem:
+    """The problem; with a cautious mesh and no estimate, if only the SCF cycle fits in memory."""
+    sizes, options = problem.estimate, problem.options
+    if not sizes.least_mb <= available_mb < sizes.memory_mb:
+        return problem
+    if problem.adapts and not options.restart:
+        settings = replace(options.settings, mesh=options.settings.mesh.cautious())
+        cautious = refined(replace(problem, options=replace(options, settings=settings)), None)
+        problem = replace(cautious, options=options).with_settled_mesh()
+    note = f"The mesh's error is not estimated: that would take about {sizes.memory_mb:,.0f} MB."
+    sizes = replace(problem.estimate, measuring_mb=0.0)
+    return replace(problem, estimate=sizes, notes=(*problem.notes, note))
+
+
+def _can_measure(job: Cycles, problem: Problem) -> bool:
+    return bool(problem.estimate.measuring_mb) and problem.estimate.memory_mb <= job.available_mb()
+
+
 def measured_anew(result: Result, stopwatch: Stopwatch) -> Result:
     """The result with the estimate of its own geometry, in place of an earlier one's."""
+    if result.mesh_estimate is None:
+        return result
     found = _measure(result.problem, result.system, result.state, result.last, stopwatch)
     return _with_warning(replace(result.timed(stopwatch), mesh_estimate=found.estimate))
 
@@ -130,7 +153,7 @@ def _refined(job: Cycles, result: Result, finer: Problem) -> Result:
             "mesh as it is."
         )
     job.progress.say(f"The {cause}, so it is refined. {report.mesh_line(finer)}")
-    grid, memory = job.discretise(finer), finer.estimate.memory_mb
+    grid, memory = job.discretise(finer), finer.estimate.least_mb
     has_room = finer.options.settings.path.carrying_memory * memory < job.available_mb()
     with job.stopwatch("start"):
         resume = _carried(result, finer, grid, has_room)

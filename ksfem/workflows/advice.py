@@ -65,7 +65,7 @@ def on_memory(problem: Problem, available_mb: float) -> str:
     causes = " ".join(excess.causes(problem.model, options))
     advice = f"The cause: {causes}" if causes else f"Try {', or '.join(remedies)}."
     return (
-        f"the run needs about {problem.estimate.memory_mb:,.0f} MB of memory, and "
+        f"the run needs about {problem.estimate.least_mb:,.0f} MB of memory, and "
         f"{available_mb:,.0f} MB are available. {advice} "
         "--dry-run gives the estimate, and --max-memory overrides the limit."
     )

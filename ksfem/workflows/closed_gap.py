@@ -62,7 +62,7 @@ def _is_widening(state: State, last: Iteration) -> bool:
 
 
 def _widened_mb(problem: Problem) -> float:
-    return problem.options.settings.planner.widening * problem.estimate.memory_mb
+    return problem.options.settings.planner.widening * problem.estimate.least_mb
 
 
 def ends_run(

@@ -32,7 +32,6 @@ _OF_THE_COMMAND = (
     *("length_unit", "frame", "cluster", "pbc"),
 )
 _KPOINTS = ("kpts", "kspacing")
-UNADAPTED = 0.75  # of the first element size: the errors are then a tenth
 _SAME_PLACE = 1e-9  # angstrom
 
 
@@ -146,16 +145,14 @@ def template_for(options: Options, comm: MPI.Comm, via: tuple[Path, ...] = ()) -
     if not changes or earlier.report["cell_bohr"]:
         return replace(earlier.mesh(None, via), folder=options.like)
     problem = earlier.problem(None, via)
-    changed, spec = replace(problem.options, **changes), problem.spec
+    tuning, spec = problem.options.settings, problem.spec
+    # No run may refine this mesh, since all must get the same.
+    changed = replace(
+        problem.options, **changes, settings=replace(tuning, mesh=tuning.mesh.cautious())
+    )
     like = template_for(changed, comm, (*via, earlier.folder.resolve()))
     own = replace(problem, options=changed, spec=replace(spec, file=None))
-    if like:
-        return replace(like, folder=options.like)
-    first = remeshed(own, spec.anchor)
-    if changed.cell_size is None:  # no run may refine it, since all must get the same mesh
-        size = round(UNADAPTED * first.plan.cell_size, 3)
-        first = remeshed(own, spec.anchor, adapted=replace(first.plan, cell_size=size, sizes={}))
-    return replace(first.spec, folder=options.like)
+    return replace(like or remeshed(own, spec.anchor).spec, folder=options.like)
 
 
 def restart_mesh(options: Options) -> MeshSpec | None:

@@ -30,7 +30,7 @@ from ksfem.util.memory import available_mb
 from ksfem.util.parallel import on_root
 from ksfem.util.timing import Stopwatch
 from ksfem.workflows import advice, spin
-from ksfem.workflows.adaptation import Adaptation
+from ksfem.workflows.adaptation import Adaptation, within_memory
 from ksfem.workflows.brillouin import EdgeSearch, unsettled, with_enough_kpoints
 from ksfem.workflows.checkpoints import (
     CHECKPOINT_SHARE,
@@ -248,7 +248,7 @@ class Job:
     def shortage(self, problem: Problem) -> str | None:
         """Why the problem does not fit in memory, if it does not."""
         available = self.available_mb()
-        fits = problem.estimate.memory_mb <= available
+        fits = problem.estimate.least_mb <= available
         return None if fits else advice.on_memory(problem, available)
 
     def conclude(
@@ -287,7 +287,7 @@ class Job:
 
     def _admit(self, plan: Callable[[], Problem]) -> Problem:
         with self.stopwatch("input"):
-            problem = plan()
+            problem = within_memory(plan(), self.available_mb())
         if self.options.cube:
             check_grid(problem.positions, self.options.cube_spacing, Box.of(problem))
         if message := self.shortage(problem):

@@ -162,7 +162,7 @@ class Walk:
         if not (resumption and space and change.is_slight):
             resumption.clear()
             return
-        has_room = self._tuning.carrying_memory * new.estimate.memory_mb < job.available_mb()
+        has_room = self._tuning.carrying_memory * new.estimate.least_mb < job.available_mb()
         resumption[0] = resumption[0] if has_room else []
         self._grid = job.discretise(new)
         with job.stopwatch("start"):
@@ -185,7 +185,7 @@ class Walk:
         self.job.restart_stopwatch()
         if not result.converged:
             return []
-        room = self.job.available_mb() - result.problem.estimate.memory_mb
+        room = self.job.available_mb() - result.problem.estimate.least_mb
         state = result.state
         if self._aspc:  # its input would be unstable
             state = replace(state, densities=result.last.predicted)
