@@ -9,6 +9,7 @@ DOLFINx assembles a `hamiltonian` that the fast kernel cannot express.
 
 import contextlib
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 with contextlib.suppress(ImportError):
@@ -30,10 +31,16 @@ CELLS = ("interval", "quadrilateral", "hexahedron")
 
 def spectral_space(mesh: Mesh, order: int) -> fem.FunctionSpace:
     """Continuous Lagrange elements on GLL nodes, numbered in tensor order within each element."""
-    cell = basix.CellType[cell_name(mesh)]
+    return fem.functionspace(mesh, _element(cell_name(mesh), order))
+
+
+@lru_cache(maxsize=4)
+def _element(name: str, order: int) -> Any:
+    """Cached, since Basix takes half a second for a hexahedron of order 10."""
+    cell = basix.CellType[name]
     create = basix.create_element if cell == basix.CellType.interval else basix.create_tp_element
     element = create(basix.ElementFamily.P, cell, order, basix.LagrangeVariant.gll_warped)
-    return fem.functionspace(mesh, basix.ufl.wrap_element(element))
+    return basix.ufl.wrap_element(element)
 
 
 def measure(space: Space) -> ufl.Measure:

@@ -201,6 +201,7 @@ class MeshTuning:
     # The estimates may err by these shares of the orbitals' relaxation: that of the energy, of a
     # force per atom and bohr, and of the virial.
     doubt: float = 0.04
+    small_relaxation: float = 3e-3  # per atom; beyond it, terms of third order add to the doubt
     force_doubt: float = 0.4
     stress_doubt: float = 1.0
     power: float = 8.0  # errors go about as this power of the element size

@@ -65,8 +65,9 @@ def isolated_mesh_spec(
 
     def size(symbol: str) -> float:
         """That at which a chemical element meets the target without the help of softer ones."""
-        alone = replace(model, symbols=(symbol,), pseudos={symbol: model.pseudos[symbol]})
-        return plan.sizes.get(symbol) or scale * plan_for(alone, options, plan.order).cell_size
+        symbols, pseudos = (symbol,) * len(model.symbols), {symbol: model.pseudos[symbol]}
+        alone = plan_for(replace(model, symbols=symbols, pseudos=pseudos), options, plan.order)
+        return plan.sizes.get(symbol) or scale * alone.cell_size
 
     frame = best_frame(model.positions, first.margin)
     if not (adapted or options.cell_size or plan.innermost):

@@ -127,7 +127,8 @@ def with_choices(problem: Problem, moments: Floats | None = None, **choices: Any
 
 def refined(problem: Problem, plan: MeshPlan | None) -> Problem:
     """The problem with all its choices and k-points, on the mesh of a plan or else the first."""
-    found = remeshed(problem, problem.atoms.positions, adapted=plan)
+    with warnings.catch_warnings(action="ignore", category=KsfemWarning):  # said when it was posed
+        found = remeshed(problem, problem.atoms.positions, adapted=plan)
     if (old := problem.layout) and (new := found.layout):
         grid = {n: getattr(old, n) for n in ("kgrid", "kgrid_on_mesh", "kgrid_settled")}
         found = with_choices(found.with_layout(replace(new, **grid)))

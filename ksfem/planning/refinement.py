@@ -36,20 +36,24 @@ class Excess:
     binding: float  # Ha, of the highest occupied state
 
     @staticmethod
-    def of(problem: Problem, space: SpectralSpace, error: MeshError, highest: float) -> "Excess":
-        """For a state whose `highest` occupied eigenvalue is given. Collective."""
+    def of(
+        problem: Problem, space: SpectralSpace, error: MeshError, cut: float, binding: float
+    ) -> "Excess":
+        """With the error of the boundary, which has `cut` the tails. Collective."""
         options, tuning, comm = problem.options, problem.options.settings.mesh, problem.comm
-        level, allowed = sizing.LEVELS[options.accuracy], _share(problem, error) * problem.target
-        in_layers = error.relaxation[_is_layer(problem.plan, space)]
-        layers, boundary, relaxation = (
-            comm.allreduce(float(part.sum())) / allowed
-            for part in (in_layers, error.boundary, error.relaxation)
+        level, allowed = (
+            sizing.LEVELS[options.accuracy],
+            _share(problem, error.energy + cut) * problem.target,
         )
-        elements = error.total / allowed - layers - boundary
-        band = tuning.band_tolerance * problem.target / len(problem.atoms)
+        in_layers = error.relaxation[_is_layer(problem.plan, space)]
+        layers, relaxation = (
+            comm.allreduce(p.sum()) / allowed for p in (in_layers, error.relaxation)
+        )
+        elements = error.energy / allowed - layers
+        band = tuning.band_tolerance * problem.target / (atoms := len(problem.atoms))
         others, (force, stress) = error.eigenvalues / band, largest_errors(problem, error)
         if force is not None:
-            force += tuning.force_doubt * relaxation * allowed / len(problem.atoms)
+            force += tuning.force_doubt * relaxation * allowed / atoms
             others = max(others, force / (sizing.FORCE_SHARE * level.force))
         if stress is not None:
             stress += problem.user_stress(tuning.stress_doubt * relaxation * allowed * np.eye(3))[
@@ -57,8 +61,9 @@ class Excess:
             ]
             others = max(others, float(stress) / (sizing.FORCE_SHARE * level.stress))
         # No vacuum holds a state that is not bound.
-        boundary *= -highest > LEAST_BINDING
-        found = Excess(elements, layers, boundary, tuning.doubt * relaxation, others, -highest)
+        boundary = cut / allowed * (binding > LEAST_BINDING)
+        doubt = tuning.doubt * (1 + (relaxation * allowed / tuning.small_relaxation / atoms) ** 2)
+        found = Excess(elements, layers, boundary, doubt * relaxation, others, binding)
         return comm.bcast(found)
 
     @property
@@ -72,12 +77,12 @@ class Excess:
         return max(self.energy, self.others)
 
 
-def _share(problem: Problem, error: MeshError) -> float:
+def _share(problem: Problem, error: float) -> float:
     """The mesh's share of the target. It has the solver's too, unless their errors add."""
     shares = Shares.of(problem.model, problem.options)
     own, is_added_to = (
         shares.elements + shares.boundary,
-        not problem.method.is_dense and error.total > 0,
+        not problem.method.is_dense and error > 0,
     )
     return own if is_added_to else max(own, MOST_SHARE - shares.kpoints)
 

@@ -42,19 +42,17 @@ LEAST_DIAGONAL = 1.0  # Ha, of the preconditioner
 
 @dataclass(frozen=True, eq=False)
 class MeshError:
-    """Estimates in Ha and bohr, in the mesh's frame. Arrays by element are this rank's."""
+    """Estimates for the elements, without the boundary: in Ha and bohr, in the mesh's frame."""
 
-    total: float
-    boundary: Floats  # by element, and never negative
-    relaxation: Floats  # likewise
+    energy: float
+    relaxation: Floats  # by this rank's elements: the part that is the orbitals', never negative
     eigenvalues: float  # the largest in size near the Fermi level; zero if none is computed
     forces: Floats | None = None  # (n_atoms, 3)
     virial: Floats | None = None  # (3, 3)
 
     def by_element(self, comm: MPI.Comm) -> Floats:
-        """Shares of the total. What the quadrature adds is shared as the relaxation is."""
-        boundary, relaxation = (comm.allreduce(p.sum()) for p in (self.boundary, self.relaxation))
-        return self.boundary + (self.total - boundary) / (relaxation or 1.0) * self.relaxation
+        """Shares of the energy's error. What the quadrature adds is shared as the relaxation is."""
+        return self.energy / (comm.allreduce(self.relaxation.sum()) or 1.0) * self.relaxation
 
 
 def estimate(
@@ -62,21 +60,13 @@ def estimate(
     finer: System,
     state: State,
     last: Iteration,
-    highest: float,
     tuning: MeshTuning,
     forces: bool = False,
     virial: bool = False,
 ) -> MeshError:
-    """The errors of a nearly converged state, by a system on the same elements at a higher order.
-
-    `highest` is its highest occupied eigenvalue. Collective.
-    """
+    """The elements' errors in a nearly converged state, by a higher order. Collective."""
     model, space, low, high = system.model, system.space, sampled_on(system), sampled_on(finer)
-    parts = [
-        _Part(spin, fermi, s, s.samples(fermi, _sample_count(s, tuning, forces)))
-        for spin, (channel, fermi) in enumerate(zip(state.channels, last.fermis, strict=True))
-        for s in channel.solvers
-    ]
+    parts = _parts(state, last, tuning, forces)
     rho = DensityGrid(space, finer.space).interpolated(last.densities.rho)
     for part in parts:
         rho[part.spin] += model.degeneracy * _missed_density(low, high, part.samples)
@@ -87,7 +77,7 @@ def estimate(
     exact = Potential(exact.local, potential.onsite)  # the on-site matrices are the same
     total -= energy - exact.dot(densities, finer.space)
 
-    bands, eigenvalues, gains, flux = 0.0, 0.0, np.zeros(high.space.size), np.zeros(low.space.size)
+    bands, eigenvalues, gains = 0.0, 0.0, np.zeros(high.space.size)
     derivatives = DerivativeError(low, high, virial) if forces else None
     lowest = min(part.solver.eigenvalues.lowest for part in parts)
     for part in parts:
@@ -102,19 +92,40 @@ def estimate(
             errors, gained = _relax(low, high, own, sample, tuning, derivatives)
             bands += model.degeneracy * float(errors @ sample.weights)
             gains += model.degeneracy * gained
-            flux += model.degeneracy * _boundary_flux(low, sample)
             if part.solver.converges_eigenvalues:
                 near = _is_near(sample, part.fermi, model.cell is None, tuning)
                 eigenvalues = max(eigenvalues, float(np.abs(errors[near]).max(initial=0.0)))
-    decay = np.sqrt(2 * max(-highest, LEAST_BINDING))
-    boundary = _by_element(space, low.whole(flux)) / (4 * decay)
     return MeshError(
-        float(total + low.summed(np.array(bands)) + space.comm.allreduce(boundary.sum())),
-        boundary,
+        float(total + low.summed(np.array(bands))),
         _by_element(finer.space, high.whole(gains)),
         space.comm.allreduce(eigenvalues, MPI.MAX),
         *(derivatives.errors(last.densities, densities) if derivatives else ()),
     )
+
+
+def of_boundary(system: System, state: State, last: Iteration, tuning: MeshTuning) -> Floats:
+    """By element: what the Dirichlet boundary costs. It needs converged tails. Collective."""
+    low, cell = sampled_on(system), system.model.cell
+    flux = np.zeros(low.space.size)
+    for part in [] if cell and cell.periodic.all() else _parts(state, last, tuning, False):
+        for sample in part.samples:
+            flux += system.model.degeneracy * _boundary_flux(low, sample)
+    decay = np.sqrt(2 * max(binding(state, last), LEAST_BINDING))
+    return _by_element(system.space, low.whole(flux)) / (4 * decay)
+
+
+def binding(state: State, last: Iteration) -> float:
+    """How far the highest occupied state lies below the vacuum."""
+    pairs = zip(state.channels, last.fermis, strict=True)
+    return -max(min(c.valence.eigenvalues.highest_occupied(f), f.level) for c, f in pairs)
+
+
+def _parts(state: State, last: Iteration, tuning: MeshTuning, has_forces: bool) -> list["_Part"]:
+    return [
+        _Part(spin, fermi, s, s.samples(fermi, _sample_count(s, tuning, has_forces)))
+        for spin, (channel, fermi) in enumerate(zip(state.channels, last.fermis, strict=True))
+        for s in channel.solvers
+    ]
 
 
 @dataclass(frozen=True, eq=False)

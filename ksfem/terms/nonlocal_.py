@@ -19,7 +19,7 @@ from ksfem.terms.rounding import rounded
 from ksfem.terms.taper import extent, tapered
 from ksfem.util.arrays import Floats
 
-NEGLIGIBLE_TAIL = 1e-5  # of a projector's largest value
+NEGLIGIBLE_TAIL = 1e-6  # of a projector's largest value; a Gaussian's tail is then 0.1 meV an atom
 
 
 class NonlocalPotential:

@@ -31,6 +31,7 @@ CARRIED_RESIDUAL = 0.02  # about that of a state from a coarser mesh
 class _Finding:
     """What one state shows of its mesh."""
 
+    error: mesh_error.MeshError
     estimate: MeshEstimate
     excess: Excess
     state: weakref.ref[State]
@@ -73,10 +74,10 @@ class Adaptation:
             return replace(result, mesh_estimate=self._last.estimate, mesh_history=self._settled)
         while not is_cut_short(result):
             problem, last = result.problem, self._last
-            if last is None or last.state() is not result.state:
-                if not _can_measure(job, problem):
-                    return replace(result, problem=problem.with_settled_mesh())
-                last = _measure(problem, result.system, result.state, result.last, job.stopwatch)
+            last = last if last and last.state() is result.state else None
+            if not (last or _can_measure(job, problem)):
+                return replace(result, problem=problem.with_settled_mesh())
+            last = _measure(problem, result.system, result.state, result.last, job.stopwatch, last)
             held, self._last = [_with_finding(result.timed(job.stopwatch), last)], last
             del result
             is_open = len(held[0].mesh_history) < problem.options.settings.mesh.most_meshes
@@ -114,19 +115,28 @@ def measured_anew(result: Result, stopwatch: Stopwatch) -> Result:
 
 
 def _measure(
-    problem: Problem, system: System, state: State, last: Iteration, stopwatch: Stopwatch
+    problem: Problem,
+    system: System,
+    state: State,
+    last: Iteration,
+    stopwatch: Stopwatch,
+    earlier: _Finding | None = None,
 ) -> _Finding:
-    options, comm = problem.options, problem.comm
-    pairs = zip(state.channels, last.fermis, strict=True)
-    highest = max(min(c.valence.eigenvalues.highest_occupied(f), f.level) for c, f in pairs)
+    """Of an `earlier` finding on the same state, only the boundary's error is estimated anew."""
+    options, comm, tuning = problem.options, problem.comm, problem.options.settings.mesh
     with stopwatch("mesh error"):
-        parts = system, finer_system(problem, system.space), state, last, highest
-        error = mesh_error.estimate(*parts, options.settings.mesh, options.forces, options.stress)
-        del parts
-    energy, force, stress = comm.bcast((error.total, *largest_errors(problem, error)))
-    estimate = MeshEstimate(energy, force, stress, error.by_element(comm))
-    excess = Excess.of(problem, system.space, error, highest)
-    return _Finding(estimate, excess, weakref.ref(state), problem.spec.elements)
+        if earlier:
+            error = earlier.error
+        else:
+            parts = system, finer_system(problem, system.space), state, last
+            error = mesh_error.estimate(*parts, tuning, options.forces, options.stress)
+            del parts
+        boundary = mesh_error.of_boundary(system, state, last, tuning)
+    cut = float(comm.allreduce(boundary.sum()))
+    energy, force, stress = comm.bcast((error.energy + cut, *largest_errors(problem, error)))
+    estimate = MeshEstimate(energy, force, stress, error.by_element(comm) + boundary)
+    excess = Excess.of(problem, system.space, error, cut, mesh_error.binding(state, last))
+    return _Finding(error, estimate, excess, weakref.ref(state), problem.spec.elements)
 
 
 def _with_finding(result: Result, finding: _Finding) -> Result:

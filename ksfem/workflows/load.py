@@ -41,7 +41,7 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm, **changes: Any) -> Resu
     """The result with the report's numbers, and fields from one filter step on the checkpoint."""
     earlier = Earlier.at(folder, comm)
     file, report = earlier.checkpoint(), earlier.report
-    problem = earlier.problem(file, **changes)
+    problem = earlier.problem(file, **changes).with_settled_mesh()
     others, external = checkpoint.differences(file, problem), "external potential"
     is_other = file.header[external] != checkpoint.external_fingerprint(problem)
     if is_other and external not in (*others, *file.header["unrecorded"]):

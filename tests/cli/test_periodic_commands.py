@@ -155,7 +155,7 @@ def test_a_shrunken_cell_is_refitted_only_if_it_needs_more_k_points():
 
 
 def test_a_borrowed_mesh_that_is_too_coarse_is_named():
-    spec = pose(bulk("Si"), Options.of(accuracy="draft", order=8), MPI.COMM_SELF).spec
+    spec = pose(bulk("Si"), Options.of(accuracy="draft", order=6), MPI.COMM_SELF).spec
     with pytest.warns(ksfem.KsfemWarning, match="too coarse"):
         pose(bulk("Si"), Options.of(accuracy="fine", like="si"), MPI.COMM_SELF, template=spec)
 

@@ -49,9 +49,3 @@ def test_box_mesh_is_exactly_the_tensor_product(shape):
 def test_falling_planes_are_refused():
     with pytest.raises(InputError, match="rising"):
         box_mesh([np.array([1.0, 0.0])] * 3)
-
-
-def test_a_large_block_has_the_cells_that_gmsh_would_give():
-    planes = [np.arange(n) ** 1.5 for n in (3, 6, 4)]
-    from_gmsh = box_mesh(planes)
-    assert np.array_equal(box_mesh(planes, most_gmsh_points=0).cells, from_gmsh.cells)

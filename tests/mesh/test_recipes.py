@@ -100,5 +100,8 @@ def test_a_mesh_that_does_not_fill_the_cell_is_refused():
 def test_the_recipes_of_the_papers_families_suit_their_atoms(name, build, pseudo):
     given = {"pseudo": pseudo, "dry_run": True, "quiet": True}
     problem = ksfem.ground_state(build(), mesh=MESHES / f"{name}.geo", **given).problem
-    nearest = KDTree(problem.user_mesh().points).query(problem.positions)[0]
-    assert nearest.max() < (1e-5 if pseudo == "none" else 3.0)
+    if pseudo == "none":
+        assert KDTree(problem.user_mesh().points).query(problem.positions)[0].max() < 1e-5
+    else:
+        widest = BoxGrid.of(problem.mesh).widest(problem.model.positions, 1.0)
+        assert widest.max() < 1.1 * problem.plan.cell_size

@@ -16,7 +16,7 @@ from ksfem.planning.storage import Storage
 @pytest.mark.parametrize(
     ("atoms", "flags"),
     [
-        (aluminum_cluster(2), "--solver chfsi --max-iterations 2"),
+        (aluminum_cluster(2), "--solver chfsi --cell-size 3.6 --accuracy draft"),
         pytest.param(aluminum_cluster(3), "--basis optimized", marks=pytest.mark.slow),
         pytest.param(alkane_chain(60), "--basis filtered", marks=pytest.mark.slow),
     ],

@@ -12,6 +12,7 @@ from ksfem.examples import alkane_chain, aluminum_cluster
 from ksfem.planning.accuracy import MEV
 
 QUICK = {"accuracy": "draft", "quiet": True}
+SAME_SIZE = QUICK | {"forces": True, "cell_size": 2.4}
 
 
 def planned(atoms, **options):
@@ -26,7 +27,7 @@ def hydrogens(*shifts):
 def pair(tmp_path_factory):
     folder, atoms = tmp_path_factory.mktemp("pair"), hydrogens((0, 0, 0), (9, 7, 0))
     atoms.write(folder / "pair.xyz", format="xyz")
-    return folder, atoms, ksfem.ground_state(atoms, output=folder / "run", forces=True, **QUICK)
+    return folder, atoms, ksfem.ground_state(atoms, output=folder / "run", **SAME_SIZE)
 
 
 @pytest.mark.parametrize("atoms", [molecule("C6H6"), alkane_chain(12), aluminum_cluster(2)])
@@ -53,7 +54,7 @@ def test_one_hard_atom_does_not_refine_a_whole_metal():
 
 
 def test_distant_molecules_have_the_energy_and_forces_of_lone_ones(pair):
-    result, alone = pair[2], ksfem.ground_state(molecule("H2"), forces=True, **QUICK)
+    result, alone = pair[2], ksfem.ground_state(molecule("H2"), **SAME_SIZE)
     assert result.n_dofs == result.problem.estimate.n_dofs == 2 * alone.n_dofs
     assert result.energy == pytest.approx(2 * alone.energy, abs=4 * MEV)
     assert result.forces == pytest.approx(np.tile(alone.forces, (2, 1)), abs=3e-4)
@@ -78,7 +79,7 @@ def test_like_takes_the_mesh_for_a_fragment_and_refuses_atoms_between(pair):
 def test_the_written_mesh_gives_the_same_energy(pair, monkeypatch):
     folder, atoms, result = pair
     monkeypatch.chdir(folder)
-    assert main(["mesh", "pair.xyz", "--accuracy", "draft", "--forces", "-o", "pair.msh"]) == 0
+    assert main(["mesh", "pair.xyz", "--like", "run", "-o", "pair.msh"]) == 0
     again = ksfem.ground_state(atoms, mesh="pair.msh", forces=True, **QUICK)
     assert again.energy == pytest.approx(result.energy, abs=1e-5)
     assert again.forces == pytest.approx(result.forces, abs=1e-4)

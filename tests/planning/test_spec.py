@@ -142,9 +142,9 @@ def test_a_stopped_run_of_format_1_keeps_one_element_across(monkeypatch, tmp_pat
     options = {"pseudo": "tm", "spin": False, "quiet": True, "dos": False}
     with monkeypatch.context() as patch:
         as_format_1(patch)
-        patch.setattr(meshing, "with_two_elements_across", lambda model, plan, options: plan)
-        first = ksfem.ground_state(Atoms("Be"), output=tmp_path, **options)
-    assert ksfem.ground_state(Atoms("Be"), dry_run=True, **options).n_dofs > first.n_dofs
+        # The size that version 0.1 chose. Its first release kept one element across.
+        first = ksfem.ground_state(Atoms("Be"), output=tmp_path, cell_size=3.703, **options)
+    assert first.n_dofs == 23**3
     stop(tmp_path)
     assert_continues(first, tmp_path, **options)
 

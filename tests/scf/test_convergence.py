@@ -117,8 +117,9 @@ def test_an_atom_gets_integer_occupations_where_filling_the_lowest_cannot(tmp_pa
 
 
 def test_the_level_shift_is_in_no_energy():
-    held = run(Atoms("B"), spin=True, temperature=10)
-    free = run(Atoms("B"), spin=True, temperature=10, settings=Settings(scf=ScfTuning(cold=0.0)))
+    options = {"spin": True, "temperature": 10, "cell_size": 2.2}
+    held = run(Atoms("B"), **options)
+    free = run(Atoms("B"), **options, settings=Settings(scf=ScfTuning(cold=0.0)))
     assert is_whole(free)
     assert held.energy == pytest.approx(free.energy, abs=3e-4)  # half of the least shift is 1e-3
     assert held.eigenvalues[0][:3] == pytest.approx(free.eigenvalues[0][:3], abs=7e-4)

@@ -57,7 +57,7 @@ def test_without_truncation_the_solvers_agree(atoms, mesh):
 
 def test_a_chain_is_truncated_within_its_share_and_knows_what_that_costs():
     atoms = alkane_chain(16)
-    sparse, dense = both(atoms)
+    sparse, dense = both(atoms, cell_size=2.1)
     assert sparse.n_states == 49
     assert sparse.functions_per_cell < 0.6 * sparse.n_states
     assert sparse.overlap_condition < 100
