@@ -89,6 +89,17 @@ def test_the_errors_of_forces_and_stress_are_estimated(name, options):
         assert 0.5 < result.mesh_estimate.stress / np.abs(result.stress - exact.stress).max() < 2
 
 
+@quietly
+def test_the_estimate_includes_the_error_of_the_mean_over_the_symmetry():
+    atoms = bulk("K")
+    atoms.translate((0.4, 0.9, 0.2))
+    options = {"kpts": (2, 2, 2), "spin": False, "temperature": 3000, "quiet": True}
+    coarse, fine = (ksfem.ground_state(atoms, cell_size=size, **options) for size in (4.5, 2.2))
+    error = coarse.free_energy - fine.free_energy
+    assert abs(error) > 10 * MEV
+    assert coarse.energy_errors["mesh"] == pytest.approx(error, rel=0.33)
+
+
 def test_an_all_electron_atom_has_the_error_against_nist():
     result = ksfem.ground_state(Atoms("He"), pseudo="none", xc="vwn", accuracy="draft", quiet=True)
     assert result.energy_errors["mesh"] == pytest.approx(result.energy - HELIUM, rel=0.33)

@@ -11,18 +11,20 @@ from ase.units import Bohr
 from mpi4py import MPI
 
 import ksfem
-from benchmarks.inner.planning import planned
 from ksfem.mesh.files import write_mesh
 from ksfem.planning import sizing
 from ksfem.util.parallel import on_root
 
 
 def ground_state(atoms, shift, **options):
-    """A run on the planned mesh, along the atoms' own axes and `shift` (3,) elements off centre.
+    """A run with the adapted sizes, along the atoms' axes and `shift` (3,) elements off centre.
 
     The fine block grows on the far side, so the near side keeps the least margin.
     """
-    plan, symbols = planned(atoms, **options).plan, atoms.get_chemical_symbols()
+    plan, symbols = (
+        ksfem.ground_state(atoms, quiet=True, **options).problem.plan,
+        atoms.get_chemical_symbols(),
+    )
     positions = atoms.positions / Bohr
     if not plan.innermost:  # all-electron atoms must stay on their vertices
         shifted = positions + 2 * plan.cell_size * np.asarray(shift)

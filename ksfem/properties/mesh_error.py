@@ -162,8 +162,7 @@ def _missed_density(low: Sampled, high: Sampled, samples: Iterable[Sample]) -> F
         vectors = high.interpolated(low, sample, sample.vectors)
         fine += products(vectors, vectors, sample.weights)
     grid = DensityGrid(low.system.space, high.system.space)
-    held = grid.interpolated(low.whole(coarse) / grid.orbital_space.mass)
-    return high.whole(fine) / grid.space.mass - held
+    return high.density(fine) - grid.interpolated(low.density(coarse))
 
 
 def _relax(

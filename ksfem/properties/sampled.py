@@ -59,6 +59,10 @@ class Sampled(ABC):
     def whole(self, values: Floats) -> Floats:
         """The sum over the k-point pools of values at the dofs, on the system's space."""
 
+    def density(self, values: Floats) -> Floats:
+        """The density that these squares of Löwdin coefficients add up to, as a run makes it."""
+        return values / self.space.mass
+
     def phases(self, sample: Sample) -> np.ndarray | None:
         """Its Bloch phases over the lattice vectors `WRAPS`; None at Γ."""
         return None
@@ -172,6 +176,10 @@ class _AtKPoints(Sampled):
     def whole(self, values: Floats) -> Floats:
         pools = self._kpoint_set.pools
         return pools.own(pools.total(values))
+
+    def density(self, values: Floats) -> Floats:
+        """The mean over the symmetry has an error of its own, since the mesh lacks that."""
+        return self._kpoint_set.field(super().density(values))
 
     def phases(self, sample: Sample) -> np.ndarray:
         return np.exp(2j * np.pi * WRAPS @ self._kpoint_set.own_points[sample.point])

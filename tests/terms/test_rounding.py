@@ -14,7 +14,7 @@ from benchmarks.inner import placement
 from benchmarks.suites import elements
 from ksfem.atoms.library import load
 from ksfem.atoms.pseudoatom import total_energy
-from ksfem.output.migration import first_element_size
+from ksfem.output.migration.meshes import searched_size
 from ksfem.planning.accuracy import MEV
 from ksfem.planning.sizing import LEVELS, plan
 from ksfem.terms.rounding import rounded
@@ -68,7 +68,8 @@ def test_the_cells_of_a_released_checkpoint_with_forces_are_still_known():
     """The size is that which the first release gave."""
     options = {"pseudo": "tm", "xc": "pbe", "forces": True, "dry_run": True, "quiet": True}
     problem = ksfem.ground_state(molecule("H2O"), **options).problem
-    assert first_element_size(problem.model, problem.options) == 0.768
+    given = problem.model.pseudos, {"H": 2, "O": 1}, 0.0, problem.options
+    assert searched_size(*given, is_first_release=True) == 0.768
 
 
 def test_nitrogen_with_pbe_has_no_force_across_its_bond():

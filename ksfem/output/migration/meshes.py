@@ -60,7 +60,7 @@ def _with_sizes(model: Model, options: Options, settings: Mapping[str, Any]) -> 
     if options.cell_size is None:
         given = model.pseudos, Counter(model.symbols), model.charge, options
         yield replace(block, cell_size=_element_size(*given))
-        yield replace(block, cell_size=_searched_size(*given, is_first_release=True))
+        yield replace(block, cell_size=searched_size(*given, is_first_release=True))
 
 
 def plan_of(model: Model, options: Options, order: int | None) -> MeshPlan:
@@ -92,14 +92,14 @@ def _mesh(model: Model, atoms: Atoms, options: Options) -> MeshSpec:
 
 def _element_size(pseudos: Mapping[str, Pseudopotential], *given: Any) -> float:
     """For the rounded tables, if a kink would make the elements a fifth smaller."""
-    size, smooth = _searched_size(pseudos, *given), {s: rounded(p) for s, p in pseudos.items()}
+    size, smooth = searched_size(pseudos, *given), {s: rounded(p) for s, p in pseudos.items()}
     if given[-1].forces or all(smooth[symbol] is pseudo for symbol, pseudo in pseudos.items()):
         return size
-    larger = _searched_size(smooth, *given)
+    larger = searched_size(smooth, *given)
     return larger if larger > 1.25 * size else size
 
 
-def _searched_size(
+def searched_size(
     pseudos: Mapping[str, Pseudopotential],
     counts: Mapping[str, int],
     charge: float,
