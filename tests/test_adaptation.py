@@ -11,7 +11,7 @@ from ase.build import bulk, molecule
 from mpi4py import MPI
 
 import ksfem
-from ksfem.errors import InputError, KsfemWarning
+from ksfem.errors import KsfemWarning
 from ksfem.planning.accuracy import MEV
 from ksfem.planning.sizing import GPA
 from ksfem.settings import MeshTuning, Settings
@@ -193,11 +193,13 @@ def test_without_adaptation_a_miss_is_reported_and_a_restart_can_mend_it(tmp_pat
         assert later.mesh_error == pytest.approx(mended.mesh_error, abs=0.5 * MEV)
 
 
-def test_a_finer_mesh_that_does_not_fit_is_refused_with_the_remedy(monkeypatch):
+def test_a_run_that_has_no_room_for_a_finer_mesh_ends_with_a_warning(monkeypatch):
     monkeypatch.setattr("ksfem.planning.cost.measuring_mb", lambda *_: 1e-3)
     first = run("N2", settings=HOPEFUL, dry_run=True).memory_estimate_mb
-    with pytest.raises(InputError, match=r"on a finer one .* adapt=False"):
-        run("N2", settings=HOPEFUL, max_memory=first + 0.1)
+    with pytest.warns(KsfemWarning, match="more memory"):
+        result = run("N2", settings=HOPEFUL, max_memory=first + 0.1)
+    assert result.converged
+    assert not result.meets_target
 
 
 def test_a_run_with_no_room_for_the_estimate_takes_a_finer_mesh_and_says_so():

@@ -81,7 +81,7 @@ def rows(store, cases, level, checkout, totals):
         if not (records := compared(store, name, case, level, checkout)):
             continue
         exact, *fixed, ours = records
-        true = energy, force, stress = errors(ours, exact)
+        energy, force, stress = errors(ours, exact)
         estimate = MEV * ours["energy_errors_ha"]["mesh"] / ours["n_atoms"]
         force_estimate, stress_estimate = ours["force_error_ha_per_bohr"], ours["stress_error_gpa"]
         is_close = 1 / 1.5 <= estimate / energy <= 1.5 or abs(estimate - energy) <= targets[0] / 10
@@ -115,7 +115,7 @@ def paper_rows(checkout, names):
 def draw(path):
     """Cuts through the first and the adapted mesh of a molecule."""
     atoms, options = drawn()["2-TaN-jth"]
-    figure = Figure(figsize=(8.0, 4.0), layout="constrained")
+    figure = Figure(figsize=(8.0, 3.3), layout="constrained")
     scale, panels = LogNorm(1e-3, 10), figure.subplots(1, 2, sharey=True)
     for axes, adapt, title in zip(panels, (False, True), ("First", "Adapted"), strict=True):
         result = ksfem.ground_state(atoms, adapt=adapt, quiet=True, **options)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ksfem.errors import InputError
 from ksfem.operators.fields import Densities
 from ksfem.output import report
 from ksfem.planning.discretisation import Discretisation, finer_system
@@ -59,7 +58,7 @@ class Adaptation:
             if finer or last.residual > problem.options.settings.mesh.telling_residual:
                 return False
             self._last, self._settled = _measure(problem, system, state, last, job.stopwatch), ()
-            finer.append(_finer_problem(problem, self._last.excess, job.stopwatch))
+            finer.append(_finer_problem(job, problem, self._last.excess))
             return finer[0] is not None
 
         is_open = problem.adapts and _can_measure(job, problem)
@@ -81,7 +80,7 @@ class Adaptation:
             held, self._last = [_with_finding(result.timed(job.stopwatch), last)], last
             del result
             is_open = len(held[0].mesh_history) < problem.options.settings.mesh.most_meshes
-            if not (is_open and (finer := _finer_problem(problem, last.excess, job.stopwatch))):
+            if not (is_open and (finer := _finer_problem(job, problem, last.excess))):
                 self._settled = held[0].mesh_history
                 return _with_warning(replace(held[0], problem=problem.with_settled_mesh()))
             result = self._edges.applied(_refined(job, held.pop(), finer), job.stopwatch)
@@ -147,22 +146,23 @@ def _with_finding(result: Result, finding: _Finding) -> Result:
     )
 
 
-def _finer_problem(problem: Problem, excess: Excess, stopwatch: Stopwatch) -> Problem | None:
-    """The problem on the next mesh, if this one misses the target and may be refined."""
-    plan = finer_plan(problem, excess) if excess.largest > 1 and problem.adapts else None
-    with stopwatch("input"):
-        return refined(problem, plan) if plan else None
+def _finer_problem(job: Cycles, problem: Problem, excess: Excess) -> Problem | None:
+    """The problem on the next mesh, if this one misses the target and a finer one can be had."""
+    if not (plan := excess.largest > 1 and problem.adapts and finer_plan(problem, excess)):
+        return None
+    with job.stopwatch("input"):
+        finer = refined(problem, plan)
+    if shortage := job.shortage(finer):
+        job.progress.say(f"The mesh is not refined, since on a finer one {shortage}")
+    return None if shortage else finer
 
 
 def _refined(job: Cycles, result: Result, finer: Problem) -> Result:
     """An SCF cycle on the finer mesh. It frees the result, unless the caller holds that."""
-    cause = f"mesh errs by about {report.mesh_errors(result)}"
-    if shortage := job.shortage(finer):
-        raise InputError(
-            f"the {cause}, but on a finer one {shortage} --no-adapt with --restart accepts the "
-            "mesh as it is."
-        )
-    job.progress.say(f"The {cause}, so it is refined. {report.mesh_line(finer)}")
+    errors = report.mesh_errors(result)
+    job.progress.say(
+        f"The mesh errs by about {errors}, so it is refined. {report.mesh_line(finer)}"
+    )
     grid, memory = job.discretise(finer), finer.estimate.least_mb
     has_room = finer.options.settings.path.carrying_memory * memory < job.available_mb()
     with job.stopwatch("start"):
@@ -203,7 +203,11 @@ def _with_warning(result: Result) -> Result:
     is_chosen = problem.has_own_mesh or problem.options.like
     if not result.converged or excess <= (DOUBTFUL_MESH if is_chosen else 1):
         return result
-    remedy = "Refine it or raise --order" if is_chosen else "Give a smaller --cell-size"
+    remedy = (
+        "Refine it or raise --order"
+        if is_chosen
+        else "Give it more memory, or a smaller --cell-size"
+    )
     remedy = remedy if is_chosen or problem.options.adapt else "Leave out --no-adapt"
     message = (
         f"the mesh errs by about {report.mesh_errors(result)}, which is {excess:.1f} times the "
