@@ -211,6 +211,14 @@ def test_a_run_with_no_room_for_the_estimate_takes_a_finer_mesh_and_says_so():
     assert any("not estimated" in line for line in result.log)
 
 
+def test_too_little_vacuum_is_named_as_the_cause():
+    with pytest.warns(KsfemWarning) as caught:
+        result = run("N2", vacuum=3.0)
+    assert any("Raise vacuum" in str(warning.message) for warning in caught)
+    assert not result.meets_target
+    assert result.energy - converged("N2").energy > 3 * result.problem.target
+
+
 def test_further_geometries_keep_the_adapted_mesh():
     atoms = nitrogen()
     atoms.calc = ksfem.KSFEM(pseudo="tm", spin=False, accuracy="draft", settings=HOPEFUL)

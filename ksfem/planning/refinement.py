@@ -40,30 +40,22 @@ class Excess:
         problem: Problem, space: SpectralSpace, error: MeshError, cut: float, binding: float
     ) -> "Excess":
         """With the error of the boundary, which has `cut` the tails. Collective."""
-        options, tuning, comm = problem.options, problem.options.settings.mesh, problem.comm
-        level, allowed = (
-            sizing.LEVELS[options.accuracy],
-            _share(problem, error.energy + cut) * problem.target,
-        )
-        in_layers = error.relaxation[_is_layer(problem.plan, space)]
-        layers, relaxation = (
-            comm.allreduce(p.sum()) / allowed for p in (in_layers, error.relaxation)
-        )
-        elements = error.energy / allowed - layers
-        band = tuning.band_tolerance * problem.target / (atoms := len(problem.atoms))
-        others, (force, stress) = error.eigenvalues / band, largest_errors(problem, error)
-        if force is not None:
-            force += tuning.force_doubt * relaxation * allowed / atoms
-            others = max(others, force / (sizing.FORCE_SHARE * level.force))
-        if stress is not None:
-            stress += problem.user_stress(tuning.stress_doubt * relaxation * allowed * np.eye(3))[
-                0, 0
-            ]
-            others = max(others, float(stress) / (sizing.FORCE_SHARE * level.stress))
+        tuning, comm = problem.options.settings.mesh, problem.comm
+        allowed = _share(problem, error.energy + cut) * problem.target
+        relaxation = comm.allreduce(error.relaxation.sum())
+        layers = comm.allreduce(error.relaxation[_is_layer(problem.plan, space)].sum())
         # No vacuum holds a state that is not bound.
-        boundary = cut / allowed * (binding > LEAST_BINDING)
-        doubt = tuning.doubt * (1 + (relaxation * allowed / tuning.small_relaxation / atoms) ** 2)
-        found = Excess(elements, layers, boundary, doubt * relaxation, others, binding)
+        boundary = cut if binding > LEAST_BINDING else 0.0
+        size = relaxation / len(problem.atoms) / tuning.small_relaxation
+        doubt = tuning.doubt * (1 + size**2) * relaxation
+        found = Excess(
+            elements=(error.energy - layers) / allowed,
+            layers=layers / allowed,
+            boundary=boundary / allowed,
+            doubt=doubt / allowed,
+            others=_other_excess(problem, error, relaxation),
+            binding=binding,
+        )
         return comm.bcast(found)
 
     @property
@@ -80,11 +72,23 @@ class Excess:
 def _share(problem: Problem, error: float) -> float:
     """The mesh's share of the target. It has the solver's too, unless their errors add."""
     shares = Shares.of(problem.model, problem.options)
-    own, is_added_to = (
-        shares.elements + shares.boundary,
-        not problem.method.is_dense and error > 0,
-    )
+    own = shares.elements + shares.boundary
+    is_added_to = not problem.method.is_dense and error > 0
     return own if is_added_to else max(own, MOST_SHARE - shares.kpoints)
+
+
+def _other_excess(problem: Problem, error: MeshError, relaxation: float) -> float:
+    """The largest of the eigenvalues', forces' and stress's errors, over what is allowed."""
+    tuning, level = problem.options.settings.mesh, sizing.LEVELS[problem.options.accuracy]
+    atoms, (force, stress) = len(problem.atoms), largest_errors(problem, error)
+    found = [error.eigenvalues / (tuning.band_tolerance * problem.target / atoms)]
+    if force is not None:
+        doubt = tuning.force_doubt * relaxation / atoms
+        found.append((force + doubt) / (sizing.FORCE_SHARE * level.force))
+    if stress is not None:
+        doubt = problem.user_stress(tuning.stress_doubt * relaxation * np.eye(3))[0, 0]
+        found.append((stress + doubt) / (sizing.FORCE_SHARE * level.stress))
+    return float(max(found))
 
 
 def largest_errors(problem: Problem, error: MeshError) -> tuple[float | None, float | None]:
@@ -126,13 +130,8 @@ def _with_smaller_elements(problem: Problem, plan: MeshPlan, factor: float) -> M
     if cell := problem.model.cell:  # whose vectors may divide into shorter elements than planned
         counts = [len(planes) - 1 for planes in problem.spec.planes]
         factor *= min((cell.lengths / counts)[cell.periodic].max() / plan.cell_size, 1.0)
-    sizes, innermost = (
-        {
-            symbol: round(factor * size, 3 + 2 * (each is plan.innermost))
-            for symbol, size in each.items()
-        }
-        for each in (plan.sizes, plan.innermost)
-    )
+    sizes = {symbol: round(factor * size, 3) for symbol, size in plan.sizes.items()}
+    innermost = {symbol: round(factor * size, 5) for symbol, size in plan.innermost.items()}
     size = round(factor * plan.cell_size, 3)
     if size < sizing.FINEST_SPACING * plan.order:
         return plan

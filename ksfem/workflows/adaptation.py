@@ -75,6 +75,8 @@ class Adaptation:
             problem, last = result.problem, self._last
             last = last if last and last.state() is result.state else None
             if not (last or _can_measure(job, problem)):
+                if problem.estimate.measuring_mb:
+                    job.progress.say(_not_estimated(problem))
                 return replace(result, problem=problem.with_settled_mesh())
             last = _measure(problem, result.system, result.state, result.last, job.stopwatch, last)
             held, self._last = [_with_finding(result.timed(job.stopwatch), last)], last
@@ -96,9 +98,13 @@ def within_memory(problem: Problem, available_mb: float) -> Problem:
         settings = replace(options.settings, mesh=options.settings.mesh.cautious())
         cautious = refined(replace(problem, options=replace(options, settings=settings)), None)
         problem = replace(cautious, options=options).with_settled_mesh()
-    note = f"The mesh's error is not estimated: that would take about {sizes.memory_mb:,.0f} MB."
-    sizes = replace(problem.estimate, measuring_mb=0.0)
-    return replace(problem, estimate=sizes, notes=(*problem.notes, note))
+    notes = (*problem.notes, _not_estimated(problem))
+    return replace(problem, estimate=replace(problem.estimate, measuring_mb=0.0), notes=notes)
+
+
+def _not_estimated(problem: Problem) -> str:
+    needed = problem.estimate.memory_mb
+    return f"The mesh's error is not estimated: that would take about {needed:,.0f} MB."
 
 
 def _can_measure(job: Cycles, problem: Problem) -> bool:
@@ -203,21 +209,26 @@ def _with_warning(result: Result) -> Result:
     is_chosen = problem.has_own_mesh or problem.options.like
     if not result.converged or excess <= (DOUBTFUL_MESH if is_chosen else 1):
         return result
-    remedy = (
-        "Refine it or raise --order"
-        if is_chosen
-        else "Give it more memory, or a smaller --cell-size"
-    )
-    remedy = remedy if is_chosen or problem.options.adapt else "Leave out --no-adapt"
     message = (
         f"the mesh errs by about {report.mesh_errors(result)}, which is {excess:.1f} times the "
-        f"target of --accuracy {problem.options.accuracy}. {remedy}; `mesh_error` in density.vtu "
-        "shows where the error lies."
+        f"target of --accuracy {problem.options.accuracy}. {_remedy(problem)}; `mesh_error` in "
+        "density.vtu shows where the error lies."
     )
-    is_useless = (
-        result.mesh_error or 0
-    ) > problem.options.settings.planner.useless_mesh * problem.target
+    most = problem.options.settings.planner.useless_mesh * problem.target
+    is_useless = (result.mesh_error or 0) > most
     if problem.has_given_elements and is_useless:
         advice = f"The SCF cycle has converged, but {message}"
         return replace(result, converged=False, advice=advice)
     return replace(result, warnings=(*result.warnings, message))
+
+
+def _remedy(problem: Problem) -> str:
+    """What kept the run from a mesh that meets the target."""
+    options = problem.options
+    if problem.has_given_elements or options.like or options.cell_size:
+        return "Refine it or raise --order"
+    if not options.adapt:
+        return "Leave out --no-adapt"
+    if options.vacuum is not None:
+        return "Raise --vacuum, or leave it out"
+    return "Give it more memory, or a smaller --cell-size"
