@@ -195,6 +195,9 @@ class MeshTuning:
     # How many vectors stand for the states. Up to 32 states are their own.
     samples_times_states: int = 32**2
     force_samples: int = 32  # at least, with forces
+    least_samples: int = 8
+    most_samples: int = 64
+    noise: float = 0.1  # of the target: an estimate with more is repeated with more vectors
     bloch_samples: int = 64  # bands times k-points
     band_window: float = 0.2  # from the Fermi level: the eigenvalues that must be converged
     band_tolerance: float = 10.0  # of each, over the target for an atom's energy

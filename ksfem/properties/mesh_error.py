@@ -143,7 +143,20 @@ def _sample_count(solver: Solver[Any], tuning: MeshTuning, has_forces: bool) -> 
     if solver.has_kpoints:
         return tuning.bloch_samples
     groups = tuning.samples_times_states // max(solver.count, 1) // SAMPLES_IN_GROUP
-    return max(max(groups, 1) * SAMPLES_IN_GROUP, has_forces * tuning.force_samples)
+    return max(groups * SAMPLES_IN_GROUP, tuning.least_samples, has_forces * tuning.force_samples)
+
+
+def more_samples(state: State, ratio: float, tuning: MeshTuning, has_forces: bool) -> int:
+    """How many vectors bring the energy's noise within its share; zero if it has enough.
+
+    The noise is about the relaxation over √(vectors × atoms). `ratio` is that for one vector,
+    over the target.
+    """
+    wanted = min((ratio / tuning.noise) ** 2, tuning.most_samples)
+    solvers = [s for channel in state.channels for s in channel.solvers if not s.has_kpoints]
+    counts = [(_sample_count(s, tuning, has_forces), s.count) for s in solvers]
+    is_noisy = any(taken < states and 2 * taken <= wanted for taken, states in counts)
+    return is_noisy * round(wanted / SAMPLES_IN_GROUP) * SAMPLES_IN_GROUP
 
 
 def _less_overlap(system: System, potential: Potential, shift: float) -> dict[str, Floats]:

@@ -128,20 +128,31 @@ def _measure(
     earlier: _Finding | None = None,
 ) -> _Finding:
     """Of an `earlier` finding on the same state, only the boundary's error is estimated anew."""
-    options, comm, tuning = problem.options, problem.comm, problem.options.settings.mesh
+    comm, tuning = problem.comm, problem.options.settings.mesh
     with stopwatch("mesh error"):
-        if earlier:
-            error = earlier.error
-        else:
-            parts = system, finer_system(problem, system.space), state, last
-            error = mesh_error.estimate(*parts, tuning, options.forces, options.stress)
-            del parts
+        error = earlier.error if earlier else _of_elements(problem, system, state, last)
         boundary = mesh_error.of_boundary(system, state, last, tuning)
     cut = float(comm.allreduce(boundary.sum()))
     energy, force, stress = comm.bcast((error.energy + cut, *largest_errors(problem, error)))
     estimate = MeshEstimate(energy, force, stress, error.by_element(comm) + boundary)
     excess = Excess.of(problem, system.space, error, cut, mesh_error.binding(state, last))
     return _Finding(error, estimate, excess, weakref.ref(state), problem.spec.elements)
+
+
+def _of_elements(
+    problem: Problem, system: System, state: State, last: Iteration
+) -> mesh_error.MeshError:
+    """The estimate for the elements, from as many vectors as its noise calls for."""
+    options, tuning = problem.options, problem.options.settings.mesh
+    parts = system, finer_system(problem, system.space), state, last
+    error = mesh_error.estimate(*parts, tuning, options.forces, options.stress)
+    ratio = problem.comm.allreduce(error.relaxation.sum()) / problem.target
+    ratio /= len(problem.atoms) ** 0.5
+    wanted = mesh_error.more_samples(state, ratio, tuning, options.forces)
+    if not (wanted := problem.comm.bcast(wanted)):
+        return error
+    tuning = replace(tuning, least_samples=wanted)
+    return mesh_error.estimate(*parts, tuning, options.forces, options.stress)
 
 
 def _with_finding(result: Result, finding: _Finding) -> Result:
