@@ -23,6 +23,7 @@ from ksfem.workflows.cycles import Cycles, is_cut_short
 from ksfem.workflows.transfer import Carrier, Deformation, free_atoms, with_free_supports
 
 DOUBTFUL_MESH = 3.0  # times the target: a mesh that the user has chosen may miss it by less
+NEAR_TOLERANCE = 0.5  # from this share of it, the converged state is measured too
 CARRIED_RESIDUAL = 0.02  # about that of a state from a coarser mesh
 
 
@@ -74,6 +75,8 @@ class Adaptation:
         while not is_cut_short(result):
             problem, last = result.problem, self._last
             last = last if last and last.state() is result.state else None
+            if last and _is_doubtful(problem, last) and _can_measure(job, problem):
+                last = None
             if not (last or _can_measure(job, problem)):
                 if problem.estimate.measuring_mb:
                     job.progress.say(_not_estimated(problem))
@@ -105,6 +108,11 @@ def within_memory(problem: Problem, available_mb: float) -> Problem:
 def _not_estimated(problem: Problem) -> str:
     needed = problem.estimate.memory_mb
     return f"The mesh's error is not estimated: that would take about {needed:,.0f} MB."
+
+
+def _is_doubtful(problem: Problem, early: _Finding) -> bool:
+    """Localized functions converge later than the density, and hide some error until then."""
+    return not problem.method.is_dense and early.excess.largest > NEAR_TOLERANCE
 
 
 def _can_measure(job: Cycles, problem: Problem) -> bool:
