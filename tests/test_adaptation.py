@@ -11,12 +11,14 @@ from ase.build import bulk, molecule
 from mpi4py import MPI
 
 import ksfem
+from benchmarks.cases import systems
 from ksfem.errors import KsfemWarning
 from ksfem.planning.accuracy import MEV
 from ksfem.planning.sizing import GPA
 from ksfem.settings import MeshTuning, Settings
 
 HELIUM = -2.834836  # Ha: NIST's atomic reference data, with Vosko, Wilk and Nusair's functional
+COPPER = -4.0905  # Ha: Cu38 with `chfsi` at `fine`, less that mesh's estimated error
 # With these the first mesh is far too coarse.
 HOPEFUL = Settings(
     mesh=MeshTuning(left_of_core=0.02, left_of_tail=0.02, uncorrected=0.02, left_of_force=0.02)
@@ -217,6 +219,14 @@ def test_too_little_vacuum_is_named_as_the_cause():
     assert any("Raise vacuum" in str(warning.message) for warning in caught)
     assert not result.meets_target
     assert result.energy - converged("N2").energy > 3 * result.problem.target
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:some occupations")
+def test_support_functions_do_not_hide_the_error_of_a_copper_cluster():
+    """Its relaxation is five times the target. The first mesh would leave 95% of the target."""
+    result = ksfem.ground_state(systems.build("copper-38"), xc="pbe", spin=False, quiet=True)
+    assert result.free_energy == pytest.approx(COPPER, abs=0.8 * result.problem.target)
 
 
 def test_further_geometries_keep_the_adapted_mesh():
