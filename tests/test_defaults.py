@@ -228,7 +228,10 @@ def test_the_image_energy_of_an_ion_in_a_box_is_stated():
 def test_an_unconverged_run_raises_unless_its_length_was_set():
     with pytest.raises(ksfem.ConvergenceError, match="has not converged") as raised:
         run(dimer(0.75), settings=Settings(scf=ScfTuning(iterations=2)))
-    assert (raised.value.result.converged, raised.value.result.iterations) == (False, 2)
+    result = raised.value.result
+    assert not result.converged
+    assert {mesh["iterations"] for mesh in result.mesh_history} == {2}  # the limit is each mesh's
+    assert result.iterations == 2 * len(result.mesh_history)
     assert pickle.loads(pickle.dumps(raised.value)).args == raised.value.args
     with pytest.warns(ksfem.KsfemWarning, match="has not converged"):
         assert not run(dimer(0.75), max_iterations=2).converged
