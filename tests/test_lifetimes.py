@@ -30,8 +30,9 @@ def test_orbitals_go_with_the_result_and_the_mesh_with_the_next_run(atoms, optio
     result = ksfem.ground_state(atoms, **COARSE | options)
     fields = [weakref.ref(each) for each in (result, result.state, result.system, result.space)]
     space = result.space.function_space
-    mesh = [weakref.ref(each) for each in (space, space.mesh, space.ufl_element())]
+    mesh, element = [weakref.ref(each) for each in (space, space.mesh)], space.ufl_element()
     del result, space
     assert [each() for each in fields] == [None] * 4
-    ksfem.ground_state(atoms, **COARSE | options)
-    assert [each() for each in mesh] == [None] * 3
+    later = ksfem.ground_state(atoms, **COARSE | options)
+    assert [each() for each in mesh] == [None] * 2
+    assert later.space.function_space.ufl_element() is element  # shared, so none piles up
