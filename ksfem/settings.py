@@ -4,7 +4,6 @@ They are for tests and developers, and are no stable interface. Energies are in 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -212,12 +211,6 @@ class MeshTuning:
     most_meshes: int = 6
     caution: float = 2.5  # times the energy's factors, for a mesh that no run can measure or refine
 
-    def cautious(self) -> "MeshTuning":
-        """The tuning for a first mesh that must also be the last."""
-        names = "left_of_core", "left_of_tail", "uncorrected"
-        factors: dict[str, Any] = {name: self.caution * getattr(self, name) for name in names}
-        return replace(self, **factors)
-
 
 @dataclass(frozen=True)
 class PathTuning:
@@ -247,6 +240,17 @@ class Settings:
     planner: PlannerTuning = PlannerTuning()
     mesh: MeshTuning = MeshTuning()
     path: PathTuning = PathTuning()
+
+    def with_cautious_mesh(self) -> "Settings":
+        """The settings for a first mesh that must also be the last."""
+        mesh = self.mesh
+        cautious = replace(
+            mesh,
+            left_of_core=mesh.caution * mesh.left_of_core,
+            left_of_tail=mesh.caution * mesh.left_of_tail,
+            uncorrected=mesh.caution * mesh.uncorrected,
+        )
+        return replace(self, mesh=cautious)
 
 
 DEFAULTS = Settings()

@@ -13,8 +13,7 @@ from mpi4py import MPI
 import ksfem
 from benchmarks.cases import systems
 from ksfem.errors import KsfemWarning
-from ksfem.planning.accuracy import MEV
-from ksfem.planning.sizing import GPA
+from ksfem.planning.accuracy import GPA, MEV
 from ksfem.settings import MeshTuning, Settings
 
 HELIUM = -2.834836  # Ha: NIST's atomic reference data, with Vosko, Wilk and Nusair's functional
@@ -173,7 +172,7 @@ def test_a_coarse_mesh_is_refined_until_it_meets_the_target(name, options):
     if result.forces is not None:
         assert result.forces == pytest.approx(exact.forces, abs=1e-3)
     if result.stress is not None:
-        assert result.stress == pytest.approx(exact.stress, abs=0.3 * GPA)
+        assert result.stress == pytest.approx(exact.stress, abs=0.3 / GPA)
     # Density and orbitals were carried over, so the last mesh began nearly converged.
     begun = result.history[-last["iterations"]]
     assert begun["density_residual"] < result.history[0]["density_residual"] / 3
@@ -211,6 +210,15 @@ def test_a_run_with_no_room_for_the_estimate_takes_a_finer_mesh_and_says_so():
     assert result.energy == pytest.approx(converged("N2").energy, abs=result.problem.target)
     assert result.meets_target is result.energy_errors["mesh"] is None
     assert any("not estimated" in line for line in result.log)
+
+
+@pytest.mark.parametrize("symbol", ["Be", "Mg"])
+def test_a_lone_soft_atom_meets_the_target(symbol):
+    """It would fit into one element, whose egg-box correction errs by about its own size."""
+    quiet = {"quiet": True, "dos": False}
+    found = ksfem.ground_state(Atoms(symbol), **quiet)
+    exact = ksfem.ground_state(Atoms(symbol), cell_size=2.4, vacuum=13, egg_box=False, **quiet)
+    assert found.free_energy == pytest.approx(exact.free_energy, abs=5 * MEV)
 
 
 def test_too_little_vacuum_is_named_as_the_cause():

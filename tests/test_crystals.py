@@ -13,8 +13,7 @@ import ksfem
 from benchmarks.suites import crystals
 from ksfem.errors import InputError
 from ksfem.options import Options
-from ksfem.output.report import GPA
-from ksfem.planning.accuracy import LEVELS
+from ksfem.planning.accuracy import GPA, LEVELS
 from ksfem.workflows.job import Job
 from ksfem.workflows.walk import Walk
 

@@ -11,8 +11,7 @@ from ase.units import Bohr, Hartree
 
 import ksfem
 from ksfem.crystal import coarse_kpoints
-from ksfem.output.report import GPA
-from ksfem.planning.accuracy import MEV
+from ksfem.planning.accuracy import GPA, MEV
 from ksfem.settings import BlochTuning, Settings
 
 COARSE = {"order": 6, "cell_size": 3.0, "quiet": True}

@@ -18,8 +18,7 @@ from mpi4py import MPI
 
 import ksfem
 from ksfem.errors import KsfemWarning
-from ksfem.output.report import GPA
-from ksfem.planning.accuracy import LEVELS
+from ksfem.planning.accuracy import GPA, LEVELS
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the mesh errs", "ignore:a vacuum under", "ignore:some occupations are fractional"

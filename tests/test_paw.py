@@ -19,8 +19,7 @@ from ksfem.atoms.paw import bundled
 from ksfem.atoms.radial import solve_atom
 from ksfem.atoms.xc import functional
 from ksfem.cli import main
-from ksfem.output.report import GPA
-from ksfem.planning.accuracy import MEV
+from ksfem.planning.accuracy import GPA, MEV
 
 PAW = {"pseudo": "paw", "xc": "pbe", "quiet": True}
 COARSE = PAW | {"cell_size": 2.4, "vacuum": 7.0}

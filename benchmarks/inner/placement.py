@@ -21,10 +21,8 @@ def ground_state(atoms, shift, **options):
 
     The fine block grows on the far side, so the near side keeps the least margin.
     """
-    plan, symbols = (
-        ksfem.ground_state(atoms, quiet=True, **options).problem.plan,
-        atoms.get_chemical_symbols(),
-    )
+    plan = ksfem.ground_state(atoms, quiet=True, **options).problem.plan
+    symbols = atoms.get_chemical_symbols()
     positions = atoms.positions / Bohr
     if not plan.innermost:  # all-electron atoms must stay on their vertices
         shifted = positions + 2 * plan.cell_size * np.asarray(shift)

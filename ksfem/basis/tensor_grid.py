@@ -13,6 +13,11 @@ from ksfem.util.arrays import Floats, Integers, Mask
 WRAPS = np.array([[code >> 2, code >> 1 & 1, code & 1] for code in range(8)])
 
 
+def wrap_phases(k: Floats) -> np.ndarray:
+    """The Bloch phases of a k-point over the lattice vectors `WRAPS`."""
+    return np.asarray(np.exp(2j * np.pi * WRAPS @ k))
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """A periodic direction has its planes from 0 to 1, and at least two elements between them.

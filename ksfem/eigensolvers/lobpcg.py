@@ -10,7 +10,7 @@ from ksfem.basis.exchange import summed
 from ksfem.kernels import waves
 from ksfem.linalg.dense import orthonormal_basis
 from ksfem.operators.kpoint_set import BANDS_IN_GROUP, BlochHamiltonian
-from ksfem.util.arrays import Complexes, Floats
+from ksfem.util.arrays import Complexes, Floats, products, reals
 
 DEPENDENT = 3e-5  # a direction with less of the unit norm is rounding, in single precision
 ROUND, MOST_ROUNDS = 4, 60
@@ -31,11 +31,11 @@ def lobpcg(
     if not steps:
         return energies, vectors
     basis, images, known = [vectors], [waves.combined([image], factors)], known[:, :count, :count]
-    local = summed(comm, operator.potential.astype(real) @ _reals(vectors) ** 2)
+    local = summed(comm, operator.potential.astype(real) @ reals(vectors) ** 2)
     shifts = np.maximum(energies - local[::2] - local[1::2], LEAST_SHIFT)
     for left in reversed(range(steps)):
-        residual = _reals(operator.times_overlap(vectors)) * np.repeat(-energies, 2).astype(real)
-        residual += _reals(images[0])
+        residual = reals(operator.times_overlap(vectors)) * np.repeat(-energies, 2).astype(real)
+        residual += reals(images[0])
         search = operator.precondition(residual.view(vectors.dtype), shifts)
         image = operator.applied(search, real)
         energies, factors, known = _rayleigh_ritz(operator, image, [search, *basis], known, count)
@@ -67,7 +67,7 @@ def rayleigh_quotients(operator: BlochHamiltonian, vectors: Complexes) -> Floats
         left = np.ascontiguousarray(vectors[:, bands], dtype=complex)
         images = operator.applied(left, np.float64), operator.times_overlap(left)
         for row, right in zip(sums, images, strict=True):
-            row[bands] = np.einsum("in,in->n", _reals(left), _reals(right)).reshape(-1, 2).sum(1)
+            row[bands] = np.einsum("in,in->n", reals(left), reals(right)).reshape(-1, 2).sum(1)
     energies, norms = summed(operator.kpoint_set.space.comm, sums)
     vectors *= (norms**-0.5).astype(vectors.real.dtype)
     return energies / norms
@@ -75,11 +75,7 @@ def rayleigh_quotients(operator: BlochHamiltonian, vectors: Complexes) -> Floats
 
 def squares(vectors: Complexes, weights: Floats) -> Floats:
     """Σ weight |ψ|²."""
-    return _reals(vectors) ** 2 @ np.repeat(weights, 2).astype(vectors.real.dtype)
-
-
-def _reals(vectors: Complexes) -> Floats:
-    return vectors.view(vectors.real.dtype)
+    return products(vectors, vectors, weights)
 
 
 def _next_basis(search: Complexes, basis: list[Complexes], factors: Complexes) -> list[Complexes]:

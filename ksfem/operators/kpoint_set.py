@@ -16,7 +16,7 @@ from ksfem.basis.metric import Metric
 from ksfem.basis.periodic_space import Pools
 from ksfem.basis.space import SpectralSpace
 from ksfem.basis.symmetrise import Symmetriser
-from ksfem.basis.tensor_grid import WRAPS
+from ksfem.basis.tensor_grid import WRAPS, wrap_phases
 from ksfem.crystal.coarse_kpoints import Region
 from ksfem.crystal.kpoints import KPoints
 from ksfem.kernels import waves
@@ -183,7 +183,7 @@ class BlochHamiltonian:
 
     def __init__(self, parts: KPointHamiltonians, k: Floats) -> None:
         self.kpoint_set, self.k, self.potential = parts.kpoint_set, k, parts.potential
-        space, bloch = self.kpoint_set.space, Bloch(np.exp(2j * np.pi * WRAPS @ k))
+        space, bloch = self.kpoint_set.space, Bloch(wrap_phases(k))
         self._dense, self._overlaps = [], []
         for part in parts.separable:
             images = part.functions.images(space)

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase.units import Bohr, GPa, Hartree
+from ase.units import Hartree
 
 from ksfem.atoms import libxc
 from ksfem.atoms.library import with_default
 from ksfem.crystal.madelung import madelung_energy
 from ksfem.crystal.paths import special_points
 from ksfem.options import MESH_SIZES, OPTIONS, PYTHON_ONLY
+from ksfem.planning.accuracy import GPA
 from ksfem.planning.layout import Layout
 from ksfem.planning.problem import Problem
 from ksfem.planning.shares import Shares
@@ -26,7 +27,6 @@ from ksfem.util import runtime
 from ksfem.util.arrays import Floats
 
 FORMAT_VERSION = 1
-GPA = Hartree / Bohr**3 / GPa  # in one Ha/bohr³
 # The steps of a Stopwatch that count towards each key of `timings_s`.
 TIMED_STEPS = {
     "filter": ("filter",),

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from types import MappingProxyType
 
+from ase.units import Bohr, GPa, Hartree
+
 MEV = 3.6749322e-5  # Ha
+GPA = Hartree / Bohr**3 / GPa  # in one Ha/bohr³
 TRUNCATION_SHARE = 0.2  # of the target; the mesh takes most of the rest
 FORCE_TIGHTENING = 2.5  # δ is this much smaller with forces, whose target is not an average
 # A step leaves 0.6 of a semicore band's error, and an iteration 0.35 of the density's. With one

@@ -120,24 +120,24 @@ def _read_planes(model: Model, frame: Frame, path: str) -> list[Floats]:
     assert model.cell is not None
     mesh, periodic = read_mesh(path), model.cell.periodic
     grid = between_planes(HexMesh(frame.to_mesh(mesh.points), mesh.cells), model.cell.vectors)
-    planes = list(grid.planes) if grid and grid.kept.all() else []
-    for axis in range(len(planes)):
-        ends, x = planes[axis][[0, -1]], model.positions[:, axis]
-        if not periodic[axis] and min(x.min() - ends[0], ends[1] - x.max()) < LEAST_CLEARANCE:
+    unfilled = (
+        f"{path}: a periodic cell needs elements between planes that fill it, with at least "
+        "two along each vector. `ksfem mesh -o FILE.geo` writes such a mesh, to edit."
+    )
+    if not (grid and grid.kept.all()):
+        raise InputError(unfilled)
+    planes = list(grid.planes)
+    for axis, x in enumerate(model.positions.T):
+        ends = planes[axis][[0, -1]]
+        if periodic[axis]:
+            if len(planes[axis]) < 3 or np.abs(ends - [0, 1]).max() > SAME_FACE:
+                raise InputError(unfilled)
+            planes[axis] = np.r_[0.0, planes[axis][1:-1], 1.0]
+        elif min(x.min() - ends[0], ends[1] - x.max()) < LEAST_CLEARANCE:
             raise InputError(
                 f"{path}: an atom is outside the mesh, or within {LEAST_CLEARANCE:g} bohr of its "
                 "boundary. Enlarge it, or move the atoms."
             )
-        if periodic[axis] and (len(planes[axis]) < 3 or np.abs(ends - [0, 1]).max() > SAME_FACE):
-            planes = []
-            break
-        if periodic[axis]:
-            planes[axis] = np.r_[0.0, planes[axis][1:-1], 1.0]
-    if not planes:
-        raise InputError(
-            f"{path}: a periodic cell needs elements between planes that fill it, with at least "
-            "two along each vector. `ksfem mesh -o FILE.geo` writes such a mesh, to edit."
-        )
     return planes
 
 

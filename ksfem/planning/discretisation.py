@@ -39,27 +39,27 @@ class Discretisation:
         """Build it. The kernels copy the geometry; DOLFINx's is moved to the user's frame."""
         _free_earlier_meshes()
         space = _space(problem)
-        grid = DensityGrid.of(space, max(problem.options.density_order or 0, space.order))
-        poisson = _poisson(problem, space)
-        finer = (grid, _poisson(problem, grid.space)) if grid.is_finer else None
+        poisson, finer = _poisson(problem, space), _density_grid(problem, space)
         if problem.options.space is not None:
             return Discretisation(space, poisson, space, finer)
-        space.place(problem.frame, grid.space)
+        space.place(problem.frame, finer[0].space if finer else space)
         _MESHES.add(space.function_space.mesh)
         return Discretisation(space, poisson, space.in_user_frame(), finer)
 
 
 def finer_system(problem: Problem, space: SpectralSpace) -> System:
     """The problem on the same elements at a higher order, to estimate the mesh's error."""
-    tuning, problem = (
-        problem.options.settings,
-        replace(problem, backend=problem.backend.where_needed()),
-    )
-    finer = space.at_order(space.order + tuning.mesh.extra_order)
-    grid = DensityGrid.of(finer, max(problem.options.density_order or 0, finer.order))
-    fields = (grid, _poisson(problem, grid.space)) if grid.is_finer else None
-    poisson, assembled = _poisson(problem, finer), problem.backend.is_assembled
-    return System.of(problem.model, finer, poisson, assembled, tuning, fields)
+    problem = replace(problem, backend=problem.backend.where_needed())
+    tuning = problem.options.settings
+    higher = space.at_order(space.order + tuning.mesh.extra_order)
+    poisson, finer = _poisson(problem, higher), _density_grid(problem, higher)
+    return System.of(problem.model, higher, poisson, problem.backend.is_assembled, tuning, finer)
+
+
+def _density_grid(problem: Problem, space: SpectralSpace) -> tuple[DensityGrid, Poisson] | None:
+    """The density's grid and its Poisson solver, if that is finer than `space`."""
+    grid = DensityGrid.of(space, max(problem.options.density_order or 0, space.order))
+    return (grid, _poisson(problem, grid.space)) if grid.is_finer else None
 
 
 def _space(problem: Problem) -> SpectralSpace:

@@ -69,8 +69,7 @@ def cheaper_plan(
 
 
 def _block_elements(model: Model, block: MeshPlan) -> float:
-    margins = by_atom(block.margins, model.symbols)[:, None]
-    lengths = (model.positions + margins).max(axis=0) - (model.positions - margins).min(axis=0)
+    lengths = sizing.block_widths(block, model.symbols, model.positions)
     depth = block.vacuum - max(block.margins.values())
     layers = len(layer_ends(block.first_layer / sizing.GROWTH, depth, sizing.GROWTH))
     return float(np.prod(np.ceil(lengths / block.cell_size - sizing.MARGIN_SLACK) + 2 * layers))

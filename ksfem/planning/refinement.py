@@ -42,7 +42,7 @@ class Excess:
         """With the error of the boundary, which has `cut` the tails. Collective."""
         tuning, comm = problem.options.settings.mesh, problem.comm
         allowed = _share(problem, error.energy + cut) * problem.target
-        relaxation = comm.allreduce(error.relaxation.sum())
+        relaxation = error.total_relaxation
         layers = comm.allreduce(error.relaxation[_is_layer(problem.plan, space)].sum())
         # No vacuum holds a state that is not bound.
         boundary = cut if binding > LEAST_BINDING else 0.0
@@ -53,7 +53,7 @@ class Excess:
             layers=layers / allowed,
             boundary=boundary / allowed,
             doubt=doubt / allowed,
-            others=_other_excess(problem, error, relaxation),
+            others=_other_excess(problem, error),
             binding=binding,
         )
         return comm.bcast(found)
@@ -77,16 +77,16 @@ def _share(problem: Problem, error: float) -> float:
     return own if is_added_to else max(own, MOST_SHARE - shares.kpoints)
 
 
-def _other_excess(problem: Problem, error: MeshError, relaxation: float) -> float:
+def _other_excess(problem: Problem, error: MeshError) -> float:
     """The largest of the eigenvalues', forces' and stress's errors, over what is allowed."""
     tuning, level = problem.options.settings.mesh, sizing.LEVELS[problem.options.accuracy]
     atoms, (force, stress) = len(problem.atoms), largest_errors(problem, error)
     found = [error.eigenvalues / (tuning.band_tolerance * problem.target / atoms)]
     if force is not None:
-        doubt = tuning.force_doubt * relaxation / atoms
+        doubt = tuning.force_doubt * error.total_relaxation / atoms
         found.append((force + doubt) / (sizing.FORCE_SHARE * level.force))
     if stress is not None:
-        doubt = problem.user_stress(tuning.stress_doubt * relaxation * np.eye(3))[0, 0]
+        doubt = problem.user_stress(tuning.stress_doubt * error.total_relaxation * np.eye(3))[0, 0]
         found.append((stress + doubt) / (sizing.FORCE_SHARE * level.stress))
     return float(max(found))
 

@@ -53,11 +53,10 @@ class MeshRules:
     edge_radius: float  # and the least distance of that, over its widest shell's radius
 
 
-GPA = 3.3989309e-5  # Ha/bohr³
 LEVELS = {
     "draft": MeshRules(targets.LEVELS["draft"], 5e-3, inf, 5, 0.7, 0.08, 0.6),
-    "normal": MeshRules(targets.LEVELS["normal"], 1e-3, 0.3 * GPA, 5, 0.5, 0.04, 0.6),
-    "fine": MeshRules(targets.LEVELS["fine"], 3e-4, 0.1 * GPA, 7, 0.35, 0.012, 1.0),
+    "normal": MeshRules(targets.LEVELS["normal"], 1e-3, 0.3 / targets.GPA, 5, 0.5, 0.04, 0.6),
+    "fine": MeshRules(targets.LEVELS["fine"], 3e-4, 0.1 / targets.GPA, 7, 0.35, 0.012, 1.0),
 }
 # Shares of the target accuracy. The rest is for truncation and the convergence thresholds.
 ELEMENT_SHARE, BOUNDARY_SHARE, FORCE_SHARE = 0.6, 0.2, 0.8
@@ -176,10 +175,15 @@ def count_fine_elements(plan: MeshPlan, x: Floats, margins: Floats) -> int:
     return max(1, ceil(width / plan.cell_size - MARGIN_SLACK))
 
 
+def block_widths(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> Floats:
+    """(3,): the lengths that the fine elements must cover."""
+    margins = by_atom(plan.margins, symbols)[:, None]
+    return np.asarray((positions + margins).max(axis=0) - (positions - margins).min(axis=0))
+
+
 def with_fewer_planes(plan: MeshPlan, symbols: Sequence[str], positions: Floats) -> MeshPlan:
     """The plan with slightly longer elements, if that saves more than their volume gains."""
-    margins = by_atom(plan.margins, symbols)[:, None]
-    widths = (positions + margins).max(axis=0) - (positions - margins).min(axis=0)
+    widths = block_widths(plan, symbols, positions)
     counts = np.ceil(widths / plan.cell_size - MARGIN_SLACK)
     fitting = np.ceil(1e3 * widths / (np.maximum(counts - 1, 1) + MARGIN_SLACK)) / 1e3
     sizes = fitting[

@@ -15,11 +15,11 @@ from ksfem.basis.space import SpectralSpace
 from ksfem.eigensolvers.samples import Sample
 from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.operators.fields import Densities
-from ksfem.properties.sampled import Sampled, products
+from ksfem.properties.sampled import Sampled
 from ksfem.scf.guess import SpectralSlice, spherical_densities
 from ksfem.scf.system import System
 from ksfem.terms import OfDensity
-from ksfem.util.arrays import Floats
+from ksfem.util.arrays import Floats, products, reals
 
 NO_ATOM = 1e-6  # e/bohr³: where the free atoms have less, the orbitals stay put
 
@@ -81,25 +81,21 @@ def _of_density(system: System, densities: Densities, name: str) -> Floats:
 
 def _slopes(space: SpectralSpace, values: np.ndarray) -> Iterator[np.ndarray]:
     """The derivatives of (elements, n³, m) values along each reference axis."""
-    reals, n = values.view(values.real.dtype), space.order + 1
-    matrix = space.line.derivative.astype(reals.dtype)
+    parts, n = reals(values), space.order + 1
+    matrix = space.line.derivative.astype(parts.dtype)
     for axis in range(3):
-        lines = matrix @ reals.reshape(len(values) * n**axis, n, -1)
-        yield lines.reshape(reals.shape).view(values.dtype)
+        lines = matrix @ parts.reshape(len(values) * n**axis, n, -1)
+        yield lines.reshape(parts.shape).view(values.dtype)
 
 
 def _kinetic_tensor(
     space: SpectralSpace, vectors: np.ndarray, phases: np.ndarray | None, weights: Floats
 ) -> Floats:
     """This rank's Σ weight ∫ ∂_a ψ* ∂_b ψ. Two orders differ in the fifth digit of it."""
-    total = np.zeros((3, 3))
-    for own, values in element_values(
-        space, vectors.astype(np.result_type(vectors, float)), phases
-    ):
-        slopes, (cofactors, volumes) = (
-            list(_slopes(space, values)),
-            space.geometry.node_factors(own),
-        )
+    total, precise = np.zeros((3, 3)), vectors.astype(np.result_type(vectors, float))
+    for own, values in element_values(space, precise, phases):
+        slopes = list(_slopes(space, values))
+        cofactors, volumes = space.geometry.node_factors(own)
         for a, b in zip(*np.triu_indices(3), strict=True):
             part = products(slopes[a], slopes[b], weights) * space.line.element_weights / volumes
             pair = np.einsum("en,eni,enj->ij", part, cofactors[:, :, a], cofactors[:, :, b])

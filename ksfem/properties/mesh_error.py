@@ -26,13 +26,13 @@ from ksfem.eigensolvers.samples import SAMPLES_IN_GROUP, Sample
 from ksfem.eigensolvers.solver import Solver
 from ksfem.operators.fields import Densities, Potential
 from ksfem.properties.derivative_error import DerivativeError
-from ksfem.properties.sampled import Pencil, Sampled, products, reals, sampled_on
+from ksfem.properties.sampled import Pencil, Sampled, sampled_on
 from ksfem.scf.loop import Iteration
 from ksfem.scf.observables import POISSON_TOLERANCE
 from ksfem.scf.start import State
 from ksfem.scf.system import System
 from ksfem.settings import MeshTuning
-from ksfem.util.arrays import Floats
+from ksfem.util.arrays import Floats, products, reals
 from ksfem.util.krylov import conjugate_gradients
 
 ROWS = 2048  # that are summed in single precision
@@ -46,13 +46,15 @@ class MeshError:
 
     energy: float
     relaxation: Floats  # by this rank's elements: the part that is the orbitals', never negative
+    total_relaxation: float  # its sum over all ranks
     eigenvalues: float  # the largest in size near the Fermi level; zero if none is computed
     forces: Floats | None = None  # (n_atoms, 3)
     virial: Floats | None = None  # (3, 3)
 
-    def by_element(self, comm: MPI.Comm) -> Floats:
+    @property
+    def by_element(self) -> Floats:
         """Shares of the energy's error. What the quadrature adds is shared as the relaxation is."""
-        return self.energy / (comm.allreduce(self.relaxation.sum()) or 1.0) * self.relaxation
+        return self.energy / (self.total_relaxation or 1.0) * self.relaxation
 
 
 def estimate(
@@ -95,9 +97,11 @@ def estimate(
             if part.solver.converges_eigenvalues:
                 near = _is_near(sample, part.fermi, model.cell is None, tuning)
                 eigenvalues = max(eigenvalues, float(np.abs(errors[near]).max(initial=0.0)))
+    relaxation = _by_element(finer.space, high.whole(gains))
     return MeshError(
         float(total + low.summed(np.array(bands))),
-        _by_element(finer.space, high.whole(gains)),
+        relaxation,
+        space.comm.allreduce(relaxation.sum()),
         space.comm.allreduce(eigenvalues, MPI.MAX),
         *(derivatives.errors(last.densities, densities) if derivatives else ()),
     )

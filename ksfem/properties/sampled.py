@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from ksfem.basis.density_grid import DensityGrid
 from ksfem.basis.space import SpectralSpace
-from ksfem.basis.tensor_grid import WRAPS
+from ksfem.basis.tensor_grid import wrap_phases
 from ksfem.eigensolvers.samples import Sample
 from ksfem.linalg.operator import Step
 from ksfem.linalg.orbitals import aligned_zeros
@@ -79,17 +79,6 @@ class Sampled(ABC):
     def kinetic_diagonal(self) -> Floats:
         """That of ½ ∫ ∇u·∇v."""
         return Hamiltonian.plain(self.space).kinetic_diagonal()
-
-
-def reals(vectors: np.ndarray) -> Floats:
-    """A view with the real and imaginary parts side by side."""
-    return vectors.view(vectors.real.dtype)
-
-
-def products(left: np.ndarray, right: np.ndarray, weights: Floats) -> Floats:
-    """Σ weight Re left* right, over the last axis."""
-    parts = reals(left) * reals(right)
-    return parts @ np.repeat(weights, parts.shape[-1] // len(weights)).astype(parts.dtype)
 
 
 def sampled_on(system: System) -> Sampled:
@@ -182,4 +171,4 @@ class _AtKPoints(Sampled):
         return self._kpoint_set.field(super().density(values))
 
     def phases(self, sample: Sample) -> np.ndarray:
-        return np.exp(2j * np.pi * WRAPS @ self._kpoint_set.own_points[sample.point])
+        return wrap_phases(self._kpoint_set.own_points[sample.point])

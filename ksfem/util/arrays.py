@@ -1,4 +1,4 @@
-"""Names for the array types that pass between modules."""
+"""Names for the array types that pass between modules, and a few operations on them."""
 
 import hashlib
 from typing import Any
@@ -10,6 +10,17 @@ Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Complexes = NDArray[Any]
+
+
+def reals(vectors: np.ndarray) -> Floats:
+    """A view with the real and imaginary parts side by side."""
+    return vectors.view(vectors.real.dtype)
+
+
+def products(left: np.ndarray, right: np.ndarray, weights: Floats) -> Floats:
+    """Σ weight Re left* right, over the last axis."""
+    parts = reals(left) * reals(right)
+    return parts @ np.repeat(weights, parts.shape[-1] // len(weights)).astype(parts.dtype)
 
 
 def digest(*arrays: np.ndarray) -> str:

@@ -20,7 +20,13 @@ from ksfem.util.timing import Stopwatch
 from ksfem.workflows.brillouin import EdgeSearch
 from ksfem.workflows.converge import Resume
 from ksfem.workflows.cycles import Cycles, is_cut_short
-from ksfem.workflows.transfer import Carrier, Deformation, free_atoms, with_free_supports
+from ksfem.workflows.transfer import (
+    Carrier,
+    Deformation,
+    can_carry_orbitals,
+    free_atoms,
+    with_free_supports,
+)
 
 DOUBTFUL_MESH = 3.0  # times the target: a mesh that the user has chosen may miss it by less
 NEAR_TOLERANCE = 0.5  # from this share of it, the converged state is measured too
@@ -98,7 +104,7 @@ def within_memory(problem: Problem, available_mb: float) -> Problem:
     if not sizes.least_mb <= available_mb < sizes.memory_mb:
         return problem
     if problem.adapts and not options.restart:
-        settings = replace(options.settings, mesh=options.settings.mesh.cautious())
+        settings = options.settings.with_cautious_mesh()
         cautious = refined(replace(problem, options=replace(options, settings=settings)), None)
         problem = replace(cautious, options=options).with_settled_mesh()
     notes = (*problem.notes, _not_estimated(problem))
@@ -142,7 +148,7 @@ def _measure(
         boundary = mesh_error.of_boundary(system, state, last, tuning)
     cut = float(comm.allreduce(boundary.sum()))
     energy, force, stress = comm.bcast((error.energy + cut, *largest_errors(problem, error)))
-    estimate = MeshEstimate(energy, force, stress, error.by_element(comm) + boundary)
+    estimate = MeshEstimate(energy, force, stress, error.by_element + boundary)
     excess = Excess.of(problem, system.space, error, cut, mesh_error.binding(state, last))
     return _Finding(error, estimate, excess, weakref.ref(state), problem.spec.elements)
 
@@ -154,8 +160,7 @@ def _of_elements(
     options, tuning = problem.options, problem.options.settings.mesh
     parts = system, finer_system(problem, system.space), state, last
     error = mesh_error.estimate(*parts, tuning, options.forces, options.stress)
-    ratio = problem.comm.allreduce(error.relaxation.sum()) / problem.target
-    ratio /= len(problem.atoms) ** 0.5
+    ratio = error.total_relaxation / problem.target / len(problem.atoms) ** 0.5
     wanted = mesh_error.more_samples(state, ratio, tuning, options.forces)
     if not (wanted := problem.comm.bcast(wanted)):
         return error
@@ -188,8 +193,8 @@ def _refined(job: Cycles, result: Result, finer: Problem) -> Result:
     job.progress.say(
         f"The mesh errs by about {errors}, so it is refined. {report.mesh_line(finer)}"
     )
-    grid, memory = job.discretise(finer), finer.estimate.least_mb
-    has_room = finer.options.settings.path.carrying_memory * memory < job.available_mb()
+    grid = job.discretise(finer)
+    has_room = can_carry_orbitals(finer, job.available_mb())
     with job.stopwatch("start"):
         resume = _carried(result, finer, grid, has_room)
     history, meshes, kpoint_error = result.history, result.mesh_history, result.kpoint_error

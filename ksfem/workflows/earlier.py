@@ -145,11 +145,9 @@ def template_for(options: Options, comm: MPI.Comm, via: tuple[Path, ...] = ()) -
     if not changes or earlier.report["cell_bohr"]:
         return replace(earlier.mesh(None, via), folder=options.like)
     problem = earlier.problem(None, via)
-    tuning, spec = problem.options.settings, problem.spec
     # No run may refine this mesh, since all must get the same.
-    changed = replace(
-        problem.options, **changes, settings=replace(tuning, mesh=tuning.mesh.cautious())
-    )
+    settings, spec = problem.options.settings.with_cautious_mesh(), problem.spec
+    changed = replace(problem.options, **changes, settings=settings)
     like = template_for(changed, comm, (*via, earlier.folder.resolve()))
     own = replace(problem, options=changed, spec=replace(spec, file=None))
     return replace(like or remeshed(own, spec.anchor).spec, folder=options.like)

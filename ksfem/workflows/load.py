@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ksfem.errors import InputError
 from ksfem.output import checkpoint, writer
 from ksfem.output.folder import LOG
-from ksfem.output.report import GPA
+from ksfem.planning.accuracy import GPA
 from ksfem.planning.discretisation import Discretisation
 from ksfem.result import MeshEstimate, Result
 from ksfem.scf.loop import iterate

@@ -39,6 +39,11 @@ _KEEP_ORBITALS = {
 }
 
 
+def can_carry_orbitals(new: Problem, available_mb: float) -> bool:
+    """Whether the memory holds the orbitals of an old mesh beside those of the `new` one."""
+    return new.options.settings.path.carrying_memory * new.estimate.least_mb < available_mb
+
+
 def free_atoms(model: Model, integrator: Integrator) -> Floats:
     """(n_spins, size): the superposition of atomic densities that a run starts from."""
     bands = guess.slices(model)

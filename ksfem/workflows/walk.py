@@ -25,7 +25,13 @@ from ksfem.workflows.converge import CATCH_UP_STEPS
 from ksfem.workflows.history import History
 from ksfem.workflows.job import Job
 from ksfem.workflows.measure import stress_of
-from ksfem.workflows.transfer import FIRST_RESIDUAL, Carrier, Deformation, with_free_supports
+from ksfem.workflows.transfer import (
+    FIRST_RESIDUAL,
+    Carrier,
+    Deformation,
+    can_carry_orbitals,
+    with_free_supports,
+)
 
 LEAST_RESIDUAL = 1e-5  # single precision leaves noise not far below
 RESIDUAL_PER_BOHR = 0.1  # about the first density residual after the largest move of an atom
@@ -162,8 +168,7 @@ class Walk:
         if not (resumption and space and change.is_slight):
             resumption.clear()
             return
-        has_room = self._tuning.carrying_memory * new.estimate.least_mb < job.available_mb()
-        resumption[0] = resumption[0] if has_room else []
+        resumption[0] = resumption[0] if can_carry_orbitals(new, job.available_mb()) else []
         self._grid = job.discretise(new)
         with job.stopwatch("start"):
             carrier = Carrier(change, space, self._grid)

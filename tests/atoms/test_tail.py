@@ -9,8 +9,7 @@ from ase.units import Bohr
 import ksfem
 from benchmarks.peers import espresso
 from ksfem.atoms.readers import read_pseudopotential, upf
-from ksfem.output.report import GPA
-from ksfem.planning.accuracy import LEVELS
+from ksfem.planning.accuracy import GPA, LEVELS
 
 COULOMB = model.local
 slow = pytest.mark.slow
