@@ -73,13 +73,23 @@ class Model:
 
     @property
     def all_electron(self) -> Mask:
-        """Which atoms are all-electron."""
+        """Which atoms are all-electron, with shells of elements round their nuclei."""
         return np.array([self.pseudos[symbol].all_electron for symbol in self.symbols])
+
+    @property
+    def has_all_electrons(self) -> bool:
+        """Whether any atom is all-electron, with shells or with an augmentation sphere."""
+        return any(p.all_electron or p.is_augmented for p in self.pseudos.values())
 
     @property
     def electrons(self) -> float:
         """The number of electrons; with pseudopotentials, the valence electrons."""
         return float(self.valences.sum() - self.charge)
+
+    @property
+    def core_electrons(self) -> int:
+        """The electrons that are solved in augmentation spheres, and not among `electrons`."""
+        return sum(self.pseudos[symbol].core_electrons for symbol in self.symbols)
 
     @property
     def n_spins(self) -> int:

@@ -328,6 +328,12 @@ class Options:
         "of the density's grid, if above the elements' order (default: that order)",
     )
     adapt: bool = _option(True, _SWITCH, "refine the mesh until its error is within --accuracy")
+    augment: bool | None = _option(
+        None,
+        _SWITCH,
+        "give all-electron atoms augmentation spheres, not shells of elements (default: where "
+        "that is quicker)",
+    )
     space: Any = field(default=None, metadata={"kind": _SPACE})
     settings: Settings = field(default=DEFAULTS, metadata={"kind": _SETTINGS})
     origins: Mapping[str, Origin] = field(default_factory=dict, compare=False)

@@ -22,6 +22,7 @@ from ksfem.planning.problem import Problem
 from ksfem.planning.sizing import LEVELS
 from ksfem.properties import hirshfeld
 from ksfem.properties.all_electron import correction
+from ksfem.properties.core_states import core_states, smooth_cores
 from ksfem.properties.plotted import PlottedBands
 from ksfem.properties.projected_dos import ProjectedDos, projected_dos
 from ksfem.scf import frontier, nscf, observables
@@ -198,10 +199,11 @@ class Result:
     @cached_property
     def density(self) -> fem.Function:
         """The electron density of both spins, in e/bohr³."""
-        return self.space.to_function(self.last.density.sum(axis=0), "density")
+        values = self.last.density.sum(axis=0) + smooth_cores(self.system)
+        return self.space.to_function(values, "density")
 
     def all_electron_density(self) -> fem.Function | None:
-        """With PAW, the true density at the nodes, frozen cores included; otherwise None."""
+        """With PAW, the true density at the nodes, cores included; otherwise None."""
         system, densities = self.system, self.last.densities
         if system.paw is None:
             return None
@@ -286,9 +288,13 @@ class Result:
             yield from ((name, edges[name].values) for name in names if name in edges)
             names = [name for name in names if name not in edges]
         solvers = [*self.state.channels[spin].cores, self.state.channels[spin].real]
-        held = [(s.orbitals, k) for s in solvers for k in range(s.orbitals.count)]
+        cores = core_states(self.system, self.last.densities)[spin]
+        held = [partial(each.values, self.system) for each in cores]
+        held += [
+            partial(s.orbitals.nodal_values, k) for s in solvers for k in range(s.orbitals.count)
+        ]
         for name, number in self._numbered(names, partial(self._frontier, spin=spin), len(held)):
-            yield name, held[number][0].nodal_values(held[number][1])
+            yield name, held[number]()
 
     def _numbered(
         self, names: Sequence[str], number_of: Callable[[str], int], count: int
@@ -308,6 +314,7 @@ class Result:
         if not self._has_eigenvectors and name not in EDGES:
             raise InputError(f"localized orbitals have no {name}. Use the solver chfsi.")
         occupied = frontier.occupied_states(self.system, self.last, spin)
+        occupied += self.problem.model.core_electrons // 2
         return occupied - name.startswith("homo") + int(name[4:] or 0)
 
     @property

@@ -65,3 +65,42 @@ def gth_point(atoms, shift, basis, guess=None):
     if not solver.converged:
         raise SystemExit("PySCF has not converged")
     return energy * Hartree, solver.dip_moment(verbose=0) * Debye, solver.make_rdm1()
+
+
+def complete_basis_point(atoms, basis, smearing):
+    """All-electron PBE without spin: the free energy, and the forces, in Ha and bohr.
+
+    The basis' error in each spherical free atom is taken off, by ksfem's radial solver.
+    """
+    import numpy as np
+    from pyscf import df, dft, gto, scf
+    from pyscf.data.elements import CONFIGURATION
+    from pyscf.scf.atom_ks import AtomSphAverageRKS
+
+    from ksfem.atoms.radial import solve_atom
+
+    def converged(solver):
+        solver = solver.density_fit(df.aug_etb(solver.mol, beta=2.2))
+        solver.xc, solver.conv_tol, solver.max_cycle, solver.chkfile = "pbe", 1e-7, 60, None
+        solver.grids.atom_grid = (75, 194)
+        solver.kernel()
+        if not solver.converged:
+            raise SystemExit("PySCF has not converged")
+        return solver
+
+    def error(atom):
+        alone = gto.M(atom=atom.symbol, basis=basis, spin=atom.number % 2, verbose=0)
+        solver = AtomSphAverageRKS(alone)
+        solver.atomic_configuration = CONFIGURATION
+        return converged(solver).e_tot - solve_atom(atom.symbol, "pbe").energy
+
+    sites = list(zip(atoms.symbols, atoms.positions, strict=True))
+    solver = dft.RKS(gto.M(atom=sites, basis=basis, verbose=0))
+    solver = converged(scf.addons.smearing(solver, sigma=smearing, method="fermi"))
+    gradient = solver.nuc_grad_method().set(grid_response=True).kernel()
+    errors = [error(atom) for atom in atoms]
+    return {
+        "free_energy_ha": float(solver.e_free - sum(errors)),
+        "forces_ha_per_bohr": (-np.asarray(gradient)).tolist(),
+        "basis_errors_ha": errors,
+    }

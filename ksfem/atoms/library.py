@@ -21,6 +21,7 @@ from ase.data import atomic_numbers
 from ksfem.atoms.generator import ELEMENTS, troullier_martins
 from ksfem.atoms.paw import bundled
 from ksfem.atoms.paw.atom import solved
+from ksfem.atoms.paw.generator import augmented_atom
 from ksfem.atoms.pseudoatom import with_orbitals
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.published import TABLES, USUAL_FUNCTIONAL
@@ -89,11 +90,15 @@ def _as_text(spec: object) -> str:
 
 
 def load(
-    symbols: Iterable[str], specs: Sequence[str], xc: str | None
+    symbols: Iterable[str], specs: Sequence[str], xc: str | None, augment: bool = False
 ) -> tuple[dict[str, Pseudopotential], Functional]:
-    """Each element's pseudopotential with its orbitals, and the functional of the run."""
+    """Each element's pseudopotential with its orbitals, and the functional of the run.
+
+    All-electron atoms are bare nuclei, unless they are to `augment` the mesh.
+    """
     asked = None if xc is None else functional(xc)
-    sources = _sources(sorted(set(symbols)), [_parse(spec) for spec in specs])
+    parsed = [replace(_parse(spec), augment=augment) for spec in specs]
+    sources = _sources(sorted(set(symbols)), parsed)
     pseudos = {
         symbol: source.read(symbol, asked)
         for symbol, source in sources.items()
@@ -143,6 +148,7 @@ class _Source:
     name: str
     options: dict[str, int]
     xc: Functional | None = None  # what a built-in potential is made for, if not for the run's
+    augment: bool = False
 
     @property
     def built_in(self) -> bool:
@@ -180,7 +186,7 @@ class _Source:
         if self.name in ("tm", "tm-core"):
             return troullier_martins(symbol, xc.name, core=self.name == "tm-core")
         if self.name == "none":
-            return all_electron_potential(symbol, xc.name)
+            return (augmented_atom if self.augment else all_electron_potential)(symbol, xc.name)
         if self.name == "paw":
             return _gpaw_dataset(symbol, xc, self.options.get("valence"))
         if table := TABLES.get(self.name):

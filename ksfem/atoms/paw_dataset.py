@@ -25,6 +25,32 @@ SHAPE_POWER = 4  # of 1 - r²/R²: with 3, the Gauss rule of an element misses 1
 
 
 @dataclass(frozen=True, eq=False)
+class CoreChannel:
+    """An orthonormal basis for the core shells of one l, in which the free atom is diagonal."""
+
+    angular: int
+    count: int  # the first so many are the free atom's core shells; the others end in the sphere
+    energies: Floats
+    functions: Floats  # (n, n_r)
+
+    @property
+    def degeneracy(self) -> int:
+        """The orbitals in one shell."""
+        return 2 * self.angular + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Core:
+    """What an all-electron atom's core is solved from. All but `channels` is the free atom's."""
+
+    channels: tuple[CoreChannel, ...]
+    valence_density: Floats
+    potential: Floats
+    energy: float
+    kinetic: float  # of the core alone
+
+
+@dataclass(frozen=True, eq=False)
 class PawDataset:
     """The projectors of each l are orthogonal, and diagonalise the overlap operator."""
 
@@ -38,12 +64,14 @@ class PawDataset:
     multipoles: Floats  # (HIGHEST_MULTIPOLE + 1, n_j, n_j): ∫ (φφ - φ̃φ̃) r^(l+2) dr
     sphere_overlap: Floats  # (n_j, n_j): ⟨φ|φ⟩ within the matching radius
     sphere_norms: dict[Shell, float]  # the same of each bound state's own partial wave
+    kinetic: Floats  # (n_j, n_j): true less smooth
     ionic: Floats  # (n_j, n_j): the kinetic energy and the ion's potential, true less smooth
     charge: float  # the free atom's valence electrons that the smooth density lacks
     ion_density: Floats  # ñ_c, and the compensation charge of the nucleus, the core and `charge`
     zero_potential: Floats
     shape_potential: Floats  # of a unit charge in the file's shape, less that in `shape_function`
     states: dict[Shell, tuple[float, float]]  # the occupation and energy of each bound state
+    core: Core | None = None  # of an all-electron atom; without it the core is frozen
     # Of the free atom, once it is solved:
     coupling: Floats | None = None  # (n_j, n_j): D
     energy: float = 0.0  # which is taken off each atom's

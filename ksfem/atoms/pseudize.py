@@ -41,11 +41,16 @@ def smooth_orbital(
 
 def smooth_core(grid: RadialGrid, density: Floats, match: int) -> Floats:
     """Below r[match], a cubic in r² that joins with the three derivatives that a GGA needs."""
-    powers = np.arange(0, 8, 2)
-    targets = grid.taylor(density, match, 3) * grid.r[match] ** np.arange(4)
-    coefficients = np.linalg.solve(_derivatives_at_one(powers, 4), targets)
-    scaled = grid.r[:match, None] / grid.r[match]
-    return np.r_[scaled**powers @ coefficients, density[match:]]
+    return np.r_[even_polynomial(grid, density, match, 3)(grid.r[:match]), density[match:]]
+
+
+def even_polynomial(grid: RadialGrid, values: Floats, match: int, derivatives: int) -> Polynomial:
+    """The polynomial in r² that has a function's value and so many derivatives at r[match]."""
+    orders, radius = np.arange(derivatives + 1), grid.r[match]
+    targets = grid.taylor(values, match, derivatives) * radius**orders
+    coefficients = np.zeros(2 * derivatives + 1)
+    coefficients[::2] = np.linalg.solve(_derivatives_at_one(2 * orders, len(orders)), targets)
+    return Polynomial(coefficients, domain=(0, radius), window=(0, 1))
 
 
 def _exponent_derivatives(r: float, orbital: Orbital, radial: Floats, potential: Floats) -> Floats:

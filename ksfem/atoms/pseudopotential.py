@@ -42,7 +42,7 @@ class Pseudopotential:
     projectors: tuple[Projector, ...] = ()
     core_density: Floats | None = None  # the nonlinear core correction, e/bohr³
     orbitals: tuple[Orbital, ...] = ()  # ascending in energy
-    all_electron: bool = False
+    all_electron: bool = False  # whether the mesh itself must resolve the nucleus and the core
     source: str = ""  # a file name, "tm", "gth" or "none"
     checksum: str = ""  # SHA-256 of the file, or of the generator's settings
     paw: PawDataset | None = None  # whose own projectors take the place of `projectors`
@@ -51,3 +51,14 @@ class Pseudopotential:
     def ion_charge(self) -> float:
         """The valence, less the compensation charge that a PAW atom carries along."""
         return self.valence - (self.paw.charge if self.paw else 0.0)
+
+    @property
+    def is_augmented(self) -> bool:
+        """Whether it is an all-electron atom whose core is solved in an augmentation sphere."""
+        return self.paw is not None and self.paw.core is not None
+
+    @property
+    def core_electrons(self) -> int:
+        """Those that are solved there, and are not among `valence`."""
+        channels = self.paw.core.channels if self.paw and self.paw.core else ()
+        return sum(2 * channel.degeneracy * channel.count for channel in channels)

@@ -51,6 +51,13 @@ class RadialGrid:
         return np.array([fit.deriv(k)(self.r[index]) for k in range(order + 1)])
 
 
+def radial_rule(radius: float, count: int) -> tuple[Floats, Floats]:
+    """Gauss's points in √r, and the weights of ∫ f r² dr."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    t = (nodes + 1) / 2
+    return radius * t**2, weights * radius**3 * t**5
+
+
 class Splines:
     """B-splines b_i(r) that vanish at the boundary, with knots at `core`·(exp(k·`growth`) - 1)."""
 

@@ -3,12 +3,17 @@
 import functools
 import hashlib
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 
 from ksfem.atoms import libxc
+from ksfem.atoms.paw_dataset import Core, CoreChannel, PawDataset
 from ksfem.atoms.pseudopotential import Orbital, Projector, Pseudopotential
+from ksfem.atoms.shells import Shell
 from ksfem.util import cache
 
 
@@ -21,21 +26,22 @@ def stored(symbol: str, settings: str, make: Callable[[], Pseudopotential]) -> P
 def digest(pseudo: Pseudopotential) -> str:
     """SHA-256 of everything in a pseudopotential."""
     hashed = hashlib.sha256()
-    for name, value in _pack(pseudo).items():
+    for name, value in _pack(replace(pseudo, paw=None)).items():  # which follows from the checksum
         hashed.update(name.encode() + np.asarray(value).tobytes())
     return hashed.hexdigest()
 
 
 @functools.cache
 def _code_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 def _pack(pseudo: Pseudopotential) -> cache.Arrays:
     """Each projector or orbital becomes a row: its scalars, then its values."""
     fields = {name: value for name, value in vars(pseudo).items() if value is not None}
-    fields.pop("paw", None)  # it is never stored, and follows from the checksum
+    if paw := fields.pop("paw", None):
+        fields |= {f"paw.{name}": value for name, value in _pack_dataset(paw).items()}
     return fields | {
         "projectors": [np.r_[p.angular, p.strength, p.values] for p in pseudo.projectors],
         "orbitals": [np.r_[o.angular, o.occupation, o.energy, o.values] for o in pseudo.orbitals],
@@ -52,4 +58,33 @@ def _unpack(arrays: cache.Arrays) -> Pseudopotential:
     fields["orbitals"] = tuple(
         Orbital(int(row[0]), float(row[1]), float(row[2]), row[3:]) for row in arrays["orbitals"]
     )
-    return Pseudopotential(**fields)
+    dataset = {name[4:]: fields.pop(name) for name in arrays if name.startswith("paw.")}
+    return Pseudopotential(**fields, paw=_unpack_dataset(dataset) if dataset else None)
+
+
+def _pack_dataset(paw: PawDataset) -> cache.Arrays:
+    """That of an all-electron atom. Each bound state and each function of the core is a row."""
+    assert paw.core is not None
+    fields = vars(paw) | {f"core.{name}": value for name, value in vars(paw.core).items()}
+    del fields["core"], fields["sphere_norms"]
+    return fields | {
+        "states": [[*shell, *own, paw.sphere_norms[shell]] for shell, own in paw.states.items()],
+        "core.channels": [
+            np.r_[each.angular, each.count, energy, values]
+            for each in paw.core.channels
+            for energy, values in zip(each.energies, each.functions, strict=True)
+        ],
+    }
+
+
+def _unpack_dataset(fields: cache.Arrays) -> PawDataset:
+    core = {name[5:]: fields.pop(name) for name in list(fields) if name.startswith("core.")}
+    tables = (np.array(list(rows)) for _, rows in groupby(core.pop("channels"), itemgetter(0)))
+    channels = [CoreChannel(int(t[0, 0]), int(t[0, 1]), t[:, 2], t[:, 3:]) for t in tables]
+    states = {Shell(int(n), int(angular)): rest for n, angular, *rest in fields.pop("states")}
+    return PawDataset(
+        **fields,
+        states={shell: (occupation, energy) for shell, (occupation, energy, _) in states.items()},
+        sphere_norms={shell: row[2] for shell, row in states.items()},
+        core=Core(tuple(channels), **core),
+    )

@@ -58,14 +58,14 @@ _UNITS = {
 
 def forecast(problem: Problem) -> dict[str, Any]:
     """What is known before the run, which is all that a dry run reports."""
-    electrons, kpoints, layout = problem.model.electrons, problem.model.kpoints, problem.layout
+    electrons, kpoints, layout = problem.n_electrons, problem.model.kpoints, problem.layout
     return {
         "format_version": FORMAT_VERSION,
         "formula": problem.formula,
         "n_atoms": len(problem.atoms),
         "n_electrons": int(electrons) if electrons.is_integer() else electrons,
         "n_dofs": problem.estimate.n_dofs,
-        "n_states": problem.estimate.n_states,
+        "n_states": problem.n_states,
         "n_ranks": problem.comm.size,
         "solver": problem.method.solver,
         "memory_estimate_mb": problem.estimate.memory_mb,
@@ -231,17 +231,20 @@ def _chosen(problem: Problem) -> list[str]:
 def opening_lines(problem: Problem) -> Iterator[str]:
     """The log's summary of the problem and its estimated cost."""
     model, estimate, ranks = problem.model, problem.estimate, problem.comm.size
-    sources = ", ".join(f"{symbol} {pseudo.source}" for symbol, pseudo in model.pseudos.items())
+    sources = ", ".join(
+        f"{symbol} {pseudo.source}{' (augmented)' * pseudo.is_augmented}"
+        for symbol, pseudo in model.pseudos.items()
+    )
     dispersion = f" + {model.dispersion.name}" if model.dispersion else ""
     yield from problem.notes
     if like := problem.options.like:
         yield f"Mesh and settings are like those of {like}; the charge is {model.charge:g}"
     yield (
-        f"{problem.formula}: {len(model.symbols)} atoms, {model.electrons:g} electrons, "
+        f"{problem.formula}: {len(model.symbols)} atoms, {problem.n_electrons:g} electrons, "
         f"{model.functional.name}{dispersion}{' with spin' * model.spin}; "
         f"pseudopotentials: {sources}"
     )
-    yield f"{mesh_line(problem)}, {estimate.n_states:,} states"
+    yield f"{mesh_line(problem)}, {problem.n_states:,} states"
     if problem.layout and model.kpoints:
         yield kpoint_line(problem)
     yield (

@@ -51,7 +51,7 @@ def refuse(model: Model, atoms: Atoms, options: Options) -> None:
         if max(options.kpts or [1]) > 1:
             raise InputError("--kpts needs a periodic cell. Leave it out, or give the cell.")
         return
-    if model.all_electron.any():
+    if model.has_all_electrons:
         raise InputError(
             "all electrons are not implemented in a periodic cell. Use pseudopotentials for every "
             "element, or give --cluster."

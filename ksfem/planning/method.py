@@ -24,11 +24,11 @@ LEAST_FUNCTIONS = 1.1  # for each occupied state: the span must hold the Fermi t
 
 def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Method:
     """The method with the least predicted time, among those that the options leave."""
-    level, all_electron, tuning = _level(options), model.all_electron, options.settings
+    level, tuning = _level(options), options.settings
     truncation, tolerance = options.truncation, np.inf
     if truncation is None:
         truncation = level.truncation
-        tolerance = level.truncation_tolerance(sum(~all_electron), sum(all_electron))
+        tolerance = level.truncation_tolerance(model)
         if options.forces:
             truncation, tolerance = truncation / FORCE_TIGHTENING, tolerance / FORCE_TIGHTENING**2
     damped = options.filter == "damped"
@@ -83,12 +83,11 @@ def _support_settings(storage: Storage, options: Options) -> SupportSettings | N
                 f"{storage.occupied:g} occupied states. Use --basis filtered."
             )
         return None
-    level, all_electron = LEVELS[options.accuracy], storage.model.all_electron
-    tolerance = float(level.truncation_tolerance(sum(~all_electron), sum(all_electron)))
+    level = LEVELS[options.accuracy]
+    tolerance, target = level.truncation_tolerance(storage.model), level.target(storage.model)
     accuracy = float(np.log(LEVELS["normal"].pseudo_target / level.pseudo_target))
     polish = round(FORCE_POLISH + POLISH_PER_ACCURACY * accuracy) if options.forces else POLISH
     planner = options.settings.planner
     reach = planner.normal_reach + planner.reach_per_accuracy * accuracy
     share = Shares.of(storage.model, options, metal_supports=True).solver
-    target = float(level.target(sum(~all_electron), sum(all_electron)))
     return SupportSettings(reach, (tolerance, share * target), polish)

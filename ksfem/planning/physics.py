@@ -143,7 +143,7 @@ def lone_slab(
 def model_of(atoms: Atoms, options: Options) -> Model:
     """The physical model of these atoms, in the user's frame."""
     symbols = tuple(atoms.get_chemical_symbols())
-    pseudos, xc = load(symbols, options.pseudo, options.xc)
+    pseudos, xc = load(symbols, options.pseudo, options.xc, bool(options.augment))
     model = Model(
         symbols,
         atoms.positions / Bohr,
@@ -162,13 +162,13 @@ def model_of(atoms: Atoms, options: Options) -> Model:
 
 
 def _refuse_with_paw(model: Model, options: Options) -> None:
-    if feature := _beyond_paw(options):
+    if feature := _unimplemented(options):
         raise InputError(no_paw(feature))
     if any(not model.pseudos[symbol].paw for symbol, _ in model.hubbard or ()):
         raise InputError(no_paw(U_WITHOUT_PAW))
 
 
-def _beyond_paw(options: Options) -> str | None:
+def _unimplemented(options: Options) -> str | None:
     """An option with which PAW is not implemented."""
     asked = {name: getattr(options, name) for name in ("inverse_mass", "permittivity", "terms")}
     asked |= {
@@ -176,6 +176,15 @@ def _beyond_paw(options: Options) -> str | None:
         "--backend assembled": options.backend == "assembled" or options.space is not None,
     }
     return next((name for name, is_asked in asked.items() if is_asked), None)
+
+
+def beyond_paw(options: Options, has_edited_forms: bool) -> str | None:
+    """What keeps a run from choosing PAW, whatever its atoms are."""
+    reasons = {
+        "edited forms": has_edited_forms,
+        f"--xc {options.xc}": not functional(options.xc or "lda").has_correlation,
+    }
+    return _unimplemented(options) or next((name for name in reasons if reasons[name]), None)
 
 
 def with_potentials(
@@ -191,14 +200,14 @@ def with_potentials(
         return options, ()
     with_u = {shell.split("-")[0] for shell in options.hubbard or ()} & names.keys()
     with warnings.catch_warnings(action="ignore", category=KsfemWarning):  # said with the model
-        of_u = load(with_u, options.pseudo, options.xc)[0].values()
+        of_u = load(with_u, options.pseudo, options.xc, bool(options.augment))[0].values()
     reasons = {
-        "edited forms": has_edited_forms,
-        "all-electron atoms": "none" in names.values(),
+        "all-electron atoms": "none" in names.values() and not options.augment,
         U_WITHOUT_PAW: not all(pseudo.paw for pseudo in of_u),
-        f"--xc {options.xc}": not functional(options.xc or "lda").has_correlation,
     }
-    feature = _beyond_paw(options) or next((name for name in reasons if reasons[name]), None)
+    feature = beyond_paw(options, has_edited_forms) or next(
+        (n for n in reasons if reasons[n]), None
+    )
     if feature is None:
         return options, ()
     note = (

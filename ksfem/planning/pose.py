@@ -21,6 +21,7 @@ from ksfem.options import FUNCTIONS, PYTHON_ONLY, Options
 from ksfem.planning import cost, crystals, excess
 from ksfem.planning.accuracy import CORE_STEPS_WITH_FORCES, LEVELS
 from ksfem.planning.agreement import check_ranks_agree
+from ksfem.planning.augmentation import with_augmentation
 from ksfem.planning.backend import Backend, backend_for
 from ksfem.planning.functions import check_functions
 from ksfem.planning.layout import in_cell, sampled
@@ -49,8 +50,9 @@ from ksfem.util.arrays import Floats
 from ksfem.util.parallel import on_root, together
 
 NO_ALL_ELECTRON_FORCES = (
-    "all-electron forces are not implemented, because the mesh moves with each nucleus. "
-    "Use pseudopotentials for every element, or do without forces."
+    "all-electron forces are not implemented: shells of elements would move with each nucleus, "
+    "and augmentation spheres miss the target. Use pseudopotentials for every element, or do "
+    "without forces."
 )
 ODD_COUNT = "The number of electrons is odd, so the run has spin."
 _NO_FUNCTIONS: dict[str, Any] = dict.fromkeys(FUNCTIONS)
@@ -84,13 +86,14 @@ def pose(
             like = given.layout.periodic if given and given.layout else None
             structure, applied = lone_slab(structure, applied, like)
         atoms = structure.atoms
+        applied = with_augmentation(applied, atoms, backend.has_edited_forms)
         applied, default = with_potentials(applied, atoms, backend.has_edited_forms)
         model = model_of(atoms, applied)
         check_electrons(model, applied, atoms.pbc.any())
         if applied.spin is None and is_radical(model, atoms.pbc.any()):
             applied, stated = applied.set_by("run", spin=True), (*stated, ODD_COUNT)
             model = with_occupations(model, applied, None)
-        forces = options.forces or (try_forces and not model.all_electron.any())
+        forces = options.forces or (try_forces and not model.has_all_electrons)
         applied = replace(applied, forces=forces)
         planned = _plan(atoms, model, applied, backend, comm.size, template, stored, space)
         notes = (*structure.notes, *stated, *default, *remarks(model.pseudos, model.spin))
@@ -197,7 +200,7 @@ def _plan(
     if template and bool(template.layout) != is_periodic:
         raise InputError("--like cannot join a periodic run and an isolated one. Leave it out.")
     excess.check(replace(model, positions=np.zeros((1, 3))) if is_periodic else model, options)
-    if options.forces and model.all_electron.any():
+    if options.forces and model.has_all_electrons:
         raise InputError(NO_ALL_ELECTRON_FORCES)
     if options.pdos:
         projected_dos.check_size(model, options.settings)
@@ -218,11 +221,11 @@ def _plan(
         model = replace(model, positions=frame.to_mesh(model.positions))
     mesh = spec.mesh(model.cell)
     method, estimate = _method_and_cost(model, spec, mesh, options, backend, n_ranks)
-    _check_sizes(estimate, options)
+    _check_sizes(model, estimate, options)
     if not model.has_kpoints and (method.is_dense or method.uses_support_functions):
         check_workspace(n_ranks, estimate.n_states - guess.core_states(model, method.tuning.slices))
     level = LEVELS[options.accuracy]
-    energy = level.energy_criterion(sum(~model.all_electron), sum(model.all_electron))
+    energy = level.energy_criterion(model)
     residual = level.residual_with_forces if options.forces else level.residual
     steps = CORE_STEPS_WITH_FORCES if options.forces else 1
     return {
@@ -259,15 +262,15 @@ def _method_and_cost(
     return method, replace(estimate, least_mb=least, held_mb=held, measuring_mb=measuring)
 
 
-def _check_sizes(estimate: cost.Estimate, options: Options) -> None:
+def _check_sizes(model: Model, estimate: cost.Estimate, options: Options) -> None:
     if estimate.n_dofs < 4 * max(estimate.n_states, 16):
         raise InputError(
             f"the mesh has {estimate.n_dofs} degrees of freedom, too few for {estimate.n_states} "
             "states. Use smaller elements or a higher --order."
         )
     highest = max((int(name) for name in options.orbitals if name.isdigit()), default=-1)
-    if highest >= estimate.n_states:
+    if highest >= (count := estimate.n_states + model.core_electrons // 2):
         raise InputError(
             f"--orbitals asks for number {highest}, but the run holds 0 to "
-            f"{estimate.n_states - 1}. Choose among those."
+            f"{count - 1}. Choose among those."
         )

@@ -78,8 +78,17 @@ class Problem:
     @property
     def target(self) -> float:
         """The error in the energy that the accuracy level allows, in Ha."""
-        all_electron = self.model.all_electron
-        return float(LEVELS[self.options.accuracy].target(sum(~all_electron), sum(all_electron)))
+        return LEVELS[self.options.accuracy].target(self.model)
+
+    @property
+    def n_electrons(self) -> float:
+        """All that the run computes."""
+        return self.model.electrons + self.model.core_electrons
+
+    @property
+    def n_states(self) -> int:
+        """The states of one spin that the run is expected to have, the spheres' cores included."""
+        return self.estimate.n_states + self.model.core_electrons // 2
 
     @property
     def has_given_elements(self) -> bool:

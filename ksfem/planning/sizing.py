@@ -140,7 +140,7 @@ def plan(
     if nuclei:
         margins = dict.fromkeys(pseudos, max(margins.values()))
     share = ALL_ELECTRON_BOUNDARY_SHARE if nuclei else BOUNDARY_SHARE
-    tolerance = share * _energy_target(level, bool(nuclei))
+    tolerance = share * _energy_target(level, pseudos, Counter(symbols))
     neutral = max(LEAST_VACUUM, *(boundary_distance(p, tolerance) for p in pseudos.values()))
     if vacuum is not None:
         _check_vacuum(vacuum, max(margins.values()))
@@ -237,7 +237,7 @@ def _element_size(
     models = [AxisError(p, functional(p.functional or "lda")) for p in soft]
     atoms = np.array([counts.get(p.symbol, 0) for p in soft])
     factors = np.interp([share_beyond(p, axis_error.FAR) for p in soft], [0, 1], of_energy)
-    allowed = ELEMENT_SHARE * _energy_target(level, is_mixed), FORCE_SHARE * level.force
+    allowed = ELEMENT_SHARE * _energy_target(level, pseudos, counts), FORCE_SHARE * level.force
 
     def excess(size: float) -> float:
         energies, forces = np.array([astuple(ripple(model, order, size)) for model in models]).T
@@ -248,8 +248,18 @@ def _element_size(
     return largest_size(excess, order * FINEST_SPACING, widest, noisy=True)
 
 
-def _energy_target(level: MeshRules, all_electron: bool) -> float:
-    return level.accuracy.all_electron_target if all_electron else level.accuracy.pseudo_target
+def _energy_target(
+    level: MeshRules, pseudos: Mapping[str, Pseudopotential], counts: Mapping[str, int]
+) -> float:
+    """For one atom: that of nuclei with shells if there are any, and else the mean."""
+    if any(pseudo.all_electron for pseudo in pseudos.values()):
+        return level.accuracy.all_electron_target
+    own = {symbol: level.accuracy.atom_target(pseudo) for symbol, pseudo in pseudos.items()}
+    return (
+        float(np.average([own[s] for s in counts], weights=[*counts.values()]))
+        if counts
+        else min(own.values())
+    )
 
 
 def largest_size(excess: Callable[[float], float], least: float, most: float, noisy: bool) -> float:

@@ -4,6 +4,7 @@ from ksfem.eigensolvers.events import Cause
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
 from ksfem.scf.system import LABELS, System
+from ksfem.terms.paw import PAW
 
 POISSON_TOLERANCE = 1e-6  # the energy errs by its square
 
@@ -23,4 +24,8 @@ def by_term(system: System, state: State, last: Iteration) -> dict[str, float]:
         return {"kinetic_and_nonlocal": left} | terms  # the new subspace has no occupations yet
     matrix = state.density_matrix(last.fermis)
     own = {name: float(term.energy(matrix)) for name, term in system.orbital_terms.items()}
-    return own | terms | {"scf_correction": left - sum(own.values())}
+    found = own | terms | {"scf_correction": left - sum(own.values())}
+    if system.paw:
+        for name, part in system.paw.all_electron_parts(last.densities.onsite[PAW]).items():
+            found[name], found[PAW] = found[name] + part, found[PAW] - part
+    return found

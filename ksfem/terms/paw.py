@@ -3,7 +3,8 @@
     E = Σ_I E_I[ρ^I] + Σ_{I<J} U_IJ(R_IJ),    ρ^I_ij = ⟨p_i|γ|p_j⟩,    B = 1 + Σ |p_i⟩ Q_ij ⟨p_j|
 
 `atoms.paw.one_centre` has E_I, and `atoms.paw.overlap` has U, which corrects for ions that
-overlap. `terms.paw_shape` adds a small part. The dataset's free atom has the energy zero.
+overlap. `terms.paw_shape` adds a small part. A frozen-core dataset's free atom has the energy
+zero, and an all-electron one its true energy.
 """
 
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ import numpy as np
 from ksfem.atoms.paw.atom import occupancies
 from ksfem.atoms.paw.one_centre import OneCentre
 from ksfem.atoms.paw.overlap import pair_potential
+from ksfem.atoms.paw.relaxed_core import CoreSolver
 from ksfem.atoms.xc import Functional
 from ksfem.basis.bisection import compact_order
 from ksfem.basis.exchange import summed
@@ -71,7 +73,9 @@ class Paw:
         self.overlap = overlap
         self._shape = ShapeCorrection(model, integrator, self.species, self._atoms, overlap)
         self._constant, self._pair_forces, self._pair_virial = _ion_overlaps(model, self.species)
-        self._constant -= sum(each.dataset.energy * len(each.atoms) for each in self.species)
+        for each in self.species:
+            core = each.dataset.core
+            self._constant += len(each.atoms) * ((core.energy if core else 0) - each.dataset.energy)
 
     def evaluate(self, densities: Densities, tolerance: float = 0.0) -> tuple[float, Potential]:
         """The energy, and the part of D that arises within the spheres."""
@@ -89,6 +93,29 @@ class Paw:
         shares = self._shares(functional)
         energies = (terms.exchange_correlation(matrices[:, own])[0] for terms, own in shares)
         return float(self._comm.allreduce(sum(energies)))
+
+    def cores(self) -> Iterator[tuple[Species, CoreSolver]]:
+        """The species whose cores are not frozen."""
+        for each in self.species:
+            if solver := one_centre(each.pseudo, self._model.functional).core:
+                yield each, solver
+
+    def all_electron_parts(self, matrices: Floats) -> dict[str, float]:
+        """The kinetic and the exchange-correlation energy in all-electron atoms' spheres."""
+        kinetic = xc = 0.0
+        for each in self.species:
+            if (core := each.dataset.core) is not None:
+                own, terms = (
+                    matrices[:, each.entries],
+                    one_centre(each.pseudo, self._model.functional),
+                )
+                kinetic += np.sum(own @ each.dataset.spherical(each.dataset.kinetic).ravel())
+                kinetic += len(each.atoms) * core.kinetic
+                xc += terms.exchange_correlation(own)[0]
+                if terms.core:
+                    relaxed = terms.core.relaxed(own)
+                    kinetic, xc = kinetic + relaxed.kinetic, xc + relaxed.xc
+        return {"kinetic": float(kinetic), "xc": float(xc)}
 
     def _shares(self, functional: Functional) -> Iterator[tuple[OneCentre, Integers]]:
         """This rank's atoms of each species."""

@@ -46,6 +46,6 @@ def dry_run(job: Job, problem: Problem) -> Forecast:
     """Report the sizes of a problem that has been introduced."""
     sizes = problem.estimate
     solver = problem.method.solver
-    found = Forecast(solver, sizes.n_dofs, sizes.n_states, sizes.memory_mb, problem, writer)
+    found = Forecast(solver, sizes.n_dofs, problem.n_states, sizes.memory_mb, problem, writer)
     job.forecast(problem)
     return found

@@ -10,6 +10,7 @@ from ksfem.output.report import timings
 from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.problem import Problem
 from ksfem.properties import hirshfeld
+from ksfem.properties.core_states import core_states
 from ksfem.properties.stress import virial
 from ksfem.result import Result
 from ksfem.scf import energies, findings, frontier, observables
@@ -38,7 +39,8 @@ def history_entry(
         "free_energy_ha": float(last.free_energy),
         "density_residual": float(last.residual),
         "seconds": last.seconds,
-        "n_states": max(sum(solver.count for solver in c.solvers) for c in state.channels),
+        "n_states": max(sum(solver.count for solver in c.solvers) for c in state.channels)
+        + system.model.core_electrons // 2,
         **figures,
         "notes": [event.text for event in last.events],
         "steps_s": dict(steps),
@@ -56,6 +58,24 @@ def _rectangular(bands: list[list[list[float]]]) -> Floats:
     """The bands as one array, cut to the number that both spins hold."""
     count = min(len(spin[0]) for spin in bands)
     return np.array([np.array(spin)[:, :count] for spin in bands])
+
+
+def _spectrum(system: System, state: State, last: Iteration) -> dict[str, Any]:
+    """The solvers' eigenvalues and what goes with them, after those of the spheres' cores."""
+    cores, full = core_states(system, last.densities), float(system.model.degeneracy)
+    energies = [[each.energy for each in spin] for spin in cores]
+    parts: dict[str, tuple[Any, Any]] = {
+        "eigenvalues": (energies, observables.eigenvalues(state)),
+        "occupations": (
+            [[full] * len(spin) for spin in cores],
+            observables.occupations(system, state, last),
+        ),
+        "upper_bounds_from": (map(len, cores), observables.upper_bounds_from(system, state, last)),
+    }
+    return {
+        name: above and [a + b for a, b in zip(below, above, strict=True)]
+        for name, (below, above) in parts.items()
+    }
 
 
 def _work_functions(problem: Problem, vacuum: Floats, last: Iteration) -> Floats:
@@ -114,9 +134,7 @@ def result(
         lumo=lumo,
         warnings=problem.warnings + found,
         energies=energies.by_term(system, state, last),
-        occupations=observables.occupations(system, state, last),
-        eigenvalues=observables.eigenvalues(state),
-        upper_bounds_from=observables.upper_bounds_from(system, state, last),
+        **_spectrum(system, state, last),
         forces=forces,
         charges=charges,
         moments=moments,

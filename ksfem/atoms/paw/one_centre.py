@@ -15,8 +15,10 @@ from scipy.integrate import lebedev_rule
 from scipy.interpolate import CubicSpline
 
 from ksfem.atoms.harmonics import at_points, derivative, solid_harmonics
+from ksfem.atoms.paw.relaxed_core import CoreSolver
 from ksfem.atoms.paw_dataset import HIGHEST_MULTIPOLE, PawDataset, shape_function
 from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.radial_grid import radial_rule
 from ksfem.atoms.thin_gas import bounded_gga
 from ksfem.atoms.xc import Functional
 from ksfem.util.arrays import Floats
@@ -60,7 +62,7 @@ class OneCentre:
         by_pair = paw.multipoles[:, first, second][angular[angular <= HIGHEST_MULTIPOLE]]
         parts = self._expansion.reshape(-1, len(angular), len(first))[:, : len(by_pair)]
         self.multipoles: Floats = np.sum(parts * by_pair, axis=2)  # (n_i², n_L): Q_L of each ρ_ij
-        self._r, self._weights = _radial_rule(paw.radius, XC_POINTS)
+        self._r, self._weights = radial_rule(paw.radius, XC_POINTS)
         smooth_core = 0 * r if pseudo.core_density is None else pseudo.core_density
 
         def tables(waves: Floats, core: Floats) -> _Densities:
@@ -69,6 +71,7 @@ class OneCentre:
 
         self._true = tables(paw.waves, paw.core_density)
         self._smooth = tables(paw.pseudo_waves, smooth_core)
+        self.core = CoreSolver(pseudo, functional) if paw.core and paw.core.channels else None
 
     def evaluate(self, matrices: Floats) -> tuple[float, Floats]:
         """The energy of (n_spins, n_atoms, n_i²) density matrices, and its derivative by them."""
@@ -77,6 +80,9 @@ class OneCentre:
         hartree = (charges.swapaxes(0, 1) @ self._coulomb).swapaxes(0, 1)
         energy, coupling = self.exchange_correlation(matrices)
         energy += float(np.sum(total @ self._ionic) + np.sum(charges * hartree) / 2)
+        if self.core:
+            relaxed = self.core.relaxed(matrices)
+            energy, coupling = energy + relaxed.energy, coupling + relaxed.coupling
         hartree = hartree.reshape(len(total), self._expansion.shape[1])
         return energy, coupling + self._ionic + hartree @ self._expansion.T
 
@@ -123,13 +129,6 @@ def _integral(values: Floats, weights: Floats) -> float:
     return float(np.sum(values.reshape(-1, weights.size) @ weights.ravel()))
 
 
-def _radial_rule(radius: float, count: int) -> tuple[Floats, Floats]:
-    """Gauss's points in √r, and the weights of ∫ f r² dr."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    t = (nodes + 1) / 2
-    return radius * t**2, weights * radius**3 * t**5
-
-
 @cache
 def _sphere(highest: int) -> _Sphere:
     """For densities up to l = `highest`."""
@@ -154,7 +153,7 @@ def _expansion(paw: PawDataset, sphere: _Sphere) -> Floats:
 
 def _coulomb_matrices(paw: PawDataset, r: Floats, highest: int) -> Iterator[Floats]:
     """For each l, the (n_q, n_q) Slater integrals of the true pairs, less those of the smooth."""
-    x, weights = _radial_rule(paw.reach, HARTREE_POINTS)
+    x, weights = radial_rule(paw.reach, HARTREE_POINTS)
     first, second = np.triu_indices(len(paw.angulars))
     true, smooth = (CubicSpline(r, f, axis=1)(x) for f in (paw.waves, paw.pseudo_waves))
 

@@ -133,6 +133,7 @@ def assemble(file: PawTables) -> Pseudopotential:
         multipoles=turn @ multipoles @ turn.T,
         sphere_overlap=turn @ in_sphere @ turn.T,
         sphere_norms=dict(zip(file.states, np.diag(in_sphere)[file.bound], strict=True)),
+        kinetic=turn @ (same * (file.kinetic + file.kinetic.T) / 2) @ turn.T,
         ionic=turn @ (same * (matrix + matrix.T) / 2) @ turn.T,
         charge=charge,
         ion_density=resampled(ion),

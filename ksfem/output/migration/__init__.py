@@ -58,7 +58,7 @@ def _upgraded_settings(report: Mapping[str, Any]) -> dict[str, Any]:
     settings = report["settings"]
     if "chosen" in settings:
         return dict(settings)
-    older = {"mesh_shape": "block", "given": [], "chosen": []}
+    older = {"mesh_shape": "block", "given": [], "chosen": [], "augment": False}
     meant = {"pseudo": with_default(settings["pseudo"], PSEUDO)}
     return older | dict(settings) | meant | (_IN_A_CELL if report.get("cell_layout") else {})
 
@@ -73,6 +73,7 @@ def upgraded_header(header: dict[str, Any], report: Mapping[str, Any]) -> dict[s
     identity = _IDENTITY | header["identity"]
     options = {
         "pseudo": PSEUDO,
+        "augment": False,
         "xc": identity["functional"],
         "charge": identity["charge"],
         "spin": identity["spin"][0],
