@@ -1,11 +1,12 @@
 """The ground state of a silicon cluster with all its electrons, at 1500 K.
 
     mpirun -n 2 python demos/silicon_cluster.py                  Si18
-    mpirun -n 2 python demos/silicon_cluster.py --atoms 31 --dry-run
-    mpirun -n 2 python demos/silicon_cluster.py --pseudo tm      valence alone: far quicker
+    mpirun -n 2 python demos/silicon_cluster.py --atoms 280      the paper's largest
+    mpirun -n 2 python demos/silicon_cluster.py --no-augment     on the paper's kind of mesh
 
-Each nucleus sits on a vertex, inside shells of ever smaller elements. The core states are
-spectral slices of their own, stored only near their nuclei. The solver is `subspace`.
+Each nucleus has an augmentation sphere, in which its core states are solved. With --no-augment it
+sits on a vertex, inside shells of ever smaller elements, and the core states are spectral slices
+on that mesh; that takes far longer. The solver is `subspace`.
 """
 
 import ksfem  # first: it prepares MPI and DOLFINx
@@ -34,7 +35,7 @@ def main(args):
     paper = {"pseudo": "none", "spin": False, "temperature": 1500, "solver": "subspace"}
     options = common.run_options(args, **paper, output=f"results/Si{len(atoms)}")
 
-    # The density spans many decades: colour it on a logarithmic scale in ParaView.
+    # In ParaView, colour `all_electron_density` on a logarithmic scale: it spans many decades.
     result = ksfem.ground_state(atoms, **options)
     return common.conclude(result, args, PAPER, "Ha")
 

@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 import ksfem
 from ksfem.errors import KsfemWarning
-from ksfem.planning.accuracy import GPA, LEVELS
+from ksfem.planning.accuracy import GPA, LEVELS, TRUNCATION_SHARE
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the mesh errs", "ignore:a vacuum under", "ignore:some occupations are fractional"
@@ -33,7 +33,11 @@ PERIODIC = {"order": 4, "cell_size": 2.9, "stress": True}
 MOMENTS = {"spin": 2, "no spin": None}
 
 # A third of what `fine` promises for forces and the stress (GPa), and truncation's share of energy.
-ALLOWED = {"energy": LEVELS["fine"].truncation_tolerance(3, 0), "forces": 1e-4, "stress": 0.03}
+ALLOWED = {
+    "energy": 3 * TRUNCATION_SHARE * LEVELS["fine"].pseudo_target,
+    "forces": 1e-4,
+    "stress": 0.03,
+}
 SAME_SOLVER = ALLOWED | {"energy": 5e-6}  # three times the SCF cycle's threshold
 
 NORM_CONSERVING = {"pseudo": "tm-core"}

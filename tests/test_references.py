@@ -88,9 +88,12 @@ def test_water_relaxes_to_the_geometry_of_quantum_espresso(data_dir, tmp_path, m
 
 
 @slow
-def test_all_electron_silicon_is_near_the_papers_two_values():
+@pytest.mark.parametrize(("augment", "most_dofs"), [(None, 12_000), (False, 72_000)])
+def test_all_electron_silicon_is_near_the_papers_two_values(augment, most_dofs):
     """Its Gaussian basis gives -288.3180 Ha/atom, and its finite elements -288.3205."""
-    result = ksfem.ground_state(silicon_cluster(1), pseudo="none", spin=False, temperature=1500)
+    result = ksfem.ground_state(
+        silicon_cluster(1), pseudo="none", spin=False, temperature=1500, augment=augment
+    )
     assert result.converged
-    assert result.n_dofs < 1.3e6
+    assert result.n_dofs < 18 * most_dofs
     assert -288.3205 - 3e-3 < result.energy / 18 < -288.3180 + 3e-3

@@ -1,7 +1,6 @@
-"""Closed-shell diatomic molecules with short bonds, for every element from H to Kr that has one.
+"""Diatomic molecules with short bonds, from H to Kr.
 
-The lengths, in angstrom, are near the experimental ones. Those of the noble gases, and of the pairs
-that stand in for open-shell transition metals, are chosen.
+The lengths, in angstrom, are near the experimental ones; those of HeNe, ArKr and TiBe are chosen.
 """
 
 from ase import Atoms
@@ -16,5 +15,4 @@ BONDS = {
 
 
 def diatomic(name):
-    """The molecule, along no axis of the mesh's frame."""
     return Atoms(name, [(0, 0, 0), (0, 0, BONDS[name])])

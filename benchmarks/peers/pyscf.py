@@ -67,12 +67,11 @@ def gth_point(atoms, shift, basis, guess=None):
     return energy * Hartree, solver.dip_moment(verbose=0) * Debye, solver.make_rdm1()
 
 
-def complete_basis_point(atoms, basis, smearing):
-    """All-electron PBE without spin: the free energy, and the forces, in Ha and bohr.
+def complete_basis_energy(atoms, basis, smearing):
+    """All-electron PBE without spin: the free energy in Ha.
 
     The basis' error in each spherical free atom is taken off, by ksfem's radial solver.
     """
-    import numpy as np
     from pyscf import df, dft, gto, scf
     from pyscf.data.elements import CONFIGURATION
     from pyscf.scf.atom_ks import AtomSphAverageRKS
@@ -97,10 +96,4 @@ def complete_basis_point(atoms, basis, smearing):
     sites = list(zip(atoms.symbols, atoms.positions, strict=True))
     solver = dft.RKS(gto.M(atom=sites, basis=basis, verbose=0))
     solver = converged(scf.addons.smearing(solver, sigma=smearing, method="fermi"))
-    gradient = solver.nuc_grad_method().set(grid_response=True).kernel()
-    errors = [error(atom) for atom in atoms]
-    return {
-        "free_energy_ha": float(solver.e_free - sum(errors)),
-        "forces_ha_per_bohr": (-np.asarray(gradient)).tolist(),
-        "basis_errors_ha": errors,
-    }
+    return {"free_energy_ha": float(solver.e_free - sum(map(error, atoms)))}

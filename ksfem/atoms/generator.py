@@ -13,10 +13,10 @@ import numpy as np
 from ksfem.atoms.core_fit import with_fitted_core
 from ksfem.atoms.pseudize import NoSmoothOrbital, smooth_core, smooth_orbital
 from ksfem.atoms.pseudoatom import ion_of, with_orbitals
-from ksfem.atoms.pseudopotential import Orbital, Projector, Pseudopotential
+from ksfem.atoms.pseudopotential import Projector, Pseudopotential
 from ksfem.atoms.radial import solve_atom
 from ksfem.atoms.radial_grid import RadialGrid
-from ksfem.atoms.shells import LETTERS, Shell, atomic_number, low_empty_shells
+from ksfem.atoms.shells import LETTERS, Orbital, Shell, atomic_number, low_empty_shells
 from ksfem.atoms.spherical import Atom, density_of, exchange_correlation, hartree_potential
 from ksfem.atoms.store import stored
 from ksfem.atoms.xc import functional

@@ -11,13 +11,14 @@ the smoothest shape that fits in the sphere, whatever the file's shape function 
 Radial arrays are on `Pseudopotential.r`. An index j is a radial function, and i is (j, m).
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.special import beta
 
-from ksfem.atoms.shells import Shell
+from ksfem.atoms.shells import Orbital, Shell
 from ksfem.util.arrays import Floats, Integers
 
 HIGHEST_MULTIPOLE = 2  # of the compensation charge
@@ -25,29 +26,12 @@ SHAPE_POWER = 4  # of 1 - r²/R²: with 3, the Gauss rule of an element misses 1
 
 
 @dataclass(frozen=True, eq=False)
-class CoreChannel:
-    """An orthonormal basis for the core shells of one l, in which the free atom is diagonal."""
-
-    angular: int
-    count: int  # the first so many are the free atom's core shells; the others end in the sphere
-    energies: Floats
-    functions: Floats  # (n, n_r)
-
-    @property
-    def degeneracy(self) -> int:
-        """The orbitals in one shell."""
-        return 2 * self.angular + 1
-
-
-@dataclass(frozen=True, eq=False)
 class Core:
-    """What an all-electron atom's core is solved from. All but `channels` is the free atom's."""
+    """The free all-electron atom, from which its core is solved anew."""
 
-    channels: tuple[CoreChannel, ...]
-    valence_density: Floats
-    potential: Floats
-    energy: float
-    kinetic: float  # of the core alone
+    orbitals: tuple[Orbital, ...]  # of the core
+    kinetic: float  # their energy
+    energy: float  # of the whole atom
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +83,11 @@ class PawDataset:
     def projections(self, r: Floats, angular: int, values: Floats) -> Floats:
         """(n_j,): ⟨p_j|R⟩ for a radial function of this l."""
         return np.trapezoid(self.projectors * values * r**3, np.log(r)) * (self.angulars == angular)
+
+    def occupancies(self, r: Floats, orbitals: Iterable[Orbital]) -> Floats:
+        """(n_j, n_j): Σ f ⟨p_j|R⟩⟨R|p_j'⟩, summed over the m of each shell."""
+        parts = [(o.occupation, self.projections(r, o.angular, o.values)) for o in orbitals]
+        return sum((f * np.outer(part, part) for f, part in parts), np.zeros_like(self.overlap))
 
 
 def shape_function(r: Floats, angular: int, radius: float) -> Floats:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.optimize import brentq
 
-from ksfem.atoms.pseudopotential import Orbital
 from ksfem.atoms.radial_grid import RadialGrid
+from ksfem.atoms.shells import Orbital
 from ksfem.util.arrays import Floats, Integers
 
 # Where to look for c₂r_c². Roots farther out give wildly oscillating potentials.

@@ -6,10 +6,16 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ksfem.atoms.ion import Ion
-from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
+from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.radial import solve_atom
 from ksfem.atoms.radial_grid import OUTER_RADIUS, STEP, RadialGrid, Splines
-from ksfem.atoms.shells import Configuration, Shell, low_empty_shells, valence_configuration
+from ksfem.atoms.shells import (
+    Configuration,
+    Orbital,
+    Shell,
+    low_empty_shells,
+    valence_configuration,
+)
 from ksfem.atoms.spherical import Atom, self_consistent
 from ksfem.atoms.store import digest, stored
 from ksfem.atoms.xc import functional

@@ -8,6 +8,7 @@ Hartree and bohr. Every radial array is the function itself on `r`: never times 
 from dataclasses import dataclass
 
 from ksfem.atoms.paw_dataset import PawDataset
+from ksfem.atoms.shells import Orbital
 from ksfem.util.arrays import Floats
 
 
@@ -18,16 +19,6 @@ class Projector:
     angular: int
     strength: float
     values: Floats  # β(r), zero beyond its range
-
-
-@dataclass(frozen=True, eq=False)
-class Orbital:
-    """One shell of the neutral, spherical, unpolarised atom."""
-
-    angular: int
-    occupation: float  # electrons in the whole shell; may be zero
-    energy: float
-    values: Floats  # R(r), with ∫R²r²dr = 1, but for PAW's smooth functions
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,5 +51,5 @@ class Pseudopotential:
     @property
     def core_electrons(self) -> int:
         """Those that are solved there, and are not among `valence`."""
-        channels = self.paw.core.channels if self.paw and self.paw.core else ()
-        return sum(2 * channel.degeneracy * channel.count for channel in channels)
+        orbitals = self.paw.core.orbitals if self.paw and self.paw.core else ()
+        return round(sum(orbital.occupation for orbital in orbitals))

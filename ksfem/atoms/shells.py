@@ -1,11 +1,13 @@
 """Electron configurations: which shells an atom fills, and which of them are valence."""
 
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
 
 from ase.data import atomic_numbers
 
 from ksfem.errors import InputError
+from ksfem.util.arrays import Floats
 
 LETTERS = "spdf"
 
@@ -18,6 +20,16 @@ class Shell(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.principal}{LETTERS[self.angular]}"
+
+
+@dataclass(frozen=True, eq=False)
+class Orbital:
+    """One shell of the neutral, spherical, unpolarised atom."""
+
+    angular: int
+    occupation: float  # electrons in the whole shell; may be zero
+    energy: float
+    values: Floats  # R(r), with ∫R²r²dr = 1, but for PAW's smooth functions
 
 
 Configuration = dict[Shell, float]  # electrons in each shell

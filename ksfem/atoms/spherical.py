@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ksfem.atoms.ion import Ion
-from ksfem.atoms.pseudopotential import Orbital
 from ksfem.atoms.radial_grid import RadialGrid
-from ksfem.atoms.shells import Configuration, Shell, describe
+from ksfem.atoms.shells import Configuration, Orbital, Shell, describe
 from ksfem.atoms.xc import Functional
 from ksfem.errors import ConvergenceError
 from ksfem.util.arrays import Floats

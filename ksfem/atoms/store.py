@@ -2,19 +2,18 @@
 
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from itertools import groupby
-from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 
 from ksfem.atoms import libxc
-from ksfem.atoms.paw_dataset import Core, CoreChannel, PawDataset
-from ksfem.atoms.pseudopotential import Orbital, Projector, Pseudopotential
-from ksfem.atoms.shells import Shell
+from ksfem.atoms.paw_dataset import Core, PawDataset
+from ksfem.atoms.pseudopotential import Projector, Pseudopotential
+from ksfem.atoms.shells import Orbital, Shell
 from ksfem.util import cache
+from ksfem.util.arrays import Floats
 
 
 def stored(symbol: str, settings: str, make: Callable[[], Pseudopotential]) -> Pseudopotential:
@@ -44,7 +43,7 @@ def _pack(pseudo: Pseudopotential) -> cache.Arrays:
         fields |= {f"paw.{name}": value for name, value in _pack_dataset(paw).items()}
     return fields | {
         "projectors": [np.r_[p.angular, p.strength, p.values] for p in pseudo.projectors],
-        "orbitals": [np.r_[o.angular, o.occupation, o.energy, o.values] for o in pseudo.orbitals],
+        "orbitals": _rows(pseudo.orbitals),
     }
 
 
@@ -55,36 +54,36 @@ def _unpack(arrays: cache.Arrays) -> Pseudopotential:
     fields["projectors"] = tuple(
         Projector(int(row[0]), float(row[1]), row[2:]) for row in arrays["projectors"]
     )
-    fields["orbitals"] = tuple(
-        Orbital(int(row[0]), float(row[1]), float(row[2]), row[3:]) for row in arrays["orbitals"]
-    )
+    fields["orbitals"] = _orbitals(arrays["orbitals"])
     dataset = {name[4:]: fields.pop(name) for name in arrays if name.startswith("paw.")}
     return Pseudopotential(**fields, paw=_unpack_dataset(dataset) if dataset else None)
 
 
 def _pack_dataset(paw: PawDataset) -> cache.Arrays:
-    """That of an all-electron atom. Each bound state and each function of the core is a row."""
+    """That of an all-electron atom. Each bound state is a row."""
     assert paw.core is not None
     fields = vars(paw) | {f"core.{name}": value for name, value in vars(paw.core).items()}
     del fields["core"], fields["sphere_norms"]
     return fields | {
         "states": [[*shell, *own, paw.sphere_norms[shell]] for shell, own in paw.states.items()],
-        "core.channels": [
-            np.r_[each.angular, each.count, energy, values]
-            for each in paw.core.channels
-            for energy, values in zip(each.energies, each.functions, strict=True)
-        ],
+        "core.orbitals": _rows(paw.core.orbitals),
     }
 
 
 def _unpack_dataset(fields: cache.Arrays) -> PawDataset:
     core = {name[5:]: fields.pop(name) for name in list(fields) if name.startswith("core.")}
-    tables = (np.array(list(rows)) for _, rows in groupby(core.pop("channels"), itemgetter(0)))
-    channels = [CoreChannel(int(t[0, 0]), int(t[0, 1]), t[:, 2], t[:, 3:]) for t in tables]
     states = {Shell(int(n), int(angular)): rest for n, angular, *rest in fields.pop("states")}
     return PawDataset(
         **fields,
         states={shell: (occupation, energy) for shell, (occupation, energy, _) in states.items()},
         sphere_norms={shell: row[2] for shell, row in states.items()},
-        core=Core(tuple(channels), **core),
+        core=Core(_orbitals(core.pop("orbitals")), **core),
     )
+
+
+def _rows(orbitals: Iterable[Orbital]) -> list[Floats]:
+    return [np.r_[o.angular, o.occupation, o.energy, o.values] for o in orbitals]
+
+
+def _orbitals(rows: Iterable[Floats]) -> tuple[Orbital, ...]:
+    return tuple(Orbital(int(row[0]), float(row[1]), float(row[2]), row[3:]) for row in rows)

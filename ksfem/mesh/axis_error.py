@@ -21,7 +21,8 @@ from numpy.polynomial import legendre
 from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
 from scipy.special import erf
 
-from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
+from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.shells import Orbital
 from ksfem.atoms.xc import Functional, functional
 from ksfem.model import GAUSSIAN_WIDTH
 from ksfem.util.arrays import Floats

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.fft import dct
 from scipy.integrate import cumulative_trapezoid
 
-from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
+from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.shells import Orbital
 from ksfem.mesh.axis_error import FAR, AxisError
 from ksfem.util.arrays import Floats
 

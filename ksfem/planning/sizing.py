@@ -60,6 +60,9 @@ LEVELS = {
 }
 # Shares of the target accuracy. The rest is for truncation and the convergence thresholds.
 ELEMENT_SHARE, BOUNDARY_SHARE, FORCE_SHARE = 0.6, 0.2, 0.8
+# Of an augmented atom's target, for its first mesh. Elements that use all of it have errors of both
+# signs that are too large for the estimate to tell their sum.
+AUGMENTED_SHARE = 0.25
 
 ORDER = 8  # the highest: the fewest degrees of freedom, and one vacuum layer where 6 needs two
 GROWTH = 2.5  # of the vacuum layers
@@ -254,7 +257,10 @@ def _energy_target(
     """For one atom: that of nuclei with shells if there are any, and else the mean."""
     if any(pseudo.all_electron for pseudo in pseudos.values()):
         return level.accuracy.all_electron_target
-    own = {symbol: level.accuracy.atom_target(pseudo) for symbol, pseudo in pseudos.items()}
+    own = {
+        symbol: level.accuracy.atom_target(p) * (AUGMENTED_SHARE if p.is_augmented else 1)
+        for symbol, p in pseudos.items()
+    }
     return (
         float(np.average([own[s] for s in counts], weights=[*counts.values()]))
         if counts

@@ -1,13 +1,14 @@
 """The core states of all-electron atoms in augmentation spheres, which no eigensolver holds."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ksfem.atoms.harmonics import at_points, solid_harmonics
 from ksfem.atoms.paw_dataset import shape_function
+from ksfem.atoms.shells import Orbital
 from ksfem.operators.centred import Centred
 from ksfem.operators.fields import Densities
 from ksfem.scf.system import SEE_CHARGE, System
@@ -22,11 +23,9 @@ POISSON_TOLERANCE = 1e-6
 class CoreState:
     """One orbital of one spin."""
 
-    energy: float
     atom: int
-    angular: int
-    m: int  # from 0
-    radial: Floats  # the free atom's
+    shell: Orbital  # with its eigenvalue, and the free atom's radial function
+    harmonic: int  # l² + l + m
 
     def values(self, system: System) -> Floats:
         """(size,): at the nodes, which need not resolve it."""
@@ -35,8 +34,10 @@ class CoreState:
         x -= model.positions[self.atom]
         r = model.pseudos[model.symbols[self.atom]].r
         distances = np.clip(np.linalg.norm(x, axis=1), r[0], r[-1])
-        harmonic = solid_harmonics(self.angular)[self.angular**2 + self.m]
-        return CubicSpline(r, self.radial)(distances) * at_points(harmonic, x / distances[:, None])
+        harmonic = solid_harmonics(self.shell.angular)[self.harmonic]
+        return CubicSpline(r, self.shell.values)(distances) * at_points(
+            harmonic, x / distances[:, None]
+        )
 
 
 def core_states(system: System, densities: Densities) -> list[list[CoreState]]:
@@ -52,21 +53,19 @@ def core_states(system: System, densities: Densities) -> list[list[CoreState]]:
     for species, solver in system.paw.cores():
         matrices = densities.onsite[PAW][:, species.entries]
         levels = solver.eigenvalues(matrices, means[species.entries[:, 0]])
-        shells = [(c, radial) for c in solver.channels for radial in c.functions[: c.count]]
-        for (spin, atom, shell), energy in np.ndenumerate(levels):
-            channel, radial = shells[shell]
-            where = float(energy), int(species.atoms[atom]), channel.angular
-            spins[spin] += [CoreState(*where, m, radial) for m in range(channel.degeneracy)]
-    return [sorted(spin, key=lambda state: state.energy) for spin in spins]
+        for (spin, atom, number), energy in np.ndenumerate(levels):
+            shell = replace(solver.shells[number], energy=float(energy))
+            harmonics = range(shell.angular**2, (shell.angular + 1) ** 2)
+            spins[spin] += [CoreState(int(species.atoms[atom]), shell, each) for each in harmonics]
+    return [sorted(spin, key=lambda state: state.shell.energy) for spin in spins]
 
 
 def smooth_cores(system: System) -> Floats:
     """(size,): their electrons in the shape of the compensation charge. Collective."""
-    return (
-        system.integrator.nodal(list(_shapes(system)))
-        if system.model.core_electrons
-        else np.zeros(1)
-    )
+    if not system.model.core_electrons:
+        return np.zeros(system.space.size)
+    values = system.integrator.nodal(list(_shapes(system)))
+    return values * system.model.core_electrons / system.space.integrate(values)
 
 
 def _shapes(system: System) -> Iterator[Centred]:

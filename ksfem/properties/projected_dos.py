@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
+from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.shells import Orbital
 from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.ritz import eigenpairs
 from ksfem.errors import InputError

@@ -10,8 +10,8 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.units import Bohr
 from numpy.typing import DTypeLike
 
-from ksfem.atoms.paw.atom import occupancies
-from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
+from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.shells import Orbital
 from ksfem.basis.bisection import compact_order
 from ksfem.crystal.cell import pairs
 from ksfem.crystal.torus import gathered
@@ -68,7 +68,7 @@ class SpectralSlice:
     def compensation(self, model: Model) -> float:
         """The electrons of its free atoms' shells that PAW's smooth functions lack."""
         parts = (
-            len(atoms) * np.sum(occupancies(pseudo, [orbital]) * pseudo.paw.overlap)
+            len(atoms) * np.sum(pseudo.paw.occupancies(pseudo.r, [orbital]) * pseudo.paw.overlap)
             for pseudo, atoms, orbital in self.shells(model)
             if pseudo.paw
         )

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ksfem.atoms.harmonics import solid_harmonic
-from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
+from ksfem.atoms.pseudopotential import Pseudopotential
+from ksfem.atoms.shells import Orbital
 from ksfem.basis.bisection import compact_order
 from ksfem.crystal.torus import gathered
 from ksfem.linalg.matrix import WIDTH

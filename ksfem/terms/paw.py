@@ -13,7 +13,6 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ksfem.atoms.paw.atom import occupancies
 from ksfem.atoms.paw.one_centre import OneCentre
 from ksfem.atoms.paw.overlap import pair_potential
 from ksfem.atoms.paw.relaxed_core import CoreSolver
@@ -179,7 +178,9 @@ def _free_atoms(species: Species, spin: bool, moments: Floats, core_below: float
     pseudo, dataset = species.pseudo, species.dataset
     valence = [orbital for orbital in pseudo.orbitals if orbital.energy >= core_below]
     total, outer = (
-        dataset.spherical(occupancies(pseudo, shells) / (2 * dataset.angulars + 1)).ravel()
+        dataset.spherical(
+            dataset.occupancies(pseudo.r, shells) / (2 * dataset.angulars + 1)
+        ).ravel()
         for shells in (pseudo.orbitals, valence)
     )
     if not spin:

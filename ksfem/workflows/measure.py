@@ -63,7 +63,7 @@ def _rectangular(bands: list[list[list[float]]]) -> Floats:
 def _spectrum(system: System, state: State, last: Iteration) -> dict[str, Any]:
     """The solvers' eigenvalues and what goes with them, after those of the spheres' cores."""
     cores, full = core_states(system, last.densities), float(system.model.degeneracy)
-    energies = [[each.energy for each in spin] for spin in cores]
+    energies = [[each.shell.energy for each in spin] for spin in cores]
     parts: dict[str, tuple[Any, Any]] = {
         "eigenvalues": (energies, observables.eigenvalues(state)),
         "occupations": (

@@ -15,7 +15,7 @@ from scipy.special import spherical_jn
 from ksfem.atoms.harmonics import rotation
 from ksfem.atoms.library import load
 from ksfem.atoms.paw import bundled
-from ksfem.atoms.paw.atom import occupancies, solved
+from ksfem.atoms.paw.atom import solved
 from ksfem.atoms.paw.one_centre import OneCentre
 from ksfem.atoms.paw.overlap import pair_potential
 from ksfem.atoms.radial import solve_atom
@@ -84,7 +84,7 @@ def test_the_atom_and_its_ion_are_those_of_all_electrons(symbol, spec, xc, excit
 
 def disturbed(pseudo, n_spins):
     paw = pseudo.paw
-    atom = paw.spherical(occupancies(pseudo, pseudo.orbitals) / (2 * paw.angulars + 1))
+    atom = paw.spherical(paw.occupancies(pseudo.r, pseudo.orbitals) / (2 * paw.angulars + 1))
     noise = np.random.default_rng(0).normal(size=(n_spins, 2, len(atom), 3))
     return atom / n_spins + 0.01 * noise @ noise.swapaxes(-1, -2)
 

@@ -16,7 +16,7 @@ from ksfem.scf.loop import Thresholds, iterate
 from ksfem.settings import Settings, SliceTuning
 from ksfem.util.timing import Stopwatch
 
-ALL_ELECTRON = {"pseudo": "none", "xc": "vwn", "accuracy": "draft"}
+ALL_ELECTRON = {"pseudo": "none", "xc": "vwn", "accuracy": "draft", "augment": False}
 
 
 @pytest.mark.parametrize("solver", ["chfsi", "subspace"])

@@ -114,7 +114,7 @@ def test_a_gap_counts_as_closed_only_when_the_heat_would_show(monkeypatch, width
     cold = ksfem.ground_state(atoms, solver="chfsi", **options)
     sparse, dense = both(atoms, temperature=cold.gap * Hartree / kB / width, **options)
     assert sparse.state.channels[0].valence.eigenvalues.filled == stays_filled
-    budget = accuracy.LEVELS["draft"].truncation_tolerance(len(atoms), 0)
+    budget = accuracy.LEVELS["draft"].truncation_tolerance(cold.problem.model)
     assert (cold.free_energy - dense.free_energy < 0.03 * budget) == stays_filled
     assert abs(sparse.free_energy - dense.free_energy) < budget
 

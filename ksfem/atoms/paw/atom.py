@@ -8,9 +8,9 @@ import scipy.linalg
 
 from ksfem.atoms.paw.one_centre import OneCentre
 from ksfem.atoms.paw_dataset import shape_function
-from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
+from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.radial_grid import RadialGrid, Splines
-from ksfem.atoms.shells import Configuration, Shell, low_empty_shells
+from ksfem.atoms.shells import Configuration, Orbital, Shell, low_empty_shells
 from ksfem.atoms.spherical import anderson_step, density_of, exchange_correlation, hartree_potential
 from ksfem.atoms.xc import Functional
 from ksfem.errors import InputError
@@ -43,7 +43,7 @@ class _Atom:
 
     def state(self, orbitals: Sequence[Orbital]) -> Floats:
         """Of these shells."""
-        matrix = occupancies(self.pseudo, orbitals)
+        matrix = self.paw.occupancies(self.grid.r, orbitals)
         return np.concatenate([density_of(orbitals), matrix.ravel()])
 
     def potential(self, state: Floats) -> _Potential:
@@ -103,14 +103,6 @@ class _Atom:
                     f"the dataset has a ghost state with l = {angular} at {ghosts[0]:.3f} Ha, "
                     "which the all-electron atom lacks. Use another dataset."
                 )
-
-
-def occupancies(pseudo: Pseudopotential, orbitals: Sequence[Orbital]) -> Floats:
-    """(n_j, n_j): Σ f ⟨p_j|R⟩⟨R|p_j'⟩, summed over the m of each shell."""
-    paw = pseudo.paw
-    assert paw is not None
-    parts = [(o.occupation, paw.projections(pseudo.r, o.angular, o.values)) for o in orbitals]
-    return sum((f * np.outer(part, part) for f, part in parts), np.zeros_like(paw.overlap))
 
 
 def solved(pseudo: Pseudopotential, xc: Functional, check: bool = False) -> Pseudopotential:

@@ -12,18 +12,17 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from ase.data import covalent_radii
 from ase.units import Bohr
 from scipy.interpolate import CubicSpline
 
 from ksfem.atoms.paw.atom import solved
 from ksfem.atoms.paw.tables import PawTables, assemble
-from ksfem.atoms.paw_dataset import Core, CoreChannel, shape_function
+from ksfem.atoms.paw_dataset import Core, shape_function
 from ksfem.atoms.pseudize import even_polynomial, smooth_core
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.radial import solve_atom
-from ksfem.atoms.radial_grid import STEP, RadialGrid, Splines
+from ksfem.atoms.radial_grid import STEP, RadialGrid
 from ksfem.atoms.shells import Shell, atomic_number
 from ksfem.atoms.spherical import Atom, density_of, exchange_correlation, hartree_potential
 from ksfem.atoms.store import stored
@@ -38,8 +37,6 @@ CORE_LEAK = 0.012  # electrons outside the sphere: a shell with more is valence
 # The energy of a scattering state above the top valence shell's, times the radius squared.
 SCATTERING, LOW_SCATTERING = 5.0, 1.0
 WAVE_DERIVATIVES, POTENTIAL_DERIVATIVES = 4, 3  # that are continuous at the radius
-CORE_KNOTS = 0.3, 0.45  # as in `Splines`, with the first times 1/Z
-CORE_FUNCTIONS = 8  # of each l, into which the core may relax
 
 
 class _Wave(NamedTuple):
@@ -65,7 +62,7 @@ def augmented_atom(symbol: str, xc: str) -> Pseudopotential:
         tables = _tables(symbol, xc, atom, match)
         pseudo = assemble(tables)
         assert pseudo.paw is not None
-        paw = replace(pseudo.paw, core=_core(atom, tables, match, pseudo.r))
+        paw = replace(pseudo.paw, core=_core(atom, tables, pseudo.r))
         checksum = hashlib.sha256(f"augmented {symbol} {tables.radius:.3f}".encode()).hexdigest()
         pseudo = replace(pseudo, paw=paw, source="none", checksum=checksum)
         return solved(pseudo, functional(xc), check=True)
@@ -155,32 +152,10 @@ def _smooth(grid: RadialGrid, wave: _Wave, match: int) -> Floats:
     return np.asarray(r**angular * [inner(r), -laplacian / 2])
 
 
-def _core(atom: Atom, tables: PawTables, match: int, onto: Floats) -> Core:
-    """The core shells, and functions in the sphere that are orthogonal to them and the valence."""
-    potential = atom.ion.local + atom.screening
+def _core(atom: Atom, tables: PawTables, onto: Floats) -> Core:
     shells = [orbital for shell, orbital in atom.shells.items() if shell not in tables.states]
-
-    def resampled(values: Floats) -> Floats:
-        r = atom.r[: values.shape[-1]]
-        return np.asarray(CubicSpline(r, values, axis=-1)(np.minimum(onto, r[-1])))
-
-    grid, channels = RadialGrid(atom.r[: match + 1]), []
-    splines = Splines(grid, CORE_KNOTS[0] / atom.ion.charge, CORE_KNOTS[1])
-    ones = np.ones_like(grid.r)
-    for angular in sorted({orbital.angular for orbital in shells}):
-        own = [orbital for orbital in shells if orbital.angular == angular]
-        orbitals = np.array([orbital.values for orbital in own])
-        others = np.r_[orbitals, tables.waves[tables.angulars == angular]][:, : match + 1]
-        at_nucleus = np.eye(splines.size)[: min(angular, 1)]
-        free = scipy.linalg.null_space(np.r_[splines.moments(others), at_nucleus])
-        matrix = splines.gradient_matrix(ones / 2, angular) + splines.matrix(potential[: match + 1])
-        pencil = (free.T @ each @ free for each in (matrix, splines.matrix(ones)))
-        energies, vectors = scipy.linalg.eigh(*pencil, subset_by_index=(0, CORE_FUNCTIONS - 1))
-        functions = np.r_[resampled(orbitals), resampled((splines.values @ free @ vectors).T)]
-        energies = np.r_[[orbital.energy for orbital in own], energies]
-        channels.append(CoreChannel(angular, len(own), energies, functions))
-    valence = density_of(atom.shells[shell] for shell in tables.states)
-    weights = atom.ion.grid.weights * potential
+    weights = atom.ion.grid.weights * (atom.ion.local + atom.screening)
     kinetic = float(sum(o.occupation * (o.energy - weights @ o.values**2) for o in shells))
-    tabulated = resampled(valence), resampled(atom.r * potential) / onto
-    return Core(tuple(channels), *tabulated, atom.energy, kinetic)
+    r = np.minimum(onto, atom.r[-1])
+    orbitals = (replace(each, values=CubicSpline(atom.r, each.values)(r)) for each in shells)
+    return Core(tuple(orbitals), kinetic, atom.energy)

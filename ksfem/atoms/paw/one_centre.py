@@ -71,7 +71,7 @@ class OneCentre:
 
         self._true = tables(paw.waves, paw.core_density)
         self._smooth = tables(paw.pseudo_waves, smooth_core)
-        self.core = CoreSolver(pseudo, functional) if paw.core and paw.core.channels else None
+        self.core = CoreSolver(pseudo, functional) if pseudo.core_electrons else None
 
     def evaluate(self, matrices: Floats) -> tuple[float, Floats]:
         """The energy of (n_spins, n_atoms, n_i²) density matrices, and its derivative by them."""

@@ -10,9 +10,9 @@ from scipy.special import erf, eval_jacobi, spherical_jn
 
 from ksfem.atoms.moment_fit import moment_fit
 from ksfem.atoms.paw_dataset import HIGHEST_MULTIPOLE, PawDataset, shape_function
-from ksfem.atoms.pseudopotential import Orbital, Pseudopotential
+from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.radial_grid import RadialGrid
-from ksfem.atoms.shells import Shell
+from ksfem.atoms.shells import Orbital, Shell
 from ksfem.errors import InputError
 from ksfem.util.arrays import Floats, Integers
 
