@@ -9,6 +9,7 @@ from ase.data import chemical_symbols
 from ksfem.atoms.paw.atom import solved
 from ksfem.atoms.paw.generator import augmented_atom
 from ksfem.atoms.paw.one_centre import OneCentre
+from ksfem.atoms.paw.tables import ROUND_TOLERANCE
 from ksfem.atoms.radial import solve_atom
 from ksfem.atoms.shells import parse_configuration
 from ksfem.atoms.xc import functional
@@ -33,7 +34,8 @@ def test_every_element_has_all_its_electrons_and_no_ghost(number, xc):
     pseudo = augmented_atom(chemical_symbols[number], functional(xc).name)
     assert pseudo.valence + pseudo.core_electrons == number
     found = np.array([orbital.energy for orbital in pseudo.orbitals])
-    assert all(np.abs(found - energy).min() < 1e-4 for _, energy in pseudo.paw.states.values())
+    for _, energy in pseudo.paw.states.values():  # rounding the projectors moves them so far
+        assert np.abs(found - energy).min() < ROUND_TOLERANCE * max(-energy, 1)
 
 
 @pytest.mark.parametrize(("symbol", "shells"), [("O", "2s1 2p3"), ("Si", "3s1 3p1")])
