@@ -31,7 +31,7 @@ from ksfem.util.arrays import Floats, Integers, Mask
 from ksfem.util.parallel import on_root
 from ksfem.workflows.inherit import options_of
 from ksfem.workflows.job import Job
-from ksfem.workflows.kpts import Spectrum, counts_of, is_path, path_of
+from ksfem.workflows.kpts import Spectrum, grid_keywords, is_path, path_of, smearing_keywords
 from ksfem.workflows.walk import Walk
 
 NEW_LAYOUT = (
@@ -54,8 +54,10 @@ class KSFEM(Calculator):
     The output folder is `output`, or else `label`, inside `directory`. With none of the three,
     nothing is written. A copy has the options and the results, but not the orbitals.
 
-    `kpts` may also be a density or a dict, as in ASE. A `BandPath`, or a dict with a `path`, leaves
-    the ground state and its grid as they are, and says where the eigenvalues are wanted.
+    `kpts`, `smearing` and `nbands` are as ASE defines them, so even counts give a Monkhorst-Pack
+    grid that lacks Γ. `kpts` may be a density or a dict too. A `BandPath`, or a dict with a
+    `path`, leaves the ground state and its grid as they are, and says where the eigenvalues are
+    wanted.
     """
 
     implemented_properties: ClassVar = [
@@ -92,7 +94,7 @@ class KSFEM(Calculator):
             setattr(self, name, options.pop(name))
         if isinstance(options.get("kpts"), np.ndarray):
             options["kpts"] = options["kpts"].tolist()
-        kpts = {"kpts": deepcopy(options["kpts"])} if "kpts" in options else {}
+        as_given = {n: deepcopy(options[n]) for n in ("kpts", "smearing") if n in options}
         path = options.pop("kpts") if is_path(options.get("kpts")) else None
         keywords = self._keywords | options
         checked = self._options_of(keywords)
@@ -102,8 +104,8 @@ class KSFEM(Calculator):
         changed = {k: v for k, v in options.items() if (k, v) not in self._keywords.items()}
         self._keywords = keywords
         # ASE saves the parameters in trajectories, as JSON.
-        self.parameters.update({name: getattr(checked, name) for name in options} | kpts)
-        if kpts:
+        self.parameters.update({name: getattr(checked, name) for name in options} | as_given)
+        if "kpts" in as_given:
             self._path, self._on_path = path, None
         for name in PYTHON_ONLY:
             self.parameters.pop(name, None)
@@ -246,8 +248,10 @@ class KSFEM(Calculator):
         sampled = None if atoms is None or keywords.get("cluster") else atoms.copy()
         if sampled is not None:
             sampled.pbc = _axes(sampled, keywords)
-        kpts = counts_of(keywords.get("kpts"), sampled)
-        own = {"output": output, "kpts": kpts}
+        own = grid_keywords(keywords.get("kpts"), sampled) | {"output": output}
+        own |= smearing_keywords(keywords.get("smearing"))
+        if keywords.get("kshift") is not None:
+            own["kshift"] = keywords["kshift"]
         return options_of({"quiet": True} | keywords | own, MPI.COMM_SELF, atoms)
 
     def _solve(self, atoms: Atoms, options: Options, needs_forces: bool) -> Result:
@@ -280,7 +284,8 @@ class KSFEM(Calculator):
         if job.options.restart:
             given = walk.problem.atoms
             job.find_fitting(lambda file: walk.restore(file, given.positions, given.cell.array))
-            self._keywords = self._keywords | asked(job.options) | self._given()
+            stored = asked(job.options) | {"kshift": job.options.kshift or False}
+            self._keywords = self._keywords | stored | self._given()
         self._keywords = self._keywords | {"restart": False, "start_from": None}  # they serve once
         job.introduce(walk.problem)
         return walk

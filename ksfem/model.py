@@ -13,6 +13,7 @@ from ksfem.atoms.solvents import Solvent
 from ksfem.atoms.xc import Functional
 from ksfem.crystal.cell import Cell
 from ksfem.crystal.kpoints import KPoints
+from ksfem.smearing import FERMI_DIRAC, Smearing
 from ksfem.util.arrays import Floats, Integers, Mask
 
 # Each ion's long-range potential is that of a Gaussian charge of this width, in bohr: smooth on
@@ -44,6 +45,7 @@ class Model:
     hubbard: Mapping[tuple[str, Shell], float] | None = None  # U in Ha, by element and shell
     cell: Cell | None = None  # in the frame of the mesh
     kpoints: KPoints | None = None  # with a cell
+    smearing_shape: Smearing = FERMI_DIRAC
 
     @property
     def has_kpoints(self) -> bool:

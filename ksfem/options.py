@@ -9,8 +9,11 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any, Literal
 
+from ase.units import kB
+
 from ksfem.errors import InputError
 from ksfem.settings import DEFAULTS, Settings
+from ksfem.smearing import FERMI_DIRAC, SMEARINGS, Smearing
 
 ACCURACIES = ("draft", "normal", "fine")
 # Options that hold the user's own functions: they have no flag, and may not pickle.
@@ -18,10 +21,14 @@ FUNCTIONS = ("external_potential", "inverse_mass", "permittivity", "terms")
 PYTHON_ONLY = (*FUNCTIONS, "space", "settings")  # not in a flag, nor in a checkpoint
 MESH_SIZES = ("order", "cell_size", "vacuum")
 DEFAULT_TEMPERATURE = 500.0  # K
+DEFAULT_WIDTH = 0.2  # eV, of any other smearing than Fermi-Dirac's
+SMEARING = ("smearing", "width", "temperature")
 DEFAULT_ITERATIONS = DEFAULTS.scf.iterations
 # Other codes' keywords, and the option that does their job here.
 _FOREIGN = {
-    **dict.fromkeys(("smearing", "occupations", "sigma", "width", "degauss"), "temperature"),
+    **dict.fromkeys(("sigma", "degauss"), "width"),
+    **dict.fromkeys(("occupations", "ismear"), "smearing"),
+    "nbnd": "nbands",
     **dict.fromkeys(("ecut", "ecutwfc", "encut", "cutoff", "h", "mode", "convergence"), "accuracy"),
     **dict.fromkeys(("spinpol", "nspin", "ispin"), "spin"),
     **dict.fromkeys(("setups", "pseudopotentials", "pseudo_dir"), "pseudo"),
@@ -160,6 +167,12 @@ _HUBBARD = Kind(
     {"action": "append", "metavar": "El-3d=EV"},
 )
 _PBC = Kind("three letters T or F, such as TTF", _pbc, {"metavar": "TTF"})
+_KSHIFT = Kind(
+    "True, or three letters T or F",
+    _pbc,
+    {"nargs": "?", "const": True, "metavar": "TTF"},
+)
+_BANDS = _number(int, "N", "a whole number from 1 to 10000", lambda value: 1 <= value <= 10000)
 _MULTIPLICITY = Kind("a number, at least 1", _multiplicity, {"type": float, "metavar": "M"})
 _KPTS = Kind(
     "three whole numbers, each at least 1",
@@ -306,7 +319,7 @@ class Options:
         "auto", _choice("auto", "block", "fitted"), "a fitted mesh has elements only near the atoms"
     )
     kpts: tuple[int, ...] | None = _option(
-        None, _KPTS, "a Gamma-centred grid of k-points (default: from --accuracy)"
+        None, _KPTS, "a grid of k-points, Gamma-centred without --kshift (default: from --accuracy)"
     )
     kspacing: float | None = _option(
         None, positive("PER_ANGSTROM"), "a grid at least this fine, 2 pi included"
@@ -334,6 +347,23 @@ class Options:
         "give all-electron atoms augmentation spheres, not shells of elements (default: where "
         "that is quicker)",
     )
+    smearing: str | None = _option(
+        None,
+        _choice(*SMEARINGS),
+        "Fermi-Dirac, Gaussian, cold or Methfessel-Paxton (default: fermi)",
+    )
+    width: float | None = _option(
+        None,
+        _number(float, "EV", "from 0.001 to 5, in eV", lambda value: 1e-3 <= value <= 5),
+        f"of the smearing, in place of --temperature (default: {DEFAULT_WIDTH}, but for fermi)",
+    )
+    kshift: tuple[bool, bool, bool] | None = _option(
+        None, _KSHIFT, "shift the grid of k-points by half a step, along all axes or these"
+    )
+    empty_bands: int | None = _option(
+        None, _BANDS, "converge at least so many empty bands, or states"
+    )
+    nbands: int | None = _option(None, _BANDS, "converge at least so many bands in all")
     space: Any = field(default=None, metadata={"kind": _SPACE})
     settings: Settings = field(default=DEFAULTS, metadata={"kind": _SETTINGS})
     origins: Mapping[str, Origin] = field(default_factory=dict, compare=False)
@@ -367,8 +397,19 @@ class Options:
 
     @property
     def kelvin(self) -> float:
-        """The temperature, with its default."""
-        return self.temperature or DEFAULT_TEMPERATURE
+        """The temperature, with its default; of another smearing, that which is as steep."""
+        width = self.width or DEFAULT_WIDTH * (self.smearing_shape is not FERMI_DIRAC)
+        return width / (self.smearing_shape.width * kB) or self.temperature or DEFAULT_TEMPERATURE
+
+    @property
+    def smearing_shape(self) -> Smearing:
+        """The smearing function."""
+        return SMEARINGS[self.smearing or FERMI_DIRAC.name]
+
+    @property
+    def has_smearing(self) -> bool:
+        """Whether any option of the smearing is set."""
+        return any(getattr(self, name) for name in SMEARING)
 
     @property
     def iteration_limit(self) -> int:
@@ -384,6 +425,13 @@ class Options:
                 raise InputError(f"space sets the mesh and the order. Leave out {given[0]}.")
         if self.kpts and self.kspacing:
             raise InputError("--kpts and --kspacing both set the k-points. Leave one of them out.")
+        if self.temperature and (self.width or self.smearing_shape is not FERMI_DIRAC):
+            raise InputError(
+                "--temperature is the width of Fermi-Dirac smearing. With --smearing or --width, "
+                "leave it out."
+            )
+        if self.solver == "subspace" and (name := self._for_dense_solvers):
+            raise InputError(f"--solver subspace is not implemented with {name}. Leave one out.")
         if self.restart and self.output is None:
             raise InputError("restart needs the folder with the checkpoint. Give it as output.")
         if self.basis != "auto" and self.solver == "chfsi":
@@ -403,8 +451,14 @@ class Options:
 
     @property
     def needs_eigenvectors(self) -> bool:
-        """Whether an orbital is asked for by its place in the spectrum."""
-        return any(map(FRONTIER.fullmatch, self.orbitals))
+        """Whether an option needs a solver that computes them."""
+        return any(map(FRONTIER.fullmatch, self.orbitals)) or bool(self._for_dense_solvers)
+
+    @property
+    def _for_dense_solvers(self) -> str | None:
+        asked = {flag(name): getattr(self, name) for name in ("empty_bands", "nbands")}
+        asked[f"--smearing {self.smearing}"] = self.smearing_shape is not FERMI_DIRAC
+        return next((name for name, is_asked in asked.items() if is_asked), None)
 
 
 OPTIONS = {option.name: option for option in fields(Options) if option.metadata}

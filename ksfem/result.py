@@ -163,8 +163,8 @@ class Result:
 
     @property
     def extrapolated_energy(self) -> float:
-        """(E + F)/2, the energy at zero smearing to second order. It is the calculator's."""
-        return (self.energy + self.free_energy) / 2
+        """The calculator's energy, at zero smearing: (E + F)/2 for Fermi-Dirac's."""
+        return self.problem.model.smearing_shape.extrapolated(self.energy, self.free_energy)
 
     @property
     def fermi_level(self) -> float:

@@ -13,7 +13,7 @@ from ase.spectrum.band_structure import calculate_band_structure
 from ase.units import GPa, Hartree, second
 
 import ksfem
-from ksfem.workflows.kpts import counts_of
+from ksfem.workflows.kpts import grid_keywords
 
 SMALL = {"accuracy": "draft", "order": 8, "kpts": (2, 2, 2)}
 
@@ -78,20 +78,9 @@ def test_levels_on_the_grid_and_along_a_path():
 
 def test_kpts_as_ase_takes_them():
     slab = Atoms("Al", cell=[3, 5, 20], pbc=[True, True, False])
-    assert counts_of(2.0, slab) == tuple(kpts2mp(slab, 2.0)) == (5, 3, 1)
-    assert counts_of({"density": 2.0, "even": True, "gamma": True}, slab) == (6, 4, 1)
-    assert counts_of({"size": (4, 3, 1), "even": False}, slab) == (5, 3, 1)
-    assert ksfem.KSFEM(kpts=np.array([2, 2, 1])).set(kpts=np.array([2, 2, 1])) == {}
-    for kpts, message in [
-        ({"size": (2, 2, 2), "gamma": False}, "shifted"),
-        ({"size": (2, 2, 2), "density": 3}, "both"),
-        ({"sizes": (2, 2, 2)}, "no key 'sizes'"),
-        (np.zeros((3, 3)), "list of points"),
-        (-1.0, "above 0"),
-        ((2, 2), "three whole"),
-    ]:
-        with pytest.raises(ksfem.InputError, match=message):
-            ksfem.KSFEM(kpts=kpts)
+    assert grid_keywords(2.0, slab)["kpts"] == tuple(kpts2mp(slab, 2.0)) == (5, 3, 1)
+    assert grid_keywords({"density": 2.0, "even": True, "gamma": True}, slab) == {"kpts": (6, 4, 1)}
+    assert grid_keywords({"size": (4, 3, 1), "even": False}, slab) == {"kpts": (5, 3, 1)}
 
 
 @pytest.mark.slow

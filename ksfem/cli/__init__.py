@@ -27,7 +27,7 @@ SMAX = 0.1  # GPa
 MESH_OPTIONS = (
     *("pseudo", "xc", "accuracy", "order", "cell_size", "vacuum", "charge", "spin"),
     *("multiplicity", "forces", "length_unit", "frame", "cluster", "pbc", "structure_only"),
-    *("stress", "kpts", "temperature", "mesh_shape", "adapt", "like"),
+    *("stress", "kpts", "kshift", "temperature", "augment", "mesh_shape", "adapt", "like"),
 )
 
 

@@ -1,8 +1,9 @@
-"""Points of the Brillouin zone: a Γ-centred grid, less what symmetry and time reversal repeat."""
+"""Points of the Brillouin zone: a grid, less what symmetry and time reversal repeat."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class KPoints:
     symmetry: Symmetry | None = None  # what a sum over the points must be averaged over
     grid_map: Integers | None = None  # of a grid's shape: which of `points` stands for n / shape
     grid_basis: Integers | None = None  # the reciprocal vectors of that grid, if not the user's
+    shift: Integers = field(default_factory=lambda: np.zeros(3, dtype=np.int64))  # in half steps
 
     def __len__(self) -> int:
         return len(self.points)
@@ -31,20 +33,30 @@ class KPoints:
         return points - np.rint(points)
 
     @staticmethod
-    def grid(counts: tuple[int, ...], reduction: Integers, symmetry: Symmetry | None) -> KPoints:
-        """A grid's irreducible points, Γ first, under the operations that map it onto itself."""
-        sizes, maps = np.array(counts), np.eye(3)[None]
+    def grid(
+        counts: tuple[int, ...],
+        reduction: Integers,
+        symmetry: Symmetry | None,
+        shifted: Sequence[bool] = (False,) * 3,
+    ) -> KPoints:
+        """A grid's irreducible points, under the operations that map it onto itself.
+
+        Γ comes first, unless the grid is `shifted` by half a step along some axes.
+        """
+        sizes, maps, shift = np.array(counts), np.eye(3)[None], np.array(shifted, dtype=np.int64)
         if symmetry is not None:
             maps = np.linalg.inv(reduction) @ symmetry.rotations.swapaxes(1, 2) @ reduction
             maps = sizes[:, None] * maps / sizes
-            fits = np.abs(maps - np.rint(maps)).max(axis=(1, 2)) < 1e-9
+            whole = np.concatenate([maps, (maps @ shift - shift)[..., None] / 2], axis=2)
+            fits = np.abs(whole - np.rint(whole)).max(axis=(1, 2)) < 1e-9
             symmetry, maps = symmetry.only(fits), maps[fits]
         indices = np.indices(counts).reshape(3, -1)
         first = np.arange(sizes.prod())
         for matrix in np.rint(np.concatenate([maps, -maps])).astype(np.int64):
-            first = np.minimum(first, np.ravel_multi_index(tuple(matrix @ indices), counts, "wrap"))
+            images = matrix @ indices + (matrix @ shift - shift)[:, None] // 2
+            first = np.minimum(first, np.ravel_multi_index(tuple(images), counts, "wrap"))
         kept, grid_map, stars = np.unique(first, return_inverse=True, return_counts=True)
-        points = indices.T[kept] / sizes
+        points = (indices.T[kept] + shift / 2) / sizes
         is_trivial = symmetry is None or len(symmetry) * len(symmetry.slides) == 1
         return KPoints(
             points - (points > 0.5),
@@ -52,12 +64,14 @@ class KPoints:
             reduction,
             None if is_trivial else symmetry,
             grid_map.reshape(counts),
+            shift=shift,
         )
 
     def whole_grid(self) -> tuple[Floats, Integers]:
         """Every point of a grid, in ASE's order; and the index in `points` of its equivalent."""
         assert self.grid_map is not None
         sizes = np.array(self.grid_map.shape)
-        indices = np.indices(self.grid_map.shape).reshape(3, -1).T - (sizes - 1) // 2
-        points = indices / sizes if self.grid_basis is None else indices / sizes @ self.grid_basis
+        indices = np.indices(self.grid_map.shape).reshape(3, -1).T - (sizes - 1 + self.shift) // 2
+        points = (indices + self.shift / 2) / sizes
+        points = points if self.grid_basis is None else points @ self.grid_basis
         return points, self.grid_map[tuple(indices.T)]

@@ -85,7 +85,9 @@ def initial_vectors(
     dtype = np.result_type(like, np.complex64)
 
     def lowest(k: Floats) -> Complexes:
-        vectors = np.hstack([basis.at(k), waves.at(k)], dtype=dtype)
+        vectors = np.empty((kpoint_set.space.size, basis.count + extra), dtype)
+        basis.at(k, vectors[:, : basis.count])
+        vectors[:, basis.count :] = waves.at(k)
         return lobpcg(hamiltonian.at(k), vectors, 0, count)[1]
 
     return map(lowest, points)

@@ -33,6 +33,8 @@ from ksfem.operators.density_matrix import Part
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 
+MOST_STEPS, CONVERGED = 200, 1e-5  # towards the empty states; and Ha in the last of them
+
 
 class Bound:
     """The upper spectral bound, recomputed when the potential has risen by more than its margin.
@@ -175,18 +177,30 @@ class ChebyshevSolver(RealSolver):
         self._shift = replace(self.current_shift, states=round(self.eigenvalues.count(fermi)))
         if not lacks_states(self.eigenvalues, fermi):
             return None
-        _, extra = lowest_outside(
-            self._hamiltonian,
-            self._bound.stiffness(self._hamiltonian),
-            self.orbitals,
-            self.inverse_overlap(),
-            envelope,
-            energies[-1],
-        )
-        self._orbitals, self._hamiltonian = appended(self.orbitals, extra), None
+        self._add_states(self._hamiltonian, envelope)
         return Event(
             Cause.MORE_STATES, f"the top state is occupied: now {self.count} valence states"
         )
+
+    def _add_states(self, hamiltonian: Hamiltonian, envelope: Floats) -> None:
+        span = self.orbitals, self.inverse_overlap()
+        top, stiffness = self.eigenvalues.energies[-1], self._bound.stiffness(hamiltonian)
+        extra = lowest_outside(hamiltonian, stiffness, *span, envelope, top)[1]
+        self._orbitals, self._hamiltonian = appended(self.orbitals, extra), None
+
+    def converge(self, hamiltonian: Hamiltonian, count: int, envelope: Floats) -> None:
+        """Converge the lowest `count` eigenvalues, with further states if need be."""
+        while self.count < states_without_gap(count):
+            self._add_states(hamiltonian, envelope)
+            self.step(hamiltonian, 1.0)
+        occupied, self._occupied = self._occupied, count
+        for _ in range(MOST_STEPS):
+            before = self._energies[:count]
+            self.step(hamiltonian, 0.0)
+            if np.abs(self._energies[:count] - before).max() < CONVERGED:
+                self._occupied = occupied
+                return
+        raise ArithmeticError("the empty states have not converged")
 
     def bands(self) -> Floats:
         """The Ritz values, in the order of the orbitals. The top few are the least converged."""

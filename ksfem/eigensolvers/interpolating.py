@@ -146,13 +146,13 @@ class InterpolatingSolver(BlochSolver):
         return self._gathered([e for e, _ in found]), self._part([c for _, c in found], [])
 
     def density(self, function: Function) -> Floats:
-        """From one density matrix in the basis, for a function that is nowhere negative."""
+        """From one density matrix in the basis."""
         basis = self._reduced.basis
         matrix = np.zeros((basis.shape[1],) * 2, dtype=complex)
         for part, factors in zip(self._coefficients, self.occupations(function), strict=True):
             matrix += part * factors @ part.conj().T
         values, axes = np.linalg.eigh(matrix)
-        total = squares(basis @ self._reduced.on_basis(axes), np.maximum(values, 0))
+        total = squares(basis @ self._reduced.on_basis(axes), values)
         return self.kpoint_set.field(total / self.kpoint_set.space.mass)
 
     def check(self, fermi: Fermi, envelope: Floats, settled: bool) -> Event | None:

@@ -9,10 +9,11 @@ import numpy as np
 from ksfem.basis.exchange import summed
 from ksfem.kernels import waves
 from ksfem.linalg.dense import orthonormal_basis
-from ksfem.operators.kpoint_set import BANDS_IN_GROUP, BlochHamiltonian
+from ksfem.operators.kpoint_set import BANDS_IN_GROUP, ROWS, BlochHamiltonian, panel_product
 from ksfem.util.arrays import Complexes, Floats, products, reals
 
 DEPENDENT = 3e-5  # a direction with less of the unit norm is rounding, in single precision
+BLOCK = 32  # bands: LOBPCG needs five copies of a block, and its products grow as the square
 ROUND, MOST_ROUNDS = 4, 60
 CONVERGED = 1e-4  # Ha in a round; an eigenvalue has then about a tenth of that left to fall
 LEAST_SHIFT = 0.7  # Ha, of the preconditioner; otherwise it is about the band's kinetic energy
@@ -21,7 +22,54 @@ LEAST_SHIFT = 0.7  # Ha, of the preconditioner; otherwise it is about the band's
 def lobpcg(
     operator: BlochHamiltonian, vectors: Complexes, steps: int, count: int = 0
 ) -> tuple[Floats, Complexes]:
-    """The lowest `count` eigenvalues and B-orthonormal vectors, by default as many as are given."""
+    """The lowest `count` eigenvalues and B-orthonormal vectors, by default as many as are given.
+
+    Many vectors take their steps block by block, and may be overwritten.
+    """
+    if vectors.shape[1] <= 2 * BLOCK:
+        return _block_steps(operator, vectors, steps, count)
+    energies, vectors = _ritz_vectors(operator, vectors, count or vectors.shape[1])
+    for bands in _blocks(vectors.shape[1]) if steps else ():
+        block = np.ascontiguousarray(vectors[:, bands])
+        vectors[:, bands] = _block_steps(operator, block, steps, others=vectors)[1]
+    return _ritz_vectors(operator, vectors, vectors.shape[1]) if steps else (energies, vectors)
+
+
+def _blocks(count: int) -> list[slice]:
+    return [slice(first, min(first + BLOCK, count)) for first in range(0, count, BLOCK)]
+
+
+def _ritz_vectors(
+    operator: BlochHamiltonian, vectors: Complexes, count: int
+) -> tuple[Floats, Complexes]:
+    """Rayleigh-Ritz with the images of one block at a time. If none is dropped, it is in place."""
+    comm, width = operator.kpoint_set.space.comm, vectors.shape[1]
+    lower = np.zeros((2, width, width), dtype=complex)
+    for bands in _blocks(width):
+        block = np.ascontiguousarray(vectors[:, bands])
+        images = operator.applied(block, block.real.dtype), operator.times_overlap(block)
+        for matrix, image in zip(lower, images, strict=True):
+            matrix[bands, : bands.stop] = panel_product(image, vectors[:, : bands.stop])
+    lower = summed(comm, np.tril(lower))
+    matrices = lower + np.tril(lower, -1).conj().mT
+    energies, factors = comm.bcast(
+        None if comm.rank else _eigenpairs(matrices[0], matrices[1], count)
+    )
+    factors = factors.astype(vectors.dtype)
+    result = vectors if count == width else np.empty((len(vectors), count), vectors.dtype)
+    for top in range(0, len(vectors), ROWS):
+        result[top : top + ROWS] = vectors[top : top + ROWS] @ factors
+    return energies, result
+
+
+def _block_steps(
+    operator: BlochHamiltonian,
+    vectors: Complexes,
+    steps: int,
+    count: int = 0,
+    others: Complexes | None = None,
+) -> tuple[Floats, Complexes]:
+    """LOBPCG on one block, whose search directions keep clear of the B-orthonormal `others`."""
     comm, real = operator.kpoint_set.space.comm, vectors.real.dtype
     image, count = operator.applied(vectors, real), count or vectors.shape[1]
     energies, factors, known = _rayleigh_ritz(
@@ -37,6 +85,9 @@ def lobpcg(
         residual = reals(operator.times_overlap(vectors)) * np.repeat(-energies, 2).astype(real)
         residual += reals(images[0])
         search = operator.precondition(residual.view(vectors.dtype), shifts)
+        if others is not None:
+            shares = summed(comm, panel_product(operator.times_overlap(search), others))
+            search -= others @ shares.conj().T.astype(search.dtype)
         image = operator.applied(search, real)
         energies, factors, known = _rayleigh_ritz(operator, image, [search, *basis], known, count)
         basis = _next_basis(search, basis, factors)

@@ -14,8 +14,8 @@ from ksfem.linalg.dense import eigh
 from ksfem.operators.kpoint_set import (
     BANDS_IN_GROUP,
     KPointHamiltonians,
+    panel_product,
     tall_product,
-    weighted_gram,
 )
 from ksfem.operators.separable import Functions
 from ksfem.util.arrays import Complexes, Floats
@@ -78,7 +78,7 @@ class Reduced:
 
     def rough_local(self, potential: Floats) -> Complexes:
         """As `local`, but in the precision of the basis."""
-        return self._whitened(weighted_gram(self.basis, potential))
+        return self._whitened(panel_product(self.basis, self.basis, potential))
 
     def lowest(
         self, point: int, hamiltonian: KPointHamiltonians, local: Complexes, count: int

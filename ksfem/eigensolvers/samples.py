@@ -67,7 +67,10 @@ class Combinations:
         is_alone = numbers < count if is_few else is_edge & (vectors is None)
         signs = _signs(~is_alone & (numbers < count), most)
         mixing = np.hstack(
-            [numbers[:, None] == numbers[is_alone], np.sqrt(filling)[:, None] * signs]
+            [
+                numbers[:, None] == numbers[is_alone],
+                np.sqrt(np.maximum(filling, 0))[:, None] * signs,
+            ]
         )
         weights = np.r_[filling[is_alone], np.ones(signs.shape[1])]
         parts = [mixing, energies[:, None] * mixing]

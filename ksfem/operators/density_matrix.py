@@ -16,7 +16,7 @@ from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import expectation, gram
 from ksfem.operators.hamiltonian import Hamiltonian
-from ksfem.operators.kpoint_set import KPointSet, weighted_gram
+from ksfem.operators.kpoint_set import KPointSet, panel_product
 from ksfem.operators.separable import Functions
 from ksfem.util.arrays import Complexes, Floats
 
@@ -182,8 +182,8 @@ class BlochPart:
 
     def matrices(self, potential: Floats, bands: slice) -> list[Complexes]:
         """⟨ψ_i|V|ψ_j⟩ at each of the pool's points, for a local V on its space."""
-        points = range(len(self.kpoint_set.mine))
-        parts = [weighted_gram(self.vectors(index)[:, bands], potential) for index in points]
+        chosen = (self.vectors(index)[:, bands] for index in range(len(self.kpoint_set.mine)))
+        parts = [panel_product(vectors, vectors, potential) for vectors in chosen]
         return list(summed(self.kpoint_set.space.comm, np.array(parts)))
 
     def _factors(self, left: Functions, right: Functions) -> Iterator[tuple[Complexes, Complexes]]:

@@ -25,6 +25,8 @@ from ksfem.util.arrays import Complexes, Floats, Integers
 from ksfem.util.parallel import all_to_all
 
 SPAN = 256  # an image is fewer than half so many unit cells away, along each axis
+BATCHES = 8  # in which the images are sorted, since that takes thrice their memory
+PANEL = 16384  # rows that are summed at once
 _DIGITS = SPAN ** np.arange(2, -1, -1)
 
 
@@ -34,7 +36,7 @@ class Images:
 
     space: SpectralSpace
     count: int
-    values: scipy.sparse.coo_array  # (size, n_images): Löwdin coefficients
+    values: scipy.sparse.csr_array  # (size, n_images): Löwdin coefficients
     functions: Integers  # (n_images,)
     shifts: Integers  # (n_images, 3): T
 
@@ -47,19 +49,25 @@ class Images:
                 # A node on a wrapped face gives its load to the image one unit cell nearer.
                 keys = labels[:, None] * SPAN**3 + (shifts[:, None] - WRAPS + SPAN // 2) @ _DIGITS
                 pairs, nodes = np.nonzero(loads * (space.nodes[elements] < space.n_local))
-                codes = 8 * pairs + space.wraps[elements[pairs], nodes]
+                codes = (8 * pairs + space.wraps[elements[pairs], nodes]).astype(np.int32)
                 rows = space.nodes[elements[pairs], nodes]
                 parts.append((keys.ravel(), codes, rows, loads[pairs, nodes]))
-        none = [np.zeros(0, dtype=np.int64)]
+        none = [np.zeros(0, dtype=np.int32)]
         used = [keys[np.flatnonzero(np.bincount(codes))] for keys, codes, _, _ in parts]
         known = np.unique(np.concatenate(space.comm.allgather(np.concatenate(none + used))))
-        columns = np.concatenate(none + [np.searchsorted(known, k)[c] for k, c, _, _ in parts])
-        places, values = (np.concatenate(none + [part[n] for part in parts]) for n in (2, 3))
-        shape = space.n_local, len(known)
-        total = _sum_over_ranks(
-            space, scipy.sparse.csr_array((values, (places, columns)), shape, float)
+        total, batch = (
+            scipy.sparse.csr_array((space.n_local, len(known))),
+            len(parts) // BATCHES + 1,
         )
-        total.data *= space.lowdin[total.row]
+        while parts:
+            own, parts = parts[:batch], parts[batch:]
+            columns = [np.searchsorted(known, keys).astype(np.int32)[c] for keys, c, _, _ in own]
+            places, values = (np.concatenate([part[n] for part in own]) for n in (2, 3))
+            total += scipy.sparse.csr_array(
+                (values, (places, np.concatenate(columns))), total.shape
+            )
+        total = _sum_over_ranks(space, total)
+        total.data *= np.repeat(space.lowdin[: space.size], np.diff(total.indptr))
         digits = known[:, None] // _DIGITS % SPAN
         return Images(space, count, total, known // SPAN**3, digits - SPAN // 2)
 
@@ -67,16 +75,18 @@ class Images:
         """(n_images,): exp(2πi k·T), for k in fractional reciprocal coordinates."""
         return np.exp(2j * np.pi * (self.shifts @ k))
 
-    def at(self, k: Floats) -> Complexes:
-        """(size, count): the functions f_k, in single precision."""
-        values = np.zeros((self.space.size, self.count), dtype=np.complex64)
-        values[self.rows] = self.on_rows(k)
-        return values
+    def at(self, k: Floats, out: Complexes) -> None:
+        """Write the functions f_k to the (size, count) array `out`."""
+        images = np.arange(len(self.functions))
+        entries = self.phases(k).astype(np.complex64), (images, self.functions)
+        phases = scipy.sparse.csr_array(entries, (len(images), self.count))
+        for top in range(0, len(out), PANEL):
+            out[top : top + PANEL] = (self.values[top : top + PANEL] @ phases).toarray()
 
     @cached_property
     def rows(self) -> Integers:
         """The dofs that any function touches."""
-        return np.flatnonzero(np.bincount(self.values.row, minlength=1))
+        return np.flatnonzero(np.diff(self.values.indptr))
 
     def on_rows(self, k: Floats) -> Complexes:
         """The functions f_k on `rows` only."""
@@ -87,7 +97,7 @@ class Images:
 
     @cached_property
     def _stacked(self) -> scipy.sparse.csr_array:
-        values = self.values
+        values = self.values.tocoo()
         rows = np.searchsorted(self.rows, values.row) * self.count + self.functions[values.col]
         shape = len(self.rows) * self.count, values.shape[1]
         return scipy.sparse.csr_array((values.data.astype(np.float32), (rows, values.col)), shape)
@@ -95,7 +105,7 @@ class Images:
     @cached_property
     def projectors(self) -> Projectors:
         """Each image as a projector of its own, for the kernels. Collective."""
-        space, values, width = self.space, self.values, len(self.functions)
+        space, values, width = self.space, self.values.tocoo(), len(self.functions)
         blocks = space.block_of[values.row].astype(np.int64)
         keys, owners = np.unique(blocks * width + values.col, return_inverse=True)
         elements, numbers = np.divmod(keys, max(width, 1))
@@ -175,11 +185,11 @@ class BlochSums:
         return total[: space.size] * space.lowdin[: space.size, None].astype(np.float32)
 
 
-def _sum_over_ranks(space: SpectralSpace, loads: scipy.sparse.csr_array) -> scipy.sparse.coo_array:
+def _sum_over_ranks(space: SpectralSpace, loads: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """The own rows of the sum over ranks."""
     shared, comm = space.exchange.shared, space.comm
     sent = {rank: loads[rows].tocoo() for rank, rows in shared.items()}
     for rank, part in all_to_all(comm, sent).items():
         entries = part.data, (shared[rank][part.row], part.col)
         loads = loads + scipy.sparse.csr_array(entries, loads.shape)
-    return loads[: space.size].tocoo()
+    return loads[: space.size]

@@ -267,13 +267,15 @@ def tall_product(a: Complexes, b: Complexes, weights: Floats | None = None) -> C
     return total
 
 
-def weighted_gram(vectors: Complexes, weights: Floats) -> Complexes:
-    """vectors† diag(weights) vectors on this rank, with products in the vectors' precision."""
-    total = np.zeros((vectors.shape[1],) * 2, dtype=complex)
-    weights = weights.astype(vectors.real.dtype)
-    for top in range(0, len(vectors), ROWS):
-        panel = vectors[top : top + ROWS]
-        total += (panel.conj() * weights[top : top + ROWS, None]).T @ panel
+def panel_product(a: Complexes, b: Complexes, weights: Floats | None = None) -> Complexes:
+    """As `tall_product`, but each panel of rows is summed in the vectors' own precision."""
+    total = np.zeros((a.shape[1], b.shape[1]), dtype=complex)
+    for top in range(0, len(a), ROWS):
+        rows = slice(top, top + ROWS)
+        left = a[rows].conj()
+        if weights is not None:
+            left *= weights[rows, None].astype(a.real.dtype)
+        total += left.T @ b[rows]
     return total
 
 

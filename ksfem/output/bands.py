@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ksfem.output.summary import blank_figure
+from ksfem.output.summary import DEEPEST, blank_figure
 from ksfem.util.arrays import Floats
 
-DEEPEST = -25.0  # eV: semicore bands below this would squeeze the rest
 LETTER = 0.018  # the width of one in a label, as a share of the axis
 
 

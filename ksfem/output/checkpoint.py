@@ -26,6 +26,7 @@ from ksfem.planning.functions import fingerprint
 from ksfem.planning.problem import Problem
 from ksfem.scf.solvers import SOLVERS
 from ksfem.scf.start import Resumption, State
+from ksfem.smearing import FERMI_DIRAC
 from ksfem.util.arrays import Complexes, Floats, digest
 from ksfem.util.parallel import together
 
@@ -92,8 +93,9 @@ def external_fingerprint(problem: Problem) -> str | None:
 def sizing(options: Options) -> dict[str, Any]:
     """The options from which the mesh and the k-points follow."""
     names = ("accuracy", *MESH_SIZES, "mesh_shape", "mesh", "forces", "kspacing")
-    like, kpts = options.like and os.path.abspath(options.like), options.kpts and list(options.kpts)
-    return {name: getattr(options, name) for name in names} | {"like": like, "kpts": kpts}
+    grid = {name: (own := getattr(options, name)) and list(own) for name in ("kpts", "kshift")}
+    like = options.like and os.path.abspath(options.like)
+    return {name: getattr(options, name) for name in names} | {"like": like} | grid
 
 
 def find(path: Path) -> ElementFile:
@@ -242,6 +244,7 @@ def _identity(problem: Problem) -> dict[str, Any]:
         "charge": model.charge,
         "spin": [model.spin, model.multiplicity],
         "temperature": problem.options.kelvin,
+        "smearing": None if model.smearing_shape is FERMI_DIRAC else model.smearing_shape.name,
         "external potential": model.external_potential is not None,
         "terms": {name: fingerprint(e, sites, True) for name, e in (model.terms or {}).items()},
         "inverse mass": model.inverse_mass and fingerprint(model.inverse_mass, sites),

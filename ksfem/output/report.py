@@ -50,6 +50,7 @@ _UNITS = {
     "vacuum": "bohr",
     "cube_spacing": "bohr",
     "temperature": "K",
+    "width": "eV",
     "charge": "e",
     "max_memory": "MB",
     "kspacing": "1/angstrom",
@@ -224,6 +225,7 @@ def _chosen(problem: Problem) -> list[str]:
     """The names of the settings that the user left unset, and that depend on the system."""
     options = problem.options
     left_open = {name for name in ("spin", "temperature") if getattr(options, name) is None}
+    left_open -= {"temperature"} if options.has_smearing else set()
     left_open |= {"spin"} & {*options.names_set_by("structure")}
     return sorted(left_open | {*options.names_set_by("run")})
 
@@ -285,7 +287,8 @@ def kpoint_line(problem: Problem) -> str:
         return f"k-points: {grid}, Gamma alone"
     n_operations = len(kpoints.symmetry) if kpoints.symmetry else 1
     means = f"{n_operations} symmetry operations and " * (n_operations > 1) + "time reversal"
-    return f"k-points: {grid}, Gamma-centred; {len(kpoints):,} after {means}"
+    centre = "shifted" if kpoints.shift.any() else "Gamma-centred"
+    return f"k-points: {grid}, {centre}; {len(kpoints):,} after {means}"
 
 
 def iteration_line(history: Sequence[Mapping[str, Any]]) -> str:
@@ -328,7 +331,7 @@ def closing_lines(result: Result) -> Iterator[str]:
     for name, spin in zip(
         _SPINS[result.problem.model.spin], result.occupations or (), strict=False
     ):
-        yield f"  {name:14}{_runs(spin)}{' at Gamma' * result.problem.model.has_kpoints}"
+        yield f"  {name:14}{_runs(spin)}{_first_point(result.problem)}"
     if not result.problem.atoms.pbc.all():
         yield "  dipole        {:.4f} {:.4f} {:.4f} e bohr".format(*result.dipole.round(4) + 0.0)
     if result.work_functions is not None:
@@ -354,6 +357,13 @@ def closing_lines(result: Result) -> Iterator[str]:
     yield from _hirshfeld_lines(result)
     if result.advice:
         yield result.advice
+
+
+def _first_point(problem: Problem) -> str:
+    """Where `eigenvalues` and `occupations` are taken."""
+    if not (problem.model.kpoints and problem.model.has_kpoints):
+        return ""
+    return " at the first k-point" if problem.model.kpoints.shift.any() else " at Gamma"
 
 
 def _edge_lines(result: Result) -> Iterator[str]:

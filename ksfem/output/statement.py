@@ -8,6 +8,7 @@ from typing import Any
 from ase import Atoms
 
 from ksfem.atoms.library import NAMES
+from ksfem.options import SMEARING
 from ksfem.planning.problem import Problem
 
 # [El=]SOURCE[:option=value...]
@@ -34,8 +35,9 @@ class Statement:
             keywords["hubbard"] = options.hubbard
         if model.solvent:
             keywords["solvent"] = options.solvent
-        if options.temperature and options.origins.get("temperature") != "run":
-            keywords["temperature"] = options.temperature
+        for name in SMEARING:
+            if getattr(options, name) and options.origins.get(name) != "run":
+                keywords[name] = getattr(options, name)
         charge = int(model.charge) if float(model.charge).is_integer() else model.charge
         info: dict[str, Any] = {"charge": charge, "xc": model.functional.name}
         if options.multiplicity is not None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from ase.units import Hartree
 from dolfinx import fem
 
 from ksfem.crystal.cell import Cell
@@ -26,6 +27,7 @@ _BEYOND_CELL_BOHR = 2.5  # of the next cells, round a periodic one
 _SAME_EXTENT_BOHR = 0.01  # so that rounding does not choose the plane of a cubic cluster
 _MAX_ASPECT = 5.0  # a longer system is shown squeezed, above close-ups of its end and its middle
 _CLOSE_UP_ASPECT = 2.2
+DEEPEST = -25.0  # eV: semicore bands below this would squeeze the rest
 _PIXELS = 240  # samples along a panel
 _MAX_STEP_BOHR = 0.5  # coarser samples would beat against the bonds; they are averaged instead
 _DECADES = 3  # of density below its peak
@@ -123,13 +125,12 @@ def write_dos_plot(
 ) -> None:
     """Draw the density of states (n_spin, n), per hartree, second spin downward. For one rank."""
     figure = blank_figure(7.5, 4.2)
-    axes = figure.subplots()
+    axes, (shown, x) = figure.subplots(), _valence_region(energies_ha, dos, fermi_level_ha)
     names = ["both spins"] if len(dos) == 1 else ["spin up", "spin down"]
-    for states, name, sign in zip(dos, names, [1, -1], strict=False):
-        (line,) = axes.plot(energies_ha, sign * states, label=name, linewidth=1.2)
-        filled = (energies_ha <= fermi_level_ha).tolist()
-        axes.fill_between(energies_ha, sign * states, where=filled, fc=line.get_color(), alpha=0.3)
-    _finish_dos(figure, axes, fermi_level_ha)
+    for states, name, sign in zip(dos[:, shown] / Hartree, names, [1, -1], strict=False):
+        (line,) = axes.plot(x, sign * states, label=name, linewidth=1.2)
+        axes.fill_between(x, sign * states, where=(x <= 0).tolist(), fc=line.get_color(), alpha=0.3)
+    _finish_dos(figure, axes)
     figure.savefig(path)
 
 
@@ -137,26 +138,35 @@ def write_pdos_plot(path: Path | str, dos: ProjectedDos, fermi_level_ha: float) 
     """A colour for each element and a dash for each shell, second spin downward. For one rank."""
     figure = blank_figure(7.5, 4.6)
     axes = figure.subplots()
+    shown, x = _valence_region(dos.energies, dos.total, fermi_level_ha)
     elements = list(dict.fromkeys(element for element, _ in dos.parts))
-    for spin, sign in enumerate([1, -1][: len(dos.total)]):
+    for spin, scale in enumerate([1 / Hartree, -1 / Hartree][: len(dos.total)]):
         hidden = "_" * spin  # Matplotlib leaves such a label out of the legend
-        axes.fill_between(dos.energies, sign * dos.total[spin], fc="0.87", label=f"{hidden}total")
+        axes.fill_between(x, scale * dos.total[spin, shown], fc="0.87", label=f"{hidden}total")
         for (element, shell), states in dos.parts.items():
             colour, dash = f"C{elements.index(element)}", _DASHES.get(shell, "-.")
             label = f"{hidden}{element} {shell}"
-            axes.plot(dos.energies, sign * states[spin], c=colour, ls=dash, lw=1.2, label=label)
+            axes.plot(x, scale * states[spin, shown], c=colour, ls=dash, lw=1.2, label=label)
     if len(dos.total) > 1:
         for name, height in [("spin up", 0.95), ("spin down", 0.03)]:
             axes.text(0.01, height, name, transform=axes.transAxes)
-    _finish_dos(figure, axes, fermi_level_ha, columns=5)
+    _finish_dos(figure, axes, columns=5)
     figure.savefig(path)
 
 
-def _finish_dos(figure: "Figure", axes: "Axes", fermi_level_ha: float, columns: int = 3) -> None:
-    label = f"Fermi level, {fermi_level_ha:.4f} Ha"
-    axes.axvline(fermi_level_ha, color="black", linestyle="--", linewidth=1, label=label)
+def _valence_region(energies: Floats, dos: Floats, fermi_level: float) -> tuple[slice, Floats]:
+    """The energies above the semicore bands, and those in eV from the Fermi level."""
+    x, total = (energies - fermi_level) * Hartree, dos.sum(axis=0)
+    is_valence = x > DEEPEST
+    has_states = is_valence & (total > 1e-3 * total[is_valence].max(initial=0.0))
+    shown = slice(int(np.searchsorted(x, x[has_states.argmax()] - 1)), None)
+    return shown, x[shown]
+
+
+def _finish_dos(figure: "Figure", axes: "Axes", columns: int = 3) -> None:
+    axes.axvline(0, color="black", linestyle="--", linewidth=1)
     axes.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-    axes.set(xlabel="Energy (Ha)", ylabel="Density of states (1/Ha)")
+    axes.set(xlabel="Energy from the Fermi level (eV)", ylabel="Density of states (1/eV)")
     figure.legend(loc="outside upper center", ncols=columns, frameon=False)
 
 

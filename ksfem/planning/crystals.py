@@ -11,6 +11,7 @@ from ase.units import Bohr
 from ksfem.crystal.cell import reduction
 from ksfem.crystal.coarse_kpoints import Region
 from ksfem.eigensolvers.bloch import bands_for
+from ksfem.eigensolvers.lobpcg import BLOCK
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.linalg.matrix import WIDTH
 from ksfem.mesh.clearance import LEAST_CLEARANCE
@@ -37,16 +38,19 @@ LITTLE_WASTE = 0.87  # of the planned size: with elements so large, no lower ord
 WORTH_LOWERING = 0.8  # of the work
 SAME_FACE = 1e-6  # of a lattice vector
 SLACK = 0.02  # of the planned size
-RITZ_BYTES = 56.0  # per degree of freedom and band of one k-point: its double-precision copies
+RITZ_BYTES = 56.0  # per degree of freedom and band of LOBPCG's block: its copies
 # Times the first coarse k-points: those that are added, and the copies while a basis is made.
 AT_COARSE_POINTS = 2
-IMAGE_BYTES = 60.0  # for each value of an atomic orbital's images, while they are sorted
+# For each value of an atomic orbital's images: while they are sorted, and afterwards.
+IMAGE_BYTES, HELD_IMAGE_BYTES = 32.0, 12.0
 
 
 def refuse(model: Model, atoms: Atoms, options: Options) -> None:
     """Refuse options that a periodic cell cannot have, or that need one where there is none."""
     if not atoms.pbc.any():
-        for name in (name for name in ("kspacing", "stress") if getattr(options, name)):
+        for name in (
+            name for name in ("kspacing", "kshift", "stress") if np.any(getattr(options, name))
+        ):
             raise InputError(f"--{name} needs a periodic cell. Leave it out, or give the cell.")
         if max(options.kpts or [1]) > 1:
             raise InputError("--kpts needs a periodic cell. Leave it out, or give the cell.")
@@ -251,12 +255,15 @@ def method_and_cost(
     fixed = cost.RANK_MB * n_ranks + copies * cost.paw_bytes(model, mesh, order) / 2**20
     bands, size = bands_for(occupied_bands(model)), 2 * np.dtype(method.dtype).itemsize
     band, pools = guess.slices(model)[-1], min(len(model.kpoints), n_ranks)
-    reach = max(
-        guess.reach(model, band, pseudo, orbital) for pseudo, _, orbital in band.shells(model)
-    )
-    share = 4.2 * reach**3 / np.prod([np.ptp(p) for p in spec.planes]) / model.cell.measure
-    start = band.count(model) * (RITZ_BYTES + IMAGE_BYTES * share)
-    each_pool = cost.FIELD_BYTES + 6 * 8 * WIDTH + max(RITZ_BYTES * bands, start)
+    volume = np.prod([np.ptp(p) for p in spec.planes]) * model.cell.measure
+    images = sum(
+        len(atoms) * (2 * orbital.angular + 1) * guess.reach(model, band, pseudo, orbital) ** 3
+        for pseudo, atoms, orbital in band.shells(model)
+    ) * (4 * np.pi / 3 / volume)
+    steps = RITZ_BYTES * (bands if bands <= 2 * BLOCK else BLOCK)
+    atomic = max(bands, band.count(model))
+    start = max(IMAGE_BYTES * images, HELD_IMAGE_BYTES * images + size * atomic + steps)
+    each_pool = cost.FIELD_BYTES + 6 * 8 * WIDTH + start
     region = Region.of(model.kpoints, model.cell)
     coarse_points = len(region.coarse_points(n_ranks, method.tuning.bloch))
     # Each pool holds a basis of its own.
@@ -264,7 +271,7 @@ def method_and_cost(
     held = model.n_spins * points * bands * size + pools * each_pool
     fields = cost.FIELD_BYTES + cost.GENERAL_ELEMENT_BYTES + model.n_spins * cost.SPIN_BYTES
     peak = fixed + n_dofs * float(held + fields) / 2**20
-    workspace = n_dofs * pools * float(max(RITZ_BYTES * bands, start)) / 2**20
+    workspace = n_dofs * pools * float(start) / 2**20
     return method, cost.Estimate(n_dofs, bands, peak, peak - workspace)
 
 

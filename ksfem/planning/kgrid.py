@@ -15,6 +15,7 @@ from ksfem.errors import InputError
 from ksfem.model import Model
 from ksfem.options import Options
 from ksfem.planning.storage import metal_share
+from ksfem.smearing import FERMI_DIRAC
 from ksfem.util.arrays import Floats, Mask
 
 # Bohr. The first is for an axis along which no chain of bonds runs, and the last for 500 K.
@@ -80,7 +81,8 @@ def _thickness(model: Model, options: Options, metallic: bool) -> Floats:
     rules = THICKNESS[options.accuracy]
     along = rules["gapped"]
     if metallic:
-        along = max(along, rules["metallic"] * min(WARM / options.kelvin, 1) ** WARM_POWER)
+        kelvin = options.kelvin if options.smearing_shape is FERMI_DIRAC else WARM
+        along = max(along, rules["metallic"] * min(WARM / kelvin, 1) ** WARM_POWER)
     has_metal = metal_share(model) > 0
     bonded = _bonded_directions(
         model, BONDS["metallic" if metallic else "ionic" if has_metal else "covalent"]

@@ -97,10 +97,11 @@ def symmetry_of(model: Model, options: Options) -> Symmetry | None:
 def sampled(model: Model, layout: Layout, options: Options) -> Model:
     """The model with the k-points of the layout's grid."""
     kgrid, reduction = layout.kgrid, layout.reduction
-    symmetry = symmetry_of(model, options) if max(kgrid) > 1 else None
+    shifted = (layout.periodic & (options.kshift or False)).tolist()
+    symmetry = symmetry_of(model, options) if max(kgrid) > 1 or any(shifted) else None
     if not layout.kgrid_on_mesh:
-        return replace(model, kpoints=KPoints.grid(kgrid, reduction, symmetry))
-    found = KPoints.grid(kgrid, np.eye(3, dtype=np.int64), symmetry)
+        return replace(model, kpoints=KPoints.grid(kgrid, reduction, symmetry, shifted))
+    found = KPoints.grid(kgrid, np.eye(3, dtype=np.int64), symmetry, shifted)
     basis = np.rint(np.linalg.inv(reduction)).astype(np.int64).T
     found = replace(found, points=found.points @ basis, reduction=reduction, grid_basis=basis)
     return replace(model, kpoints=found)

@@ -19,7 +19,7 @@ from ksfem.atoms.solvents import solvent
 from ksfem.atoms.xc import functional
 from ksfem.errors import InputError, KsfemWarning
 from ksfem.model import Model
-from ksfem.options import FUNCTIONS, KINDS, Options, checked
+from ksfem.options import FUNCTIONS, KINDS, SMEARING, Options, checked
 from ksfem.planning.kgrid import looks_metallic
 from ksfem.scf.findings import SMALL_SYSTEM
 from ksfem.scf.system import no_paw
@@ -39,6 +39,8 @@ STATED = (
     "dispersion",
     "solvent",
     "temperature",
+    "smearing",
+    "width",
     "hubbard",
 )
 STRUCTURE_ONLY = "--structure-only takes the atoms and the cell alone"
@@ -79,6 +81,8 @@ def with_stated(options: Options, structure: Structure) -> tuple[Options, tuple[
     own_spin = None if options.origins.get("spin") == "like" else options.spin
     if own_spin is not None or options.charge not in (None, stated.get("charge", 0.0)):
         stated.pop("multiplicity", None)  # it belongs to another state
+    if options.has_smearing:  # its three options go together
+        stated = {n: value for n, value in stated.items() if n not in SMEARING}
     specs = _checked({"pseudo": stated["pseudo"]})["pseudo"] if "pseudo" in stated else ()
     if specs and options.pseudo:
         options = replace(options, pseudo=with_default(options.pseudo, specs))
@@ -244,6 +248,7 @@ def with_occupations(model: Model, options: Options, moments: Floats | None) -> 
     return replace(
         model,
         smearing=options.kelvin * kB / Hartree,
+        smearing_shape=options.smearing_shape,
         spin=spin,
         multiplicity=options.multiplicity if spin else None,
         moments=moments if spin and moments is not None and moments.any() else None,

@@ -263,9 +263,10 @@ def _method_and_cost(
 
 
 def _check_sizes(model: Model, estimate: cost.Estimate, options: Options) -> None:
-    if estimate.n_dofs < 4 * max(estimate.n_states, 16):
+    states = max(estimate.n_states + (options.empty_bands or 0), options.nbands or 0)
+    if estimate.n_dofs < 4 * max(states, 16):
         raise InputError(
-            f"the mesh has {estimate.n_dofs} degrees of freedom, too few for {estimate.n_states} "
+            f"the mesh has {estimate.n_dofs} degrees of freedom, too few for {states} "
             "states. Use smaller elements or a higher --order."
         )
     highest = max((int(name) for name in options.orbitals if name.isdigit()), default=-1)

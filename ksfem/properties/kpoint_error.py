@@ -1,6 +1,6 @@
 """The error of a grid of k-points, from the bands on that grid alone.
 
-The band free energy is the mean of ω(k) = -kT Σ_n ln(1 + exp((μ - ε_nk) / kT)) over the
+The band free energy is the mean of ω(k) = Σ_n f_nk (ε_nk - μ) - T S_nk over the
 Brillouin zone. A grid errs by the sum of ω's Fourier coefficients at the lattice vectors of its
 supercell. It gives the coefficients out to half that distance, and their decay is extrapolated.
 """
@@ -33,11 +33,10 @@ def estimate(
     assert kpoints is not None
     assert cell is not None
     omega = sum(
-        -fermi.smearing * np.logaddexp(0, (fermi.level - spin) / fermi.smearing).sum(axis=1)
-        for spin, fermi in zip(bands, fermis, strict=True)
+        fermi.grand_potential(spin).sum(axis=1) for spin, fermi in zip(bands, fermis, strict=True)
     )
     points, equivalents = kpoints.whole_grid()
-    places = np.rint(points @ kpoints.reduction.T * counts).astype(int) % counts
+    places = np.floor(points @ kpoints.reduction.T * counts + 0.25).astype(int) % counts
     values = np.zeros(counts)
     values[tuple(places.T)] = model.degeneracy * np.asarray(omega)[equivalents]
     return beyond_grid(values, cell.vectors, has_gap)

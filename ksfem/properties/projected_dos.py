@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.shells import Orbital
+from ksfem.crystal.tetrahedra import Tetrahedra
 from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.ritz import eigenpairs
 from ksfem.errors import InputError
@@ -87,22 +88,30 @@ def projected_dos(system: System, state: State, last: Iteration, tuning: Setting
                 np.ones(len(eigenvalues)),
                 *(squares[m].sum(axis=0) for m in members.values()),
             ]
-            spectra.append((spin, eigenvalues, weight * np.array(shares)))
+            spectra.append((spin, eigenvalues, weight, np.array(shares)))
     comm = system.space.comm
     lowest, tops = (
-        min(eigenvalues[0] for _, eigenvalues, _ in spectra),
+        min(eigenvalues[0] for _, eigenvalues, *_ in spectra),
         np.full(model.n_spins, np.inf),
     )
-    for spin, eigenvalues, _ in spectra:  # above the top band's lowest point, states are missing
+    for spin, eigenvalues, *_ in spectra:  # above the top band's lowest point, states are missing
         tops[spin] = min(tops[spin], eigenvalues[-1])
     highest = np.min(comm.allgather(tops), axis=0).max()
     energies = dos_energies(comm.allreduce(lowest, MPI.MIN), highest)
     curves = np.zeros((1 + len(members), model.n_spins, len(energies)))
     peak = Fermi(0.0, DOS_SMEARING).slope
-    for spin, eigenvalues, weights in spectra:
-        curves[:, spin] += model.degeneracy * weights @ peak(eigenvalues[:, None] - energies)
-    total, *parts = comm.bcast(system.basis.summed(curves))
-    return ProjectedDos(energies, total, dict(zip(members, parts, strict=True)))
+    if tetrahedra := Tetrahedra.of(model.kpoints, model.cell):
+        for spin, channel in enumerate(state.channels):
+            bands, mine = channel.bloch.bands(), channel.bloch.kpoint_set.mine
+            own = np.zeros((len(curves), *bands.shape))  # each pool adds its points' part
+            own[:, mine] = np.stack([each[3] for each in spectra if each[0] == spin], axis=1)
+            curves[:, spin] = model.degeneracy * tetrahedra.density(bands, own, energies)
+    else:
+        for spin, eigenvalues, weight, parts in spectra:
+            peaks = peak(eigenvalues[:, None] - energies)
+            curves[:, spin] += model.degeneracy * weight * parts @ peaks
+    total, *by_shell = comm.bcast(system.basis.summed(curves))
+    return ProjectedDos(energies, total, dict(zip(members, by_shell, strict=True)))
 
 
 # One k-point's weight and S, and for each spin the eigenvalues and ⟨χ|ψ⟩.

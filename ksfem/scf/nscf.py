@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ksfem.eigensolvers.bloch import bands_for, initial_vectors
+from ksfem.eigensolvers.chfsi import ChebyshevSolver
 from ksfem.eigensolvers.lobpcg import converged_eigenvalues
 from ksfem.errors import InputError
 from ksfem.operators.kpoint_set import KPointSet
@@ -48,3 +49,11 @@ def at_points(
                 hamiltonian.at(kpoint_set.points[point]), vectors, count
             )
     return kpoint_set.pools.summed(energies)
+
+
+def converge_states(system: System, state: State, last: Iteration, count: int) -> None:
+    """At Γ: give each spin's ChFSI so many converged states, cores included. Collective."""
+    for spin, channel in enumerate(state.channels):
+        assert isinstance(channel.valence, ChebyshevSolver)
+        hamiltonian = channel.for_valence(system.hamiltonian(last.potential, spin))
+        channel.valence.converge(hamiltonian, count - channel.core_states, state.envelope)

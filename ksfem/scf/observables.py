@@ -5,6 +5,7 @@ Vectors are in the frame of the mesh.
 
 import numpy as np
 
+from ksfem.crystal.tetrahedra import Tetrahedra
 from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.solver import EMPTY
 from ksfem.scf.guess import SpectralSlice, spherical_densities
@@ -126,6 +127,10 @@ def density_of_states(system: System, state: State) -> tuple[Floats, Floats]:
     """Energies, and (n_spins, n) electrons per Ha, for the valence states that the solver holds."""
     spectra = [channel.valence.resolved_eigenvalues(DOS_SMEARING) for channel in state.channels]
     energies = dos_energies(min(s.lowest for s in spectra), max(s.highest for s in spectra))
+    if tetrahedra := Tetrahedra.of(system.model.kpoints, system.model.cell):
+        spins = (channel.bloch.bands() for channel in state.channels)
+        curves = [tetrahedra.density(each, np.ones_like(each)[None], energies) for each in spins]
+        return energies, system.model.degeneracy * np.concatenate(curves)
     values = [[each.trace(Fermi(e, DOS_SMEARING).slope) for e in energies] for each in spectra]
     return energies, system.model.degeneracy * np.array(values)
 

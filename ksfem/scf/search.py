@@ -19,6 +19,7 @@ from ksfem.scf.start import State, densities_of
 from ksfem.scf.surface import Surface
 from ksfem.scf.system import System
 from ksfem.settings import ScfTuning
+from ksfem.smearing import FERMI_DIRAC
 
 
 class DensityMixer:
@@ -135,7 +136,8 @@ class DensityMixer:
         filled = all(channel.valence.eigenvalues.filled for channel in self._state.channels)
         # With k-points a state holds only its point's share of an electron, and mixing copes.
         is_discrete = self._is_small() and not self._system.model.has_kpoints
-        return is_discrete and not filled and not self._has_level_shift()
+        is_fermi = self._system.model.smearing_shape is FERMI_DIRAC  # as the active space is
+        return is_discrete and is_fermi and not filled and not self._has_level_shift()
 
     def _has_crossing(self) -> bool:
         """Whether a few distant states cross, between which plain mixing would slosh electrons."""

@@ -108,11 +108,13 @@ def fermi_levels(
     system: System, spectra: Sequence[Eigenvalues], core_states: int, smearing: float
 ) -> list[Fermi]:
     """Each spin's occupations: with one Fermi level, unless the moment is fixed."""
-    model, fixed = system.model, system.model.fixed_states
+    model, fixed, shape = system.model, system.model.fixed_states, system.model.smearing_shape
     if fixed is None:
-        return [fermi_level(spectra, model.electrons - 2 * core_states, smearing)] * 2
+        return [fermi_level(spectra, model.electrons - 2 * core_states, smearing, shape)] * 2
     pairs = zip(spectra, fixed, strict=True)
-    return [fermi_level([spectrum], states - core_states, smearing) for spectrum, states in pairs]
+    return [
+        fermi_level([spectrum], states - core_states, smearing, shape) for spectrum, states in pairs
+    ]
 
 
 def _valence_solvers(

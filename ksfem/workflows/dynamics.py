@@ -98,7 +98,7 @@ class _Surface(Calculator):
         motions = rigid_motions(atoms)[:, : self.resting]
         self.atoms = atoms.copy()
         self.results = {
-            "energy": (result.energy + result.free_energy) / 2 * Hartree,
+            "energy": result.extrapolated_energy * Hartree,
             "free_energy": result.free_energy * Hartree,
             "forces": without(motions, atoms.get_masses(), result.forces * Hartree / Bohr),
         }

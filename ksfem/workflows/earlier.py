@@ -31,7 +31,7 @@ _OF_THE_COMMAND = (
     *("output", "restart", "start_from", "quiet", "overwrite"),
     *("length_unit", "frame", "cluster", "pbc"),
 )
-_KPOINTS = ("kpts", "kspacing")
+_KPOINTS = ("kpts", "kspacing", "kshift")
 _SAME_PLACE = 1e-9  # angstrom
 
 
@@ -59,6 +59,8 @@ class Earlier:
         settings, left_out = self.report["settings"], {*_OF_THE_COMMAND, *MESH_SIZES, *PYTHON_ONLY}
         names = OPTIONS.keys() & settings.keys() - left_out
         found = {name: settings[name] for name in names if settings[name] != []}
+        if found.get("width") or found.get("smearing") not in (None, "fermi"):
+            del found["temperature"]  # which follows from those
         # A given truncation has no error tolerance; the default one is tightened to meet its own.
         return found | ({} if settings["truncation_budget_ha"] is None else {"truncation": None})
 
@@ -220,7 +222,7 @@ def _changed_sizing(file: ElementFile, spec: MeshSpec, options: Options) -> dict
     same = {name for name, value in applied.items() if ours[name] == value}
     same |= {"mesh_shape"} if options.mesh_shape == "auto" else set()
     if spec.layout:
-        same |= {"forces", *(_KPOINTS if ours["kpts"] == list(spec.layout.kgrid) else ())}
+        same |= {"forces", *(_KPOINTS[:2] if ours["kpts"] == list(spec.layout.kgrid) else ())}
     return {n: value for n, value in theirs.items() if n not in same and value != ours[n]}
 
 
@@ -230,7 +232,7 @@ def as_chosen(file: ElementFile, problem: Problem) -> Problem:
     if len(header["positions"]) != len(problem.atoms):
         return problem
     chosen = {n: v for n, v in header["chosen"].items() if getattr(options, n) in (None, "auto")}
-    if options.spin is False or options.temperature:  # integer occupations needed all three
+    if options.spin is False or options.has_smearing:  # integer occupations needed all three
         chosen = {"spin": True} if "spin" in chosen else {}
     if "symmetry" in header["chosen"] and options.symmetry and options.spin is not False:
         chosen["symmetry"] = False

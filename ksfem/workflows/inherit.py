@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ksfem.atoms.library import with_default
 from ksfem.errors import InputError
-from ksfem.options import OPTIONS, Options
+from ksfem.options import OPTIONS, SMEARING, Options
 from ksfem.output import checkpoint, report
 from ksfem.output.folder import checkpoints
 from ksfem.planning.physics import Source
@@ -21,7 +21,7 @@ from ksfem.workflows.earlier import Earlier
 LIKE = (
     *("pseudo", "xc", "accuracy", "solver", "truncation", "temperature", "spin"),
     *("filter", "precision", "egg_box", "density_order", "solvent", "dispersion", "hubbard"),
-    "augment",
+    *("augment", "smearing", "width"),
 )
 _OF_THE_FILE = ("length_unit", "frame")
 
@@ -55,6 +55,8 @@ def _filled(given: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, An
     merged = dict(given)
     if "multiplicity" in given:
         stored = {name: value for name, value in stored.items() if name != "spin"}
+    if given.keys() & SMEARING:  # its three options go together
+        stored = {name: value for name, value in stored.items() if name not in SMEARING}
     for name, value in stored.items():
         if name not in merged and value not in (None, []):
             with suppress(InputError):

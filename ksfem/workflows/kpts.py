@@ -1,4 +1,4 @@
-"""k-points as ASE's calculators take them, and eigenvalues as they give them. In eV."""
+"""k-points and smearing as ASE's calculators take them, and eigenvalues as they give them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -17,6 +17,13 @@ from ksfem.result import Result
 from ksfem.util.arrays import Floats, Integers
 
 _GRID_KEYS = {"size", "density", "gamma", "even"}
+_ASE_SMEARINGS = {
+    "fermi-dirac": "fermi",
+    "gaussian": "gauss",
+    "marzari-vanderbilt": "cold",
+    "cold": "cold",
+    "methfessel-paxton": "mp",
+}
 _PATH_KEYS = {"path", "npoints", "density", "special_points", "eps"}
 
 
@@ -55,8 +62,13 @@ def _path_keywords(kpts: Mapping[str, Any]) -> dict[str, Any]:
     return given
 
 
-def counts_of(kpts: Any, atoms: Atoms | None) -> Any:
-    """The option `kpts`, from counts, a density or a dict. Without atoms, it is only checked."""
+def grid_keywords(kpts: Any, atoms: Atoms | None) -> dict[str, Any]:
+    """`kpts` and `kshift`, from ASE's counts, density or dict. Without atoms, it is only checked.
+
+    As in ASE the grid is Monkhorst and Pack's, unless `gamma` says otherwise.
+    """
+    if kpts is None:
+        return {"kpts": None}
     if np.isscalar(kpts) and not isinstance(kpts, str):
         kpts = {"density": kpts}
     if not isinstance(kpts, Mapping):
@@ -64,21 +76,33 @@ def counts_of(kpts: Any, atoms: Atoms | None) -> Any:
             raise InputError(
                 "kpts cannot be a list of points. Give three counts, or a BandPath for bands."
             )
-        return kpts
+        kpts = {"size": kpts}
     _check_keys(kpts, _GRID_KEYS)
     size, density = Options.of(kpts=kpts.get("size")).kpts, kpts.get("density")
-    if kpts.get("gamma") is not None and not kpts["gamma"]:
-        raise InputError(
-            "kpts with gamma=False is a shifted grid, which is not implemented. Leave gamma out."
-        )
     if size and density is not None:
         raise InputError("kpts has both a size and a density. Leave one of them out.")
     if density is not None:
         density = checked("kpts", positive("DENSITY"), density)
     if atoms is None:
-        return size
-    counts = kpts2sizeandoffsets(size, density, even=kpts.get("even"), atoms=atoms)[0]
-    return tuple(np.where(atoms.pbc, counts, size or 1).tolist())
+        return {"kpts": size}
+    counts, offsets = kpts2sizeandoffsets(size, density, kpts.get("gamma"), kpts.get("even"), atoms)
+    shifted = atoms.pbc & ((np.array(counts) % 2 == 0) != (np.array(offsets) != 0))
+    counts = tuple(np.where(atoms.pbc, counts, size or 1).tolist())
+    return {"kpts": counts} | ({"kshift": shifted.tolist()} if shifted.any() else {})
+
+
+def smearing_keywords(smearing: Any) -> dict[str, Any]:
+    """`smearing` and `width`, from ASE's (name, width in eV) or (name, width, order)."""
+    if not isinstance(smearing, tuple | list):
+        return {}
+    name, *numbers = smearing or [None]
+    own = _ASE_SMEARINGS.get(str(name).lower())
+    if own is None or not numbers or numbers[1:] not in ([], [1] if own == "mp" else []):
+        raise InputError(
+            f"smearing must be a name and a width in eV, not {smearing!r}. The names are "
+            f"{', '.join(_ASE_SMEARINGS)}; Methfessel and Paxton's is of order 1."
+        )
+    return {"smearing": own, "width": numbers[0]}
 
 
 def _check_keys(kpts: Mapping[str, Any], known: set[str]) -> None:

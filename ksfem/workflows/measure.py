@@ -13,7 +13,7 @@ from ksfem.properties import hirshfeld
 from ksfem.properties.core_states import core_states
 from ksfem.properties.stress import virial
 from ksfem.result import Result
-from ksfem.scf import energies, findings, frontier, observables
+from ksfem.scf import energies, findings, frontier, nscf, observables
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
 from ksfem.scf.system import System
@@ -60,22 +60,42 @@ def _rectangular(bands: list[list[list[float]]]) -> Floats:
     return np.array([np.array(spin)[:, :count] for spin in bands])
 
 
-def _spectrum(system: System, state: State, last: Iteration) -> dict[str, Any]:
-    """The solvers' eigenvalues and what goes with them, after those of the spheres' cores."""
+def _spectrum(problem: Problem, system: System, state: State, last: Iteration) -> dict[str, Any]:
+    """The eigenvalues and what goes with them, from the spheres' cores to the empty bands."""
     cores, full = core_states(system, last.densities), float(system.model.degeneracy)
-    energies = [[each.shell.energy for each in spin] for spin in cores]
+    wanted = _wanted_bands(problem, system, state, last)
+    if wanted and not system.model.has_kpoints:
+        nscf.converge_states(system, state, last, wanted)
+    bands = observables.bands(system, state)
+    eigenvalues, occupations = (
+        observables.eigenvalues(state),
+        observables.occupations(system, state, last),
+    )
+    bounds = observables.upper_bounds_from(system, state, last)
+    if wanted and system.model.kpoints and system.model.has_kpoints:
+        found = nscf.at_points(system, state, last, system.model.kpoints.points, wanted)
+        bands, eigenvalues = found.tolist(), found[:, 0].tolist()
+        pairs = zip(last.fermis, found[:, 0], strict=True)
+        occupations = [(full * fermi(spin)).tolist() for fermi, spin in pairs]
     parts: dict[str, tuple[Any, Any]] = {
-        "eigenvalues": (energies, observables.eigenvalues(state)),
-        "occupations": (
-            [[full] * len(spin) for spin in cores],
-            observables.occupations(system, state, last),
-        ),
-        "upper_bounds_from": (map(len, cores), observables.upper_bounds_from(system, state, last)),
+        "eigenvalues": ([[each.shell.energy for each in spin] for spin in cores], eigenvalues),
+        "occupations": ([[full] * len(spin) for spin in cores], occupations),
+        "upper_bounds_from": (map(len, cores), [wanted] * len(cores) if wanted else bounds),
     }
-    return {
+    return {"bands": bands and _rectangular(bands)} | {
         name: above and [a + b for a, b in zip(below, above, strict=True)]
         for name, (below, above) in parts.items()
     }
+
+
+def _wanted_bands(problem: Problem, system: System, state: State, last: Iteration) -> int:
+    """How many of the solvers' bands must be converged; zero unless an option asks for more."""
+    options = problem.options
+    if not (last.converged and (options.empty_bands or options.nbands)):
+        return 0
+    held = max(observables.upper_bounds_from(system, state, last) or [1]) - 1
+    in_all = (options.nbands or 0) - system.model.core_electrons // 2
+    return max(held + (options.empty_bands or 1), in_all)
 
 
 def _work_functions(problem: Problem, vacuum: Floats, last: Iteration) -> Floats:
@@ -105,7 +125,9 @@ def result(
     if problem.options.stress and forces is not None:
         with stopwatch("stress"):
             stress = stress_of(problem, system, state, last, forces)
-    bands, vacuum = observables.bands(system, state), observables.vacuum_levels(system, last)
+    with stopwatch("eigenvalues"):
+        spectrum = _spectrum(problem, system, state, last)
+    vacuum = observables.vacuum_levels(system, last)
     charges = moments = None
     if problem.options.charges:
         with stopwatch("charges"):
@@ -122,7 +144,7 @@ def result(
         solver=problem.method.solver,
         eigensolver=state.channels[0].valence.name,
         n_dofs=system.space.n_global,
-        n_states=final["n_states"],
+        n_states=max(final["n_states"], *map(len, spectrum["eigenvalues"] or [[]])),
         fermi_levels=[float(fermi.level) for fermi in last.fermis],
         magnetization=observables.magnetization(system, last),
         dipole=dipole,
@@ -134,12 +156,11 @@ def result(
         lumo=lumo,
         warnings=problem.warnings + found,
         energies=energies.by_term(system, state, last),
-        **_spectrum(system, state, last),
+        **spectrum,
         forces=forces,
         charges=charges,
         moments=moments,
         stress=stress,
-        bands=None if bands is None else _rectangular(bands),
         work_functions=None if vacuum is None else _work_functions(problem, vacuum, last),
         timings=timings(stopwatch.total, setup_seconds, history),
         steps=dict(stopwatch.seconds),

@@ -16,6 +16,7 @@ from ksfem.errors import InputError
 from ksfem.output.statement import Statement
 from ksfem.planning.layout import symmetry_of
 from ksfem.result import Result
+from ksfem.smearing import SMEARINGS
 from ksfem.util.arrays import Floats
 from ksfem.workflows.modes import turning_axes
 from ksfem.workflows.walk import sizes_of
@@ -87,7 +88,9 @@ class IonicStep:
     def on(self, atoms: Atoms) -> Atoms:
         """Put the atoms here, with these results. A vector that the step lacks stays as it is."""
         atoms.positions = self.positions
-        energy = (self.energy + self.free_energy) / 2  # at zero smearing, as ASE defines it
+        stated = self.statement.info["ksfem"] if self.statement else {}
+        shape = SMEARINGS[stated.get("smearing", "fermi")]
+        energy = shape.extrapolated(self.energy, self.free_energy)  # as ASE defines it
         results = {"energy": energy, "free_energy": self.free_energy, "forces": self.forces}
         if self.cell is not None:
             atoms.cell = np.where(self.cell.any(axis=1)[:, None], self.cell, atoms.cell.array)

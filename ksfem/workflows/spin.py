@@ -150,7 +150,7 @@ def with_integer_occupations(job: Cycles, warm: Result, grid: Discretisation) ->
     """Go on to integer occupations if smearing mixes the states of a small open shell."""
     problem = warm.problem
     options, solver = problem.options, problem.options.solver
-    is_free = options.temperature is None and options.spin is not False
+    is_free = not options.has_smearing and options.spin is not False
     if not (is_free and warm.converged and (solver == "auto" or problem.method.is_dense)):
         return warm
     if not problem.comm.bcast(findings.has_shared_shell(warm.system, warm.state, warm.last)):

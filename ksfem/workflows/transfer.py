@@ -34,7 +34,7 @@ NEARBY = 1.0  # bohr: an atom that has moved farther has left its bonds behind
 SIMILAR = 0.15  # the same for a strain
 # A difference in these leaves the number and the layout of the orbitals as they are.
 _KEEP_ORBITALS = {
-    *("temperature", "functional", "pseudopotentials", "external potential", "terms"),
+    *("temperature", "smearing", "functional", "pseudopotentials", "external potential", "terms"),
     *("inverse mass", "permittivity", "egg-box correction", "Hubbard U"),
 }
 
