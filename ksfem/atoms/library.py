@@ -100,7 +100,7 @@ def load(
     parsed = [replace(_parse(spec), augment=augment) for spec in specs]
     sources = _sources(sorted(set(symbols)), parsed)
     pseudos = {
-        symbol: source.read(symbol, asked)
+        symbol: source.read(symbol, asked and asked.semilocal)
         for symbol, source in sources.items()
         if not source.built_in
     }
@@ -110,11 +110,12 @@ def load(
     published = any(source.name in TABLES for source in sources.values())
     default = USUAL_FUNCTIONAL if published else DEFAULT_FUNCTIONAL
     chosen = asked or _stated_functional(list(pseudos.values()), default)
+    semilocal = chosen.semilocal
     for symbol, source in sources.items():
         if symbol not in pseudos:
-            made_for = chosen if chosen.ids else functional(default)
+            made_for = semilocal if semilocal.ids else functional(default)
             pseudos[symbol] = source.build(symbol, made_for)
-    if chosen.ids:
+    if chosen.ids and not chosen.needs_orbitals:
         # Of a PAW dataset, only the frozen core belongs to a functional.
         bound = [s for s, source in sources.items() if not source.xc and source.name != "paw"]
         _warn_of_disagreement([pseudos[symbol] for symbol in bound], chosen)
@@ -324,11 +325,12 @@ def free_atom_functional(pseudo: Pseudopotential, xc: Functional) -> Functional:
     It is the potential's own if it was generated here, or if the run has exchange alone or none.
     So exchange from libxc and exchange in a user's term get the same mesh and egg-box correction.
     """
+    xc = xc.semilocal
     is_generated = pseudo.source in ("tm", "tm-core")
     if xc.has_correlation and not is_generated:
         return xc
     with suppress(InputError):
-        own = functional(pseudo.functional or DEFAULT_FUNCTIONAL)
+        own = functional(pseudo.functional or DEFAULT_FUNCTIONAL).semilocal
         if own.has_correlation or is_generated:  # the Padé table claims any LDA that is asked for
             return own
     return functional(DEFAULT_FUNCTIONAL)

@@ -14,6 +14,7 @@ from ksfem.util.arrays import Floats
 
 # Bits of xc_func_info_get_flags.
 HAS_ENERGY, THREE_DIMENSIONAL, NONLOCAL_CORRELATION = 1 << 0, 1 << 7, 1 << 10
+YUKAWA, NEEDS_LAPLACIAN = 1 << 9 | 1 << 12, 1 << 15
 
 # e/bohr³. Thinner gas counts as vacuum: libxc's own limit for PBE correlation, applied to all.
 DENSITY_FLOOR = 1e-12
@@ -31,6 +32,8 @@ _SIGNATURES = {
     "xc_func_set_dens_threshold": (None, [c_void_p, c_double]),
     "xc_lda_exc_vxc": (None, [c_void_p, c_size_t, *[c_void_p] * 3]),
     "xc_gga_exc_vxc": (None, [c_void_p, c_size_t, *[c_void_p] * 5]),
+    "xc_mgga_exc_vxc": (None, [c_void_p, c_size_t, *[c_void_p] * 9]),
+    "xc_hyb_cam_coef": (None, [c_void_p] * 4),
 }
 
 
@@ -58,17 +61,24 @@ def flags(number: int) -> int:
     return int(library.xc_func_info_get_flags(library.xc_func_get_info(_handle(number, 1))))
 
 
-def evaluate(number: int, density: Floats, sigma: Floats | None) -> list[Floats]:
-    """Energy per electron (n,), ∂e/∂ρ and, given `sigma`, ∂e/∂σ.
+def exact_exchange(number: int) -> tuple[float, float, float]:
+    """A hybrid's ω, α and β: its electrons exchange through α/r + β erfc(ωr)/r."""
+    found = [c_double() for _ in range(3)]
+    _library().xc_hyb_cam_coef(_handle(number, 1), *map(ctypes.byref, found))
+    return found[0].value, found[1].value, found[2].value
 
-    The arguments are C-ordered float64 in libxc's layout: (n, n_spin) and (n, 1 or 3).
+
+def evaluate(number: int, *inputs: Floats) -> list[Floats]:
+    """Energy per electron (n,), and ∂e by each input: ρ; for a GGA σ too; for a meta-GGA also τ.
+
+    The inputs are C-ordered float64 in libxc's layout: (n, n_spin), and (n, 1 or 3) for σ.
     """
-    n_points, n_spin = density.shape
-    inputs = [density] if sigma is None else [density, sigma]
-    outputs: list[Floats] = [np.zeros(n_points), *(np.zeros(array.shape) for array in inputs)]
-    call = _library().xc_lda_exc_vxc if sigma is None else _library().xc_gga_exc_vxc
-    call(_handle(number, n_spin), n_points, *(array.ctypes.data for array in inputs + outputs))
-    return outputs
+    n_points, n_spin = inputs[0].shape
+    arrays = [*inputs[:2], np.zeros_like(inputs[0]), inputs[2]] if len(inputs) == 3 else [*inputs]
+    outputs: list[Floats] = [np.zeros(n_points), *(np.zeros(array.shape) for array in arrays)]
+    call = getattr(_library(), f"xc_{('lda', 'gga', 'mgga')[len(inputs) - 1]}_exc_vxc")
+    call(_handle(number, n_spin), n_points, *(array.ctypes.data for array in arrays + outputs))
+    return outputs[:3] + outputs[4:]  # without the derivative by the Laplacian
 
 
 @functools.cache

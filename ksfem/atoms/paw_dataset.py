@@ -55,6 +55,11 @@ class PawDataset:
     zero_potential: Floats
     shape_potential: Floats  # of a unit charge in the file's shape, less that in `shape_function`
     states: dict[Shell, tuple[float, float]]  # the occupation and energy of each bound state
+    # If the file has them: the core's τ, true and smooth; and the exchange of the valence with the
+    # core, which is minus this (n_j, n_j) matrix, and within the core.
+    core_taus: Floats | None = None
+    core_exchange: Floats | None = None
+    within_core: float = 0.0
     core: Core | None = None  # of an all-electron atom; without it the core is frozen
     # Of the free atom, once it is solved:
     coupling: Floats | None = None  # (n_j, n_j): D

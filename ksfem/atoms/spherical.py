@@ -12,7 +12,7 @@ from ksfem.atoms.ion import Ion
 from ksfem.atoms.radial_grid import RadialGrid
 from ksfem.atoms.shells import Configuration, Orbital, Shell, describe
 from ksfem.atoms.xc import Functional
-from ksfem.errors import ConvergenceError
+from ksfem.errors import ConvergenceError, InputError
 from ksfem.util.arrays import Floats
 
 _TOLERANCE = 1e-8  # Ha; the change of the potential that the average electron sees
@@ -61,6 +61,8 @@ def hartree_potential(grid: RadialGrid, density: Floats) -> Floats:
 
 def exchange_correlation(grid: RadialGrid, density: Floats, xc: Functional) -> tuple[float, Floats]:
     """E_xc, and V_xc = ∂e/∂ρ - ∇·(2 ∂e/∂σ ∇ρ)."""
+    if xc.needs_orbitals:
+        raise InputError(f"the radial solver has no {xc.name}. Use an LDA or a GGA there.")
     slope = grid.derivative(density) if xc.is_gga else np.zeros_like(density)
     energy, (potential,), v_sigma = xc.evaluate(density[None], slope[None] ** 2)
     if v_sigma is not None:

@@ -64,7 +64,7 @@ def _pack_dataset(paw: PawDataset) -> cache.Arrays:
     assert paw.core is not None
     fields = vars(paw) | {f"core.{name}": value for name, value in vars(paw.core).items()}
     del fields["core"], fields["sphere_norms"]
-    return fields | {
+    return {name: value for name, value in fields.items() if value is not None} | {
         "states": [[*shell, *own, paw.sphere_norms[shell]] for shell, own in paw.states.items()],
         "core.orbitals": _rows(paw.core.orbitals),
     }

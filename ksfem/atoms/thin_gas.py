@@ -9,9 +9,10 @@ Such spikes trap electrons, or leave the range of the Chebyshev filter. So e is 
 which has a continuous slope, and the derivatives follow by the chain rule.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ksfem.atoms.xc import Functional
 from ksfem.util.arrays import Floats
 
 LEAST_SHARE = 1e-6  # the potential stays near 1 Ha, and a lone electron's energy moves by 1e-6 Ha
@@ -20,8 +21,10 @@ STEEPEST = 250.0  # per bohr: |∇n| / n at a nucleus is 2Z, so no atom's core r
 TAIL_SLOPE = 2.0
 
 
-def bounded_gga(functional: Functional, n: Floats, sigma: Floats) -> tuple[Floats, Floats, Floats]:
-    """As `Functional.evaluate`, for densities of either sign. `sigma` is overwritten."""
+def bounded(
+    derivatives: Callable[..., list[Floats]], n: Floats, sigma: Floats, *tau: Floats
+) -> list[Floats]:
+    """What `Functional.derivatives` gives, for densities of either sign. `sigma` is overwritten."""
     polarised, own = len(n) == 2, slice(None, None, 2)  # σ holds up·up, up·down and down·down
     share = LEAST_SHARE * np.maximum(n[::-1], 0.0) if polarised else 0.0
     floor = np.sqrt(share**2 + sigma[own] / STEEPEST**2)
@@ -32,8 +35,7 @@ def bounded_gga(functional: Functional, n: Floats, sigma: Floats) -> tuple[Float
     raised[thin] = floor * (1 + filled**2) / 2
     sigma[own] += (TAIL_SLOPE * share) ** 2
 
-    energy, by_density, by_sigma = functional.evaluate(raised, sigma)
-    assert by_sigma is not None
+    energy, by_density, by_sigma, *by_tau = derivatives(raised, sigma, *tau)
     by_square = np.zeros_like(n)  # ∂e/∂f²
     by_square[thin] = by_density[thin] * (1 - filled**2) / (4 * floor)
     by_density[thin] *= filled
@@ -41,4 +43,4 @@ def bounded_gga(functional: Functional, n: Floats, sigma: Floats) -> tuple[Float
         by_share = 2 * share * (by_square + TAIL_SLOPE**2 * by_sigma[own])
         by_density += LEAST_SHARE * by_share[::-1]
     by_sigma[own] += by_square / STEEPEST**2
-    return energy, by_density, by_sigma
+    return [energy, by_density, by_sigma, *by_tau]

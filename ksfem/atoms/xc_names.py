@@ -1,4 +1,4 @@
-"""What Quantum ESPRESSO, ABINIT, CP2K and ASE's calculators call each LDA and GGA.
+"""What Quantum ESPRESSO, ABINIT, CP2K and ASE's calculators call each functional.
 
 Every function returns libxc's names or numbers joined by +, or None for a name that it lacks.
 """
@@ -14,8 +14,15 @@ SHORT_NAMES = {
     "pbesol": "gga_x_pbe_sol+gga_c_pbe_sol",
     "revpbe": "gga_x_pbe_r+gga_c_pbe",
     "blyp": "gga_x_b88+gga_c_lyp",
+    "r2scan": "mgga_x_r2scan+mgga_c_r2scan",
+    "scan": "mgga_x_scan+mgga_c_scan",
+    "tpss": "mgga_x_tpss+mgga_c_tpss",
+    "pbe0": "hyb_gga_xc_pbeh",
+    "b3lyp": "hyb_gga_xc_b3lyp",
+    "hse06": "hyb_gga_xc_hse06",
 }
 ALIASES = {
+    "hse": SHORT_NAMES["hse06"],
     **dict.fromkeys(("pz", "pz81", "ca"), SHORT_NAMES["lda"]),
     "pw": SHORT_NAMES["pw92"],
     **dict.fromkeys(("vwn5", "svwn5"), SHORT_NAMES["vwn"]),

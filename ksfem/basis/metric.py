@@ -47,6 +47,18 @@ class Metric:
         general = np.where(is_box, -1, np.cumsum(~is_box) - 1).astype(np.int32)
         return Metric(geometry, general, geometry.box_metric * first.T, entries)
 
+    def times(self, factors: Floats) -> Metric:
+        """With A times a scalar, which is (n_elements, n³)."""
+        is_box, weights = self.general < 0, self.geometry.line.element_weights
+        entries = np.zeros((*factors.shape, 6))
+        entries[~is_box] = self.general_metric[self.general[~is_box]]
+        for axis, column in enumerate((0, 3, 5)):
+            entries[is_box, :, column] = self.box_metric[is_box, axis, None] * weights
+        entries *= factors[..., None]
+        return Metric(
+            self.geometry, np.arange(len(factors), dtype=np.int32), self.box_metric, entries
+        )
+
     def diagonal(self) -> Floats:
         """(n_elements, n³): each element's part of the form's diagonal."""
         line = self.geometry.line

@@ -72,6 +72,7 @@ class ChebyshevSolver(RealSolver):
     def __init__(self, orbitals: Orbitals, setting: Setting, state: dict[str, Any]) -> None:
         self._orbitals, self._setting = orbitals, setting
         self._occupied: int = state["occupied"]  # states below the Fermi level, at least one
+        self.filling: list[float] = state.get("filling", [])  # of each state, once it is known
         self._hamiltonian: Hamiltonian | None = None
         self._first_energies: list[float] | None = state.get("energies")  # if they are known
         self._residual, self._boost, self._most_strength = np.inf, 1.0, np.inf
@@ -174,6 +175,7 @@ class ChebyshevSolver(RealSolver):
         assert self._hamiltonian is not None
         energies = self.eigenvalues.energies
         self._occupied = max(int(np.searchsorted(energies, fermi.level)), 1)
+        self.filling = fermi(energies).tolist()
         self._shift = replace(self.current_shift, states=round(self.eigenvalues.count(fermi)))
         if not lacks_states(self.eigenvalues, fermi):
             return None
@@ -218,9 +220,11 @@ class ChebyshevSolver(RealSolver):
         }
 
     def save(self) -> SolverState:
-        """The orbitals, the occupied count and any level shift; the rest follows from them."""
+        """The orbitals, their occupations and any level shift; the rest follows from them."""
         shifted = {"hold": vars(self.current_shift)} if self.level_shift else {}
-        return SolverState("chfsi", self.orbitals, {"occupied": self._occupied} | shifted)
+        return SolverState(
+            "chfsi", self.orbitals, {"occupied": self._occupied, "filling": self.filling} | shifted
+        )
 
 
 class ChebyshevGuess:

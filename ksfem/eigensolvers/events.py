@@ -12,6 +12,7 @@ class Cause(Enum):
     OVER_TOLERANCE = auto()  # of the error of truncation or interpolation
     SADDLE_POINT = auto()
     STALLED = auto()
+    EXCHANGE = auto()  # a hybrid's operator has been renewed
     MISCOUNT = auto()  # the density misses the number of electrons
 
 

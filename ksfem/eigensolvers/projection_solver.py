@@ -85,6 +85,7 @@ class ProjectionSolver(RealSolver):
 
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
         """Advance the subspace once for this Hamiltonian."""
+        self._setting = self._setting.bounding(hamiltonian, self._hamiltonian)
         stopwatch, supports = self._setting.stopwatch, self._supports
         with stopwatch("review"):
             if self._fermi is not None and self._hamiltonian is not None:

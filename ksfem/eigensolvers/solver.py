@@ -52,6 +52,13 @@ class Setting:
     stray_charge: float = 0.0  # the share of the electrons that f = 1 may put in the wrong states
     tuning: Settings = DEFAULTS
 
+    def bounding(self, hamiltonian: Hamiltonian, before: Hamiltonian | None) -> Setting:
+        """With bounds that hold for a kinetic term that has changed, as a meta-GGA's does."""
+        if hamiltonian.metric is (before and before.metric):
+            return self
+        renewed = self.stiffness.renewed(hamiltonian)
+        return replace(self, stiffness=renewed) if renewed.bound > self.stiffness.bound else self
+
 
 @dataclass(frozen=True, eq=False)
 class SolverState:

@@ -35,6 +35,9 @@ class Basis[Pencil](Protocol):
     def inner(self, left: Functions, right: Functions, k: Floats, samples: Samples) -> np.ndarray:
         """The whole ⟨left_k|right_k⟩."""
 
+    def spread(self, values: Floats) -> Floats:
+        """A field of the run's space, on the space that holds this rank's orbitals."""
+
     def summed(self, values: np.ndarray) -> np.ndarray:
         """The sum over all k-points, from this rank's sum over `own_points`."""
 
@@ -66,6 +69,10 @@ class GammaBasis:
         """⟨left|right⟩, from their samples in single precision."""
         single = np.dtype(np.float32)
         return gram(samples(left, single), samples(right, single)).to_dense()
+
+    def spread(self, values: Floats) -> Floats:
+        """The field itself."""
+        return values
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """The values themselves, since every rank already has the whole sum."""

@@ -12,10 +12,12 @@ import scipy.sparse
 
 from ksfem.basis.exchange import summed
 from ksfem.basis.metric import Metric
+from ksfem.basis.tensor_grid import wrap_phases
 from ksfem.linalg.matrix import Matrix
 from ksfem.linalg.orbitals import Orbitals
 from ksfem.linalg.products import expectation, gram
 from ksfem.operators.hamiltonian import Hamiltonian
+from ksfem.operators.kinetic_density import KineticDensity
 from ksfem.operators.kpoint_set import KPointSet, panel_product
 from ksfem.operators.separable import Functions
 from ksfem.util.arrays import Complexes, Floats
@@ -29,6 +31,9 @@ class Part(Protocol):
 
     def kinetic_energy(self, tensor: Tensor) -> float:
         """tr γ T."""
+
+    def tau(self) -> Floats:
+        """The kinetic energy density."""
 
     def between(self, left: Functions, right: Functions, samples: Samples) -> Floats:
         """Re ⟨left_p|γ|right_q⟩, for the entries of `right.blocks`."""
@@ -57,6 +62,11 @@ class DensityMatrix:
     def kinetic_energy(self, tensor: Tensor) -> float:
         """tr γ T, over both spins."""
         return self.degeneracy * sum(p.kinetic_energy(tensor) for spin in self.spins for p in spin)
+
+    def tau(self) -> Floats:
+        """(n_spins, size): the kinetic energy density."""
+        spins = [np.sum([part.tau() for part in spin], axis=0) for spin in self.spins]
+        return self.degeneracy * np.array(spins)
 
     def project(self, functions: Functions, left: Functions | None = None) -> Floats:
         """(n_spins, n_entries): Re ⟨f_p|γ|f_q⟩ within each block, or that with `left` for f_p."""
@@ -94,6 +104,12 @@ class RealPart:
         """tr K Φᵀ T Φ."""
         space = self.orbitals.space
         return self.expectation(Hamiltonian(space, np.zeros(space.size), metric=tensor(space)))
+
+    def tau(self) -> Floats:
+        """½ Σ ∇φ_i K_ij ∇φ_j."""
+        total = KineticDensity(self.orbitals.space, self.orbitals.data.dtype)
+        total.add_functions(self.orbitals, self.kernel)
+        return total.values()
 
     def expectation(self, operator: Hamiltonian) -> float:
         """tr K Φᵀ H Φ."""
@@ -152,6 +168,13 @@ class BlochPart:
             image = kinetic.at(k).applied(vectors, np.float64)
             total += np.einsum("in,in->n", vectors.conj(), image).real @ self.occupations[index]
         return float(kpoint_set.pools.world.allreduce(total))
+
+    def tau(self) -> Floats:
+        """½ Σ weight f |∇ψ|², averaged over the symmetry."""
+        total = KineticDensity(self.kpoint_set.space, self.vectors(0).real.dtype)
+        for index, k in enumerate(self.kpoint_set.own_points):
+            total.add_vectors(self.vectors(index), self.occupations[index], wrap_phases(k))
+        return self.kpoint_set.field(total.values())
 
     def between(self, left: Functions, right: Functions, samples: Samples) -> Floats:
         """Re ⟨left|γ|right⟩, summed over the pools."""

@@ -21,6 +21,7 @@ class _Fields:
     on_grid: Floats  # (n_spins, size), or what broadcasts to it
     # By the name of a term: (n_spins, n_entries) of its functions' blocks, the same on every rank.
     onsite: Mapping[str, Floats] = field(default_factory=dict)
+    tau: Floats | None = None  # like `on_grid`: the kinetic energy density's part, if one is needed
 
     __array_ufunc__ = None  # so that a NumPy scalar leaves its product to `__rmul__`
 
@@ -36,12 +37,15 @@ class _Fields:
     def mapped(self, function: Callable[[Floats], Floats]) -> Self:
         """A copy with the function applied to each part."""
         onsite = {name: function(part) for name, part in self.onsite.items()}
-        return type(self)(function(self.on_grid), onsite)
+        tau = None if self.tau is None else function(self.tau)
+        return type(self)(function(self.on_grid), onsite, tau)
 
     def _combine(self, other: Self, join: Callable[[Any, Any], Floats]) -> Self:
         names = dict.fromkeys([*self.onsite, *other.onsite])
         onsite = {n: join(self.onsite.get(n, 0.0), other.onsite.get(n, 0.0)) for n in names}
-        return type(self)(join(self.on_grid, other.on_grid), onsite)
+        taus = [0.0 if each.tau is None else each.tau for each in (self, other)]
+        tau = None if self.tau is None and other.tau is None else join(*taus)
+        return type(self)(join(self.on_grid, other.on_grid), onsite, tau)
 
 
 class Densities(_Fields):
@@ -62,6 +66,9 @@ class Potential(_Fields):
         return self.on_grid
 
     def dot(self, densities: Densities, space: SpectralSpace) -> float:
-        """∫ V ρ + Σ tr D n. Collective."""
+        """∫ V ρ + ∫ v_τ τ + Σ tr D n. Collective."""
         onsite = sum(np.sum(part * densities.onsite[name]) for name, part in self.onsite.items())
-        return space.integrate(self.local * densities.rho) + float(onsite)
+        total = space.integrate(self.local * densities.rho) + float(onsite)
+        if self.tau is not None and densities.tau is not None:
+            total += space.integrate(self.tau * densities.tau)
+        return total

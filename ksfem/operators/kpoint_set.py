@@ -77,6 +77,10 @@ class KPointSet:
         """The Hamiltonians for a potential on the pool's space."""
         return KPointHamiltonians(self, local, tuple(separable), metric)
 
+    def spread(self, values: Floats) -> Floats:
+        """A field of the whole space, on the pool's."""
+        return self.pools.spread(values)
+
     def summed(self, values: np.ndarray) -> np.ndarray:
         """The sum over the pools."""
         return self.pools.summed(values)

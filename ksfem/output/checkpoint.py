@@ -51,7 +51,10 @@ def save(path: Path, problem: Problem, state: State, extra: Mapping[str, Any]) -
             rows, sizes = stored(solver.orbitals)
             arrays += rows
             solvers[-1].append({"kind": solver.kind, **sizes, "state": solver.data})
+    taus = () if state.densities.tau is None else state.densities.tau
+    arrays += [_nodal_rows(space, np.ascontiguousarray(spin)) for spin in taus]
     header = {
+        "has tau": bool(len(taus)),
         "identity": _identity(problem),
         "positions": problem.atoms.positions,  # angstrom, to every digit
         "mesh": problem.spec.record,
@@ -154,8 +157,11 @@ def load(file: ElementFile, space: SpectralSpace) -> Resumption:
     with together(space.comm):
         arrays = iter(range(len(solvers), len(file.index)))
         saved = [[_read_solver(file, arrays, space, each) for each in spin] for spin in solvers]
+        tau = np.empty_like(density) if file.header.get("has tau") else None
+        for spin in () if tau is None else tau:
+            file.read(next(arrays), space.element_ids, _nodal_rows(space, spin))
     onsite = {name: np.array(part) for name, part in file.header["onsite"].items()}
-    return Resumption(density, saved, file.header["residual"], onsite=onsite)
+    return Resumption(density, saved, file.header["residual"], onsite=onsite, tau=tau)
 
 
 def _real_arrays(orbitals: Orbitals) -> tuple[list[ElementRows], dict[str, Any]]:

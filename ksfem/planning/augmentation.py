@@ -9,6 +9,7 @@ from ase.units import Bohr
 
 from ksfem.atoms.library import source_names
 from ksfem.atoms.paw.generator import radius_of
+from ksfem.atoms.xc import functional
 from ksfem.errors import InputError
 from ksfem.options import Options
 from ksfem.planning.physics import beyond_paw
@@ -38,6 +39,8 @@ def _obstacle(options: Options, atoms: Atoms) -> str | None:
     """What rules out spheres round these all-electron atoms, beside what PAW cannot do."""
     if options.accuracy == "fine":
         return "--accuracy fine"
+    if functional(options.xc or "lda").needs_orbitals:
+        return f"--xc {options.xc}"
     if options.external_potential:
         return "external_potential"
     reaches = [CLOSEST * radius_of(symbol) * Bohr for symbol in atoms.symbols]

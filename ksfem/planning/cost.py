@@ -40,6 +40,9 @@ FIELD_BYTES = 130.0  # per degree of freedom: numbering, geometry, potentials, P
 SOLVENT_BYTES = 65.0  # counted: the cavity, the ions, and the tables of the dielectric's solver
 SPIN_BYTES = 110.0  # and for each spin: densities and their history
 GGA_BYTES = 60.0
+TAU_BYTES = 320.0  # counted: τ and its history, and the metrics of two Hamiltonians
+EXCHANGE_BYTES = 40.0  # counted, for each state: itself, its image, and its projector's copies
+LONG_RANGE_BYTES = 770.0  # counted: the weights of a screened hybrid's grid
 GENERAL_ELEMENT_BYTES = 190.0  # for each node of a non-box element: its metric, and multigrid
 COVER_BYTES = 32.0  # counted: Poisson's arrays, for each node of a box outside the mesh
 GROWN = 1.5  # times the localized orbitals, with the layer into which their tails may grow
@@ -178,6 +181,12 @@ def estimate(
     values = model.n_spins * (stored + CORE_COPIES * cores) + besides
     fields = FIELD_BYTES + model.n_spins * (SPIN_BYTES + GGA_BYTES * model.functional.is_gga)
     fields += SOLVENT_BYTES * (model.solvent is not None)
+    fields += model.n_spins * TAU_BYTES * model.functional.is_meta
+    if kernel := model.functional.exact_exchange:
+        held = states + guess.core_states(model, method.tuning.slices)
+        fields += (model.n_spins + 1) * EXCHANGE_BYTES * held + LONG_RANGE_BYTES * bool(
+            kernel.short
+        )
     boxes = are_boxes(mesh.points[mesh.cells])
     general = GENERAL_ELEMENT_BYTES * np.count_nonzero(~boxes) * (order + 1) ** 3
     grid = BoxGrid.of(mesh)

@@ -34,7 +34,11 @@ def method_for(model: Model, mesh: HexMesh, order: int, options: Options) -> Met
     damped = options.filter == "damped"
     single = damped and options.precision != "double"
     dense = Method(True, truncation, float(tolerance), damped, single, tuning=tuning)
-    if options.solver == "chfsi" or (options.solver == "auto" and options.needs_eigenvectors):
+    if (
+        options.solver == "chfsi"
+        or model.functional.exact_exchange
+        or (options.solver == "auto" and options.needs_eigenvectors)
+    ):
         return dense
     storage, localized = Storage(model, mesh, tuning.slices), replace(dense, is_dense=False)
     if options.solver == "auto" and storage.dense_states <= tuning.planner.few_states:

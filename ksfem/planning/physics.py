@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers
 from ase.units import Bohr, Hartree, kB
 
 from ksfem.atoms.d3 import dispersion
@@ -170,6 +171,16 @@ def _refuse_with_paw(model: Model, options: Options) -> None:
         raise InputError(no_paw(feature))
     if any(not model.pseudos[symbol].paw for symbol, _ in model.hubbard or ()):
         raise InputError(no_paw(U_WITHOUT_PAW))
+    xc = model.functional
+    for symbol, pseudo in model.pseudos.items():
+        if (paw := pseudo.paw) and pseudo.valence < atomic_numbers[symbol]:
+            lacks_tau = xc.is_meta and paw.core_taus is None
+            if lacks_tau or (xc.exact_exchange and paw.core_exchange is None):
+                part = "kinetic energy density" if lacks_tau else "exchange matrix"
+                raise InputError(
+                    f"{xc.name} needs the core's {part}, which the dataset of {symbol} lacks. "
+                    f"Give --pseudo {symbol}=paw, or a norm-conserving potential."
+                )
 
 
 def _unimplemented(options: Options) -> str | None:

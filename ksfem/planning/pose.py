@@ -46,6 +46,7 @@ from ksfem.properties import projected_dos
 from ksfem.scf import guess
 from ksfem.scf.loop import Thresholds
 from ksfem.scf.solvers import Method
+from ksfem.terms.exact_exchange import NO_STRESS
 from ksfem.util.arrays import Floats
 from ksfem.util.parallel import on_root, together
 
@@ -219,6 +220,7 @@ def _plan(
     else:
         frame = spec.frame
         model = replace(model, positions=frame.to_mesh(model.positions))
+    _refuse_with_hybrid(model, options)
     mesh = spec.mesh(model.cell)
     method, estimate = _method_and_cost(model, spec, mesh, options, backend, n_ranks)
     _check_sizes(model, estimate, options)
@@ -239,6 +241,24 @@ def _plan(
         "criteria": Thresholds(residual, energy, steps, tuning=options.settings.scf),
         "estimate": estimate,
     }
+
+
+def _refuse_with_hybrid(model: Model, options: Options) -> None:
+    if not model.functional.exact_exchange:
+        return
+    if options.stress:
+        raise InputError(NO_STRESS)
+    lacking = {
+        "--solver subspace": options.solver == "subspace",
+        "--empty-bands or --nbands": options.empty_bands or options.nbands,
+        "a slab or a wire": model.cell and not model.cell.periodic.all(),
+        "k-points. In a large cell, --kpts 1 1 1 takes Gamma alone": model.has_kpoints,
+    }
+    for feature in (feature for feature, is_asked in lacking.items() if is_asked):
+        raise InputError(
+            f"the hybrid {model.functional.name} is not implemented with {feature}. A GGA or a "
+            "meta-GGA has no such limit."
+        )
 
 
 def _method_and_cost(

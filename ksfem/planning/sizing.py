@@ -237,7 +237,7 @@ def _element_size(
     widest = order * (level.all_electron_spacing if is_mixed else WIDEST_SPACING)
     if not soft:
         return widest
-    models = [AxisError(p, functional(p.functional or "lda")) for p in soft]
+    models = [AxisError(p, functional(p.functional or "lda").semilocal) for p in soft]
     atoms = np.array([counts.get(p.symbol, 0) for p in soft])
     factors = np.interp([share_beyond(p, axis_error.FAR) for p in soft], [0, 1], of_energy)
     allowed = ELEMENT_SHARE * _energy_target(level, pseudos, counts), FORCE_SHARE * level.force

@@ -25,6 +25,7 @@ from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.samples import SAMPLES_IN_GROUP, Sample
 from ksfem.eigensolvers.solver import Solver
 from ksfem.operators.fields import Densities, Potential
+from ksfem.operators.kinetic_density import KineticDensity
 from ksfem.properties.derivative_error import DerivativeError
 from ksfem.properties.sampled import Pencil, Sampled, sampled_on
 from ksfem.scf.loop import Iteration
@@ -69,14 +70,20 @@ def estimate(
     """The elements' errors in a nearly converged state, by a higher order. Collective."""
     model, space, low, high = system.model, system.space, sampled_on(system), sampled_on(finer)
     parts = _parts(state, last, tuning, forces)
-    rho = DensityGrid(space, finer.space).interpolated(last.densities.rho)
+    grid, tau = DensityGrid(space, finer.space), last.densities.tau
+    rho, tau = (
+        grid.interpolated(last.densities.rho),
+        None if tau is None else grid.interpolated(tau),
+    )
     for part in parts:
         rho[part.spin] += model.degeneracy * _missed_density(low, high, part.samples)
-    densities = Densities(rho, last.densities.onsite)
+        if tau is not None:
+            tau[part.spin] += model.degeneracy * _missed_tau(low, high, part.samples)
+    densities = Densities(rho, last.densities.onsite, tau)
     energy, potential = system.potential(last.densities, POISSON_TOLERANCE)
     total = energy - potential.dot(last.densities, space)
     energy, exact = finer.potential(densities, POISSON_TOLERANCE)
-    exact = Potential(exact.local, potential.onsite)  # the on-site matrices are the same
+    exact = Potential(exact.local, potential.onsite, exact.tau)  # the on-site matrices are the same
     total -= energy - exact.dot(densities, finer.space)
 
     bands, eigenvalues, gains = 0.0, 0.0, np.zeros(high.space.size)
@@ -86,7 +93,7 @@ def estimate(
         spectrum = part.solver.eigenvalues
         mean = spectrum.band_energy(part.fermi) / max(spectrum.count(part.fermi), 1.0)
         # B reaches 100 in a compact shell, so H - mean B would be far from positive.
-        shifted = Potential(exact.local - mean, _less_overlap(finer, exact, lowest))
+        shifted = Potential(exact.local - mean, _less_overlap(finer, exact, lowest), exact.tau)
         pencils = [low.pencils(potential, part.spin)]
         pencils += [high.pencils(each, part.spin) for each in (exact, shifted)]
         for sample in part.samples:
@@ -180,6 +187,18 @@ def _missed_density(low: Sampled, high: Sampled, samples: Iterable[Sample]) -> F
         fine += products(vectors, vectors, sample.weights)
     grid = DensityGrid(low.system.space, high.system.space)
     return high.density(fine) - grid.interpolated(low.density(coarse))
+
+
+def _missed_tau(low: Sampled, high: Sampled, samples: Iterable[Sample]) -> Floats:
+    """The same for the kinetic energy density."""
+    coarse, fine = (KineticDensity(each.space, np.dtype(float)) for each in (low, high))
+    for sample in samples:
+        given = sample.weights, low.phases(sample)
+        coarse.add_vectors(sample.vectors, *given)
+        fine.add_vectors(high.interpolated(low, sample, sample.vectors), *given)
+    pairs = (low, coarse), (high, fine)
+    ours, theirs = (each.density(total.values() * each.space.mass) for each, total in pairs)
+    return theirs - DensityGrid(low.system.space, high.system.space).interpolated(ours)
 
 
 def _relax(

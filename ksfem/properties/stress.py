@@ -6,6 +6,7 @@ each node. The number of elements stays as it is.
 
 import numpy as np
 
+from ksfem.operators.density_matrix import DensityMatrix
 from ksfem.scf import observables
 from ksfem.scf.guess import SpectralSlice, spherical_densities
 from ksfem.scf.loop import Iteration
@@ -18,7 +19,13 @@ def virial(system: System, state: State, last: Iteration, forces: Floats) -> Flo
     """(3, 3) ∂F/∂ε in Ha. In a non-periodic direction a strain only moves atoms. Collective."""
     model, integrator, matrix = system.model, system.integrator, state.density_matrix(last.fermis)
     assert model.cell is not None
-    total = np.sum([term.virial(matrix) for term in system.orbital_terms.values()], axis=0)
+    total = system.nonlocal_term.virial(matrix)
+    if last.potential.tau is None:
+        total += system.kinetic.virial(matrix)
+    else:
+        for parts, potential in zip(matrix.spins, last.potential.tau, strict=True):
+            own = DensityMatrix([parts]), system.basis.spread(potential)
+            total += system.kinetic.virial(*own) / model.n_spins
     for term in system.terms.values():
         total += term.virial(last.densities, matrix)
     if system.paw:

@@ -4,6 +4,7 @@ from ksfem.eigensolvers.events import Cause
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
 from ksfem.scf.system import LABELS, System
+from ksfem.terms.exact_exchange import EXACT_EXCHANGE
 from ksfem.terms.paw import PAW
 
 POISSON_TOLERANCE = 1e-6  # the energy errs by its square
@@ -19,6 +20,8 @@ def by_term(system: System, state: State, last: Iteration) -> dict[str, float]:
         LABELS.get(name, name): float(term.evaluate(last.densities, POISSON_TOLERANCE)[0])
         for name, term in system.terms.items()
     }
+    if system.exchange:
+        terms[EXACT_EXCHANGE] += system.exchange.band_energy
     left = float(last.energy) - sum(terms.values())
     if last.has(Cause.MORE_STATES, Cause.GAP_CLOSED, Cause.OVER_TOLERANCE):
         return {"kinetic_and_nonlocal": left} | terms  # the new subspace has no occupations yet

@@ -13,6 +13,8 @@ from numpy.typing import DTypeLike
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.shells import Orbital
 from ksfem.basis.bisection import compact_order
+from ksfem.basis.gradient import gradient
+from ksfem.basis.space import SpectralSpace
 from ksfem.crystal.cell import pairs
 from ksfem.crystal.torus import gathered
 from ksfem.eigensolvers.localization import Sites
@@ -29,6 +31,7 @@ CORE_TAIL = 1e-4
 MOST_IMAGES = 6  # of an orbital at a point of a crystal: longer tails make no better guess
 BOND_SLACK = 1.2  # times the sum of covalent radii
 COVALENT_NEIGHBOURS = 4  # an atom with more is in a metal, whose bonds hold no pair each
+PAULI_SHARE = 0.6  # between a single orbital's τ and the uniform gas's
 DEFAULT_POLARISATION = 0.5  # of Hund's moment, where the user gives no moments
 
 
@@ -142,6 +145,13 @@ def atomic_density(
         return total[None]
     difference = np.clip(_superposed(model, integrator, valence, moments(model)), -outer, outer)
     return np.array([total + difference, total - difference]) / 2
+
+
+def guessed_tau(space: SpectralSpace, rho: Floats) -> Floats:
+    """(n_spins, size): von Weizsäcker's τ, and a share of Thomas and Fermi's."""
+    roots = np.sqrt(np.maximum(rho, 0))
+    single = np.array([np.sum(gradient(space, root) ** 2, axis=0) / 2 for root in roots])
+    return single + PAULI_SHARE * 0.3 * (3 * np.pi**2 * len(rho)) ** (2 / 3) * roots ** (10 / 3)
 
 
 def moments(model: Model) -> Floats:

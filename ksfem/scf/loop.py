@@ -9,6 +9,7 @@ import numpy as np
 from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.events import Cause, Event
 from ksfem.operators.fields import Densities, Potential
+from ksfem.scf.outer_cycle import OuterCycle
 from ksfem.scf.search import DensityMixer
 from ksfem.scf.start import State, fermi_levels
 from ksfem.scf.system import System
@@ -59,7 +60,7 @@ def iterate(
     model, space = system.model, system.space
     resolution = criteria.energy * len(model.symbols)
     search = DensityMixer(system, state, resolution, criteria.damping, criteria.tuning)
-    before, number = np.inf, 0
+    before, number, outer = np.inf, 0, OuterCycle(system)
     while True:
         started, number = time.perf_counter(), number + 1
         tolerance = POISSON_SHARE * min(state.residual, 0.1)
@@ -76,7 +77,10 @@ def iterate(
         miscount = _miscount(system, densities)
         steady = abs(free_energy - before) < criteria.energy * len(model.symbols)
         steady &= not any(channel.valence.eigenvalues.provisional for channel in state.channels)
-        settled, before = state.residual < criteria.residual and steady, free_energy
+        settled, before = (
+            state.residual < criteria.residual and steady and outer.is_current,
+            free_energy,
+        )
         with stopwatch("mixing"):
             predicted, change = search.next_input(potential, densities, fermis, settled)
         if not settled:
@@ -95,6 +99,11 @@ def iterate(
             with stopwatch("stability"):
                 if escape := search.leave_saddle_point(potential, densities, fermis, free_energy):
                     events.append(escape)
+        if system.exchange and (events or not settled):
+            with stopwatch("exchange"):
+                if outer.advance(state.channels, state.residual, criteria.residual):
+                    search.skip()
+                    change = change or Event(Cause.EXCHANGE, "the exact exchange is renewed")
         if events:
             search.forget()
             before = np.inf
@@ -124,8 +133,11 @@ def _occupy(system: System, state: State, fermis: list[Fermi]) -> tuple[float, f
             band += degeneracy * solver.eigenvalues.band_energy(fermi)
             entropy += degeneracy * solver.eigenvalues.entropy(fermi)
             density[spin] += degeneracy * solver.density(fermi)
-    onsite = system.projected(state.density_matrix(fermis)) if system.onsite else {}
-    return band, entropy, Densities(density, onsite)
+    if not (system.onsite or system.needs_tau):
+        return band, entropy, Densities(density)
+    matrix = state.density_matrix(fermis)
+    tau = matrix.tau() if system.needs_tau else None
+    return band, entropy, Densities(density, system.projected(matrix), tau)
 
 
 def _miscount(system: System, densities: Densities) -> float:

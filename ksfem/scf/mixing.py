@@ -5,6 +5,8 @@ A u = D u - D ⟨D u⟩ / ⟨D⟩ is the response of a local density of states D
 and Levitt). D vanishes in the vacuum and in insulators, so only metal is screened.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ksfem.basis.exchange import summed
@@ -18,6 +20,7 @@ from ksfem.util.arrays import Floats
 from ksfem.util.krylov import conjugate_gradients
 
 ONSITE_ROOT = 0.2  # bohr^-3/2: about the norm of the density of one electron in a d orbital
+TAU_ROOT = 0.3  # 1/Ha: the weight of τ beside ρ, where the density is the valence's
 RIDGE = 1e-6  # on the normalised differences, which turn parallel near convergence
 
 
@@ -44,14 +47,16 @@ def ldos_preconditioned(
 
 
 def _packed(densities: Densities) -> Floats:
-    parts = densities.onsite.values()
+    parts = [*densities.onsite.values(), *(() if densities.tau is None else [densities.tau])]
     return np.hstack([densities.rho, *parts]) if parts else densities.rho
 
 
 def _unpacked(values: Floats, like: Densities) -> Densities:
     ends = np.cumsum([like.rho.shape[1], *(part.shape[1] for part in like.onsite.values())])
-    rho, *onsite = np.split(values, ends[:-1], axis=1)
-    return Densities(rho, dict(zip(like.onsite, onsite, strict=True)))
+    rho, *onsite, tau = np.split(values, ends, axis=1)
+    return Densities(
+        rho, dict(zip(like.onsite, onsite, strict=True)), None if like.tau is None else tau
+    )
 
 
 class Anderson:
@@ -61,6 +66,7 @@ class Anderson:
         space, self._tuning = system.space, tuning
         self._system = system
         self._roots = np.sqrt(space.mass * weights).astype(np.float32)
+        self._tau_roots = self._roots * (TAU_ROOT * weights).astype(np.float32)
         self.downhill = False  # whether a growing residual is followed, not undone
         self.damping = 1.0  # times the usual step
         self._size = np.inf  # the last residual's squared norm
@@ -73,14 +79,21 @@ class Anderson:
         self._last: tuple[Floats, Floats] | None = None
         self._products = np.zeros((0, 0))
 
+    def skip(self) -> None:
+        """Take no difference between the last iteration and the next."""
+        self._last, self._size = None, np.inf
+
     def mix(self, inputs: Densities, output: Densities, ldos: Densities | None) -> Densities:
         """The next input. `ldos` is the local density of states, if there is any."""
-        density, size = _packed(inputs), self._system.space.size
+        density = _packed(inputs)
         residual: Floats = _packed(output) - density
         roots: Floats = self._roots
         if inputs.onsite:  # every rank has them, and the first one counts them
             weight = ONSITE_ROOT if self._system.space.comm.rank == 0 else 0.0
-            roots = np.pad(roots, (0, density.shape[1] - size), constant_values=weight)
+            size = sum(part.shape[1] for part in inputs.onsite.values())
+            roots = np.pad(roots, (0, size), constant_values=weight)
+        if inputs.tau is not None:
+            roots = np.concatenate([roots, self._tau_roots])
         weighted = (residual * roots).astype(np.float32)
         if self.downhill:
             squares = np.einsum("sn,sn->", weighted, weighted, dtype=float)
@@ -100,13 +113,11 @@ class Anderson:
             residual -= np.float32(factor) * change / np.maximum(roots, np.float32(1e-30))
         estimate, left = _unpacked(best, inputs), _unpacked(residual, inputs)
         if inputs.onsite:  # only the first rank's history has their residuals
-            left = Densities(left.rho, self._system.space.comm.bcast(left.onsite))
+            left = replace(left, onsite=self._system.space.comm.bcast(left.onsite))
         if ldos is not None:
             left = left + self._screening(left, ldos)
         mixed = estimate + self.damping * (self._tuning.step if ldos is None else 1.0) * left
-        return Densities(
-            mixed.rho, self._system.space.comm.bcast(mixed.onsite) if mixed.onsite else {}
-        )
+        return replace(mixed, onsite=mixed.onsite and self._system.space.comm.bcast(mixed.onsite))
 
     def _screening(self, residual: Densities, ldos: Densities) -> Densities:
         """What the preconditioner adds to a residual. The spins share it equally."""

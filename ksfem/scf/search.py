@@ -49,6 +49,11 @@ class DensityMixer:
         self._mixer.forget()
         self._residuals.clear()
 
+    def skip(self) -> None:
+        """Keep what is known of the map's slope, after a constant has been added to it."""
+        self._mixer.skip()
+        self._residuals.clear()
+
     def next_input(
         self, potential: Potential, output: Densities, fermis: list[Fermi], settled: bool
     ) -> tuple[Densities, Event | None]:
@@ -73,7 +78,7 @@ class DensityMixer:
     ) -> Event | None:
         """Stability analysis, with spin: at a saddle point, move the input below it and say so."""
         system, state = self._system, self._state
-        if not (system.model.spin and self._is_small()):
+        if not (system.model.spin and self._is_small() and self._has_active_space()):
             return None
         if free_energy > self._saddle - self._resolution:  # the last way down led nowhere
             return None
@@ -137,12 +142,22 @@ class DensityMixer:
         # With k-points a state holds only its point's share of an electron, and mixing copes.
         is_discrete = self._is_small() and not self._system.model.has_kpoints
         is_fermi = self._system.model.smearing_shape is FERMI_DIRAC  # as the active space is
-        return is_discrete and is_fermi and not filled and not self._has_level_shift()
+        return (
+            is_discrete
+            and is_fermi
+            and self._has_active_space()
+            and not filled
+            and not self._has_level_shift()
+        )
 
     def _has_crossing(self) -> bool:
         """Whether a few distant states cross, between which plain mixing would slosh electrons."""
         spectra = [channel.valence.eigenvalues for channel in self._state.channels]
         return any(each.crossing for each in spectra) and not any(each.filled for each in spectra)
+
+    def _has_active_space(self) -> bool:
+        """It has no response of τ, nor of exact exchange."""
+        return not (self._system.needs_tau or self._system.model.functional.exact_exchange)
 
     def _is_small(self) -> bool:
         return all(c.valence.count <= self._tuning.largest_subspace for c in self._state.channels)

@@ -90,6 +90,7 @@ class Resumption:
     residual: float
     before: State | None = None  # of nearly the same atoms, if its bounds may serve again
     onsite: Mapping[str, Floats] | None = None  # None starts them from the atoms'
+    tau: Floats | None = None  # None guesses it from the density
 
 
 def densities_of(system: System, solver: Solver[Any], function: Function) -> Densities:
@@ -143,7 +144,7 @@ def initial_state(
         bands, saved = guess.slices(model, method.tuning.slices), None
     parts = [guess.slice_density(model, integrator, spectral_slice) for spectral_slice in bands]
     rho = earlier.density if earlier else guess.atomic_density(model, integrator, parts, bands[-1])
-    densities = system.densities(rho, earlier.onsite if earlier else None)
+    densities = system.densities(rho, *((earlier.onsite, earlier.tau) if earlier else ()))
     residual, envelope = (
         earlier.residual if earlier else 1.0,
         (parts[-1] ** ENVELOPE_POWER).astype(np.float32),

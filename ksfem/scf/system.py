@@ -1,8 +1,8 @@
 """A model on a space: its energy terms, and their sum."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from ksfem.forms import Expression
 from ksfem.model import Model
 from ksfem.operators.basis import Basis, GammaBasis
 from ksfem.operators.centred import Integrator
-from ksfem.operators.density_matrix import DensityMatrix
+from ksfem.operators.density_matrix import DensityMatrix, Tensor
 from ksfem.operators.fields import Densities, Potential
+from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.operators.kpoint_set import KPointSet
 from ksfem.operators.separable import Separable
 from ksfem.poisson import Poisson
-from ksfem.scf.guess import moments, slices
+from ksfem.scf.guess import guessed_tau, moments, slices
 from ksfem.settings import DEFAULTS, Settings
 from ksfem.terms import DensityFunctional, OfDensity, OnSite, OrbitalTerm, Term
 from ksfem.terms.cavity import Cavity
@@ -29,6 +30,7 @@ from ksfem.terms.dielectric import Dielectric
 from ksfem.terms.dispersion import PairDispersion
 from ksfem.terms.eggbox import EggBox
 from ksfem.terms.electrostatic import Electrostatics
+from ksfem.terms.exact_exchange import EXACT_EXCHANGE, ExactExchange
 from ksfem.terms.exchange_correlation import ExchangeCorrelation
 from ksfem.terms.external import ExternalPotential
 from ksfem.terms.hubbard import Hubbard
@@ -53,12 +55,23 @@ STEPS = {
     "dispersion": "xc",
     "hubbard": "xc",
     PAW: "xc",
+    EXACT_EXCHANGE: "exchange",
 }
 SEE_CHARGE = {"local", "poisson", "dielectric", "external"}  # PAW's compensation charge too
 LABELS = {"poisson": "electrostatic"}  # in `Result.energies`, where the name differs
 # An atom whose mass or screening differs by more is not the one whose mesh error is known.
 LIKE_FREE_ATOM = 0.1
+# Limits of v_τ. Only thin tails reach them. The kinetic term must stay positive, and not stiffen.
+TAU_POTENTIALS = -0.8, 3.0
 NOTICEABLE_CHARGE = 0.05  # electrons
+NO_TAU = (
+    "a functional of the kinetic energy density is not implemented with another kinetic form, or "
+    "with --backend assembled. Leave one of them out."
+)
+NO_HYBRID = (
+    "a hybrid functional is not implemented with another Poisson form, or with --backend "
+    "assembled. Leave one of them out."
+)
 NO_MEDIUM = (
     "a solvent or a permittivity is not implemented for a periodic cell. Leave it out, or give "
     "--cluster."
@@ -82,6 +95,7 @@ class System:
     grid: DensityGrid
     paw: Paw | None = None  # also in `terms`
     compensation: CompensationCharge | None = None
+    exchange: ExactExchange | None = None  # also in `terms`
 
     @staticmethod
     def of(
@@ -106,6 +120,8 @@ class System:
             raise InputError(NO_MEDIUM)
         if model.has_paw and (not kinetic.is_plain or screening.varies or screening.atoms != 1):
             raise InputError(no_paw("another kinetic or Poisson form"))
+        if model.functional.is_meta and (assembled or not kinetic.is_plain):
+            raise InputError(NO_TAU)
         xc = ExchangeCorrelation(model, on_grid)
         custom = {n: CustomTerm(n, e, grid.space, xc.core) for n, e in (model.terms or {}).items()}
         terms: dict[str, DensityFunctional] = {
@@ -152,8 +168,14 @@ class System:
             every["hubbard"] = PawHubbard(model, paw)
         elif model.hubbard:
             every["hubbard"] = Hubbard(model, integrator, basis, moments(model))
+        exchange = None
+        if model.functional.exact_exchange:
+            if assembled or screening.varies or screening.atoms != 1:
+                raise InputError(NO_HYBRID)
+            spheres = (paw, compensation) if paw and compensation else None
+            exchange = every[EXACT_EXCHANGE] = ExactExchange(model, integrator, poisson, spheres)
         parts = every, projectors, kinetic, is_free, basis, gamma, grid
-        return System(model, space, integrator, poisson, *parts, paw, compensation)
+        return System(model, space, integrator, poisson, *parts, paw, compensation, exchange)
 
     @property
     def orbital_terms(self) -> dict[str, OrbitalTerm]:
@@ -169,17 +191,29 @@ class System:
         """The `DensityFunctional` of this name, or None."""
         return getattr(self.terms.get(name), "functional", None)
 
-    def densities(self, rho: Floats, onsite: Mapping[str, Floats] | None = None) -> Densities:
-        """ρ with the terms' initial on-site matrices, or with those of `onsite` that fit."""
+    @property
+    def needs_tau(self) -> bool:
+        """Whether a term depends on the kinetic energy density."""
+        return any(getattr(term, "needs_tau", False) for term in self.terms.values())
+
+    def densities(
+        self, rho: Floats, onsite: Mapping[str, Floats] | None = None, tau: Floats | None = None
+    ) -> Densities:
+        """ρ with the terms' initial on-site matrices, or with those of `onsite` that fit.
+
+        A `tau` that is needed and not given is guessed from ρ.
+        """
+        if not self.needs_tau or tau is None:
+            tau = guessed_tau(self.space, rho) if self.needs_tau else None
         found = {name: each.initial for name, each in self.onsite.items()}
         fitting = {
             n: v for n, v in (onsite or {}).items() if n in found and found[n].shape == v.shape
         }
-        densities = Densities(rho, found | fitting)
+        densities = Densities(rho, found | fitting, tau)
         missing = self.model.electrons - self.electrons(densities).sum()
         if PAW not in fitting and abs(missing) > (0 if self.paw else NOTICEABLE_CHARGE):
             # ρ went with other density matrices, or with other potentials.
-            return Densities(rho * (1 + missing / self.space.integrate(rho)), densities.onsite)
+            return Densities(rho * (1 + missing / self.space.integrate(rho)), densities.onsite, tau)
         return densities
 
     def norm(self, densities: Densities) -> float:
@@ -225,8 +259,23 @@ class System:
             for name, each in self.onsite.items()
         ]
         separable = [*self.nonlocal_term.separable, *parts]
+        separable += self.exchange.separable[spin] if self.exchange else []
         basis = basis or self.basis
-        return basis.hamiltonian(potential.local[spin], separable, self.kinetic.metric_on)
+        tensor: Tensor = self.kinetic.metric_on
+        if potential.tau is not None:
+            tensor = self.kinetic.with_potential(basis.spread(potential.tau[spin]))
+        return basis.hamiltonian(potential.local[spin], separable, tensor)
+
+    def overlap_pencil(self) -> Hamiltonian:
+        """A pencil at Γ of which only B is meant."""
+        onsite = {name: 0 * each.initial for name, each in self.onsite.items()}
+        nothing = Potential(np.zeros((1, self.space.size)), onsite)
+        return cast(Hamiltonian, self.hamiltonian(nothing, 0, self.gamma))
+
+    def without_exact_exchange(self) -> "System":
+        """The same, but for a hybrid's operator and its constant."""
+        terms = {name: term for name, term in self.terms.items() if name != EXACT_EXCHANGE}
+        return replace(self, terms=terms, exchange=None) if self.exchange else self
 
     def potential(
         self, densities: Densities, tolerance: float, stopwatch: Stopwatch | None = None
@@ -234,14 +283,17 @@ class System:
         """The energy of all `terms`, and its derivative."""
         total, local = 0.0, np.zeros_like(densities.rho)
         onsite = {name: np.zeros_like(part) for name, part in densities.onsite.items()}
+        tau = np.zeros_like(local) if self.needs_tau else None
         for name, term in self.terms.items():
             with (stopwatch or Stopwatch())(STEPS.get(name, "xc")):
                 energy, part = term.evaluate(densities, tolerance)
                 total += energy
                 local += part.local
+                if tau is not None and part.tau is not None:
+                    tau += part.tau
                 for key, coupling in part.onsite.items():
                     onsite[key] += coupling
-        return total, Potential(local, onsite)
+        return total, Potential(local, onsite, None if tau is None else tau.clip(*TAU_POTENTIALS))
 
 
 def no_paw(feature: str) -> str:

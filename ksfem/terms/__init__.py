@@ -80,7 +80,10 @@ class OrbitalTerm(Protocol):
 
 
 class DensityFunctional(Protocol):
-    """A function of ρ (n_spins, size) alone. One without a method `virial` has no stress."""
+    """A function of ρ (n_spins, size). One without a method `virial` has no stress.
+
+    If it has `needs_tau` set, its fields are (2 n_spins, size): those of ρ, and then those of τ.
+    """
 
     def evaluate(self, density: Floats, tolerance: float = 0.0, /) -> tuple[float, Floats]:
         """The energy, and the local potential, which broadcasts to the shape of ρ."""
@@ -99,16 +102,30 @@ class OfDensity:
     onsite: None = None
 
     def evaluate(self, densities: Densities, tolerance: float = 0.0) -> tuple[float, Potential]:
-        """The energy, and a potential that is only local."""
-        energy, local = self.functional.evaluate(self.grid.interpolated(densities.rho), tolerance)
-        return energy, Potential(self.grid.restricted(local))
+        """The energy, and a potential that is only on the grid."""
+        energy, fields = self.functional.evaluate(self._fields(densities), tolerance)
+        fields = self.grid.restricted(fields)
+        if not self.needs_tau:
+            return energy, Potential(fields)
+        local, tau = np.split(fields, 2)
+        return energy, Potential(local, tau=tau)
 
     def forces(self, densities: Densities, matrix: DensityMatrix) -> Floats:
         """(n_atoms, 3)."""
-        return self.functional.forces(self.grid.interpolated(densities.rho))
+        return self.functional.forces(self._fields(densities))
 
     def virial(self, densities: Densities, matrix: DensityMatrix) -> Floats:
         """(3, 3)."""
         if not hasattr(self.functional, "virial"):
             raise InputError(f"the stress is not implemented for {self.name}.")
-        return self.functional.virial(self.grid.interpolated(densities.rho))
+        return self.functional.virial(self._fields(densities))
+
+    @property
+    def needs_tau(self) -> bool:
+        """Whether the functional does."""
+        return bool(getattr(self.functional, "needs_tau", False))
+
+    def _fields(self, densities: Densities) -> Floats:
+        if densities.tau is None or not self.needs_tau:
+            return self.grid.interpolated(densities.rho)
+        return self.grid.interpolated(np.vstack([densities.rho, densities.tau]))

@@ -7,7 +7,7 @@ the ions already, so the electrostatic terms add only the change from it.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
@@ -75,6 +75,19 @@ class CompensationCharge:
     def forces(self, multipoles: Floats, potential: Floats) -> Floats:
         """(n_atoms, 3): of this potential on these Q_L, which move with their atoms."""
         return -self._integrator.gradients(self._weighted(multipoles), potential, self._n_atoms)
+
+    def stored_forces(self, multipoles: Floats, potential: Floats) -> Floats:
+        """The same from stored integrals, which pays for many potentials."""
+        space = self._integrator.space
+        extended = space.with_ghosts(potential)
+        slopes = summed(space.comm, np.array([loads @ extended for loads in self._slopes]))
+        parts = (np.bincount(self._owners, multipoles * own, self._n_atoms) for own in slopes)
+        return -np.column_stack(list(parts))
+
+    @cached_property
+    def _slopes(self) -> list[scipy.sparse.csr_array]:
+        moved = ([t for f in self._functions for t in f.differentiated(axis)] for axis in range(3))
+        return [self._integrator.matrix(terms, len(self._owners)) for terms in moved]
 
     def virial(self, multipoles: Floats, potential: Floats) -> Floats:
         """(3, 3): n̂ keeps its shape, where a term's own virial lets the density thin out."""

@@ -6,7 +6,9 @@ It is integrated, not sampled: a sharp core then disturbs the forces four times 
 """
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
+from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.model import Model
 from ksfem.operators.centred import Centred, Integrator
 from ksfem.terms.taper import TAPER, extent, tapered
@@ -21,13 +23,14 @@ class CoreDensity:
     Near a sharp core on coarse elements it swings below zero. Collective.
     """
 
-    def __init__(self, model: Model, integrator: Integrator) -> None:
+    def __init__(self, model: Model, integrator: Integrator, of_tau: bool = False) -> None:
+        """With `of_tau` it is the core's kinetic energy density."""
         self._integrator, self._n_atoms = integrator, len(model.symbols)
         self._functions = []
         for pseudo, atoms in model.species():
             if pseudo.core_density is not None:
                 end = extent(pseudo.r, pseudo.core_density, NEGLIGIBLE_CORE) + TAPER
-                radial = tapered(pseudo.r, pseudo.core_density, end)
+                radial = tapered(pseudo.r, _tau(pseudo) if of_tau else pseudo.core_density, end)
                 self._functions.append(Centred(radial, model.positions[atoms], atoms))
         self.values = (
             integrator.nodal(self._functions)
@@ -48,3 +51,13 @@ class CoreDensity:
     def virial(self, potential: Floats) -> Floats:
         """(3, 3): the cores keep their shape under a strain."""
         return self._integrator.strains(self._functions, potential)
+
+
+def _tau(pseudo: Pseudopotential) -> Floats:
+    """A PAW dataset's own; else von Weizsäcker's, which is that of a core's tail."""
+    if pseudo.paw and pseudo.paw.core_taus is not None:
+        return np.asarray(pseudo.paw.core_taus[1])
+    assert pseudo.core_density is not None
+    return np.asarray(
+        CubicSpline(pseudo.r, np.sqrt(np.abs(pseudo.core_density)))(pseudo.r, 1) ** 2 / 2
+    )

@@ -6,15 +6,14 @@ n is the total of both spins. It, and the discrete gradient G, are those that li
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
 from ksfem.atoms.libxc import DENSITY_FLOOR
-from ksfem.atoms.thin_gas import bounded_gga
-from ksfem.atoms.xc import Functional
+from ksfem.atoms.thin_gas import bounded
 from ksfem.basis import coefficients
 from ksfem.basis.gradient import gradient, gradient_adjoint
 from ksfem.basis.pointwise import NotPointwiseError, evaluate, lowered
@@ -58,7 +57,7 @@ class CustomTerm:
         if self._has_gradient:
             gas = _Gas(self._at_nodes, gradient(space, total))
             sigma = np.sum(gas.slope**2, axis=0, keepdims=True)
-            energy, (potential,), by_sigma = bounded_gga(cast(Functional, gas), total[None], sigma)
+            energy, (potential,), by_sigma = bounded(gas.derivatives, total[None], sigma)
             flux = space.own_components(gas.flux) + 2 * by_sigma * gas.slope
             potential += gradient_adjoint(space, flux)
         else:
@@ -96,12 +95,12 @@ class CustomTerm:
 
 
 class _Gas:
-    """A user's term as a functional for `bounded_gga`. It takes ∇n, not σ, and keeps the flux."""
+    """A user's term as a functional for `bounded`. It takes ∇n, not σ, and keeps the flux."""
 
     def __init__(self, at_nodes: Callable[[Floats, Floats], list[Floats]], slope: Floats) -> None:
         self._at_nodes, self.slope = at_nodes, slope
 
-    def evaluate(self, density: Floats, sigma: Floats) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, density: Floats, sigma: Floats) -> list[Floats]:
         energy, by_density, *flux = self._at_nodes(density[0], self.slope)
         self.flux = np.array(flux)
-        return energy, by_density[None], np.zeros_like(sigma)
+        return [energy, by_density[None], np.zeros_like(sigma)]

@@ -1,13 +1,15 @@
 """Exchange and correlation, by the nodes' quadrature.
 
-    E = Σ_i m_i e(n_i, |G n|²_i),    n = ρ + ρ_core
+    E = Σ_i m_i e(n_i, |G n|²_i, τ_i),    n = ρ + ρ_core, and τ has its core's too
 
 G is the discrete gradient, so the potential ∂e/∂n + G*(2 ∂e/∂σ G n) is exact for this energy.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from ksfem.atoms.thin_gas import bounded_gga
+from ksfem.atoms.thin_gas import bounded
 from ksfem.basis.exchange import summed
 from ksfem.basis.gradient import gradient, gradient_adjoint
 from ksfem.model import Model
@@ -17,35 +19,41 @@ from ksfem.util.arrays import Floats
 
 
 class ExchangeCorrelation:
-    """LDA or GGA, with or without spin, and with the core correction of the pseudopotentials."""
+    """LDA, GGA or meta-GGA, with or without spin, and with the potentials' core correction."""
 
     def __init__(self, model: Model, integrator: Integrator) -> None:
         self._model, self._integrator = model, integrator
-        self.core = CoreDensity(model, integrator)
+        self.needs_tau = model.functional.is_meta
+        self.cores = [
+            CoreDensity(model, integrator, t) for t in (False, True)[: 1 + self.needs_tau]
+        ]
+        self.core = self.cores[0]
 
-    def evaluate(self, density: Floats, tolerance: float = 0.0) -> tuple[float, Floats]:
+    def evaluate(self, fields: Floats, tolerance: float = 0.0) -> tuple[float, Floats]:
         """The energy and each spin's potential."""
-        return self._evaluate(density)
+        return self._evaluate(fields)
 
-    def virial(self, density: Floats) -> Floats:
-        """(3, 3): the volume grows, the valence density thins, and its gradient turns."""
+    def virial(self, fields: Floats) -> Floats:
+        """(3, 3): the volume grows, the valence thins, and its density's gradient turns."""
         fluxes = np.zeros((3, 3))
-        energy, potential = self._evaluate(density, fluxes)
-        volume = energy - self._integrator.space.integrate(potential * density)
-        return volume * np.eye(3) - fluxes + self.core.virial(potential.mean(axis=0))
+        energy, potential = self._evaluate(fields, fluxes)
+        volume = energy - self._integrator.space.integrate(potential * fields)
+        cores = [core.virial(own) for core, own in self._on_cores(potential)]
+        return volume * np.eye(3) - fluxes + np.sum(cores, axis=0)
 
-    def _evaluate(self, density: Floats, fluxes: Floats | None = None) -> tuple[float, Floats]:
+    def _evaluate(self, fields: Floats, fluxes: Floats | None = None) -> tuple[float, Floats]:
         """To `fluxes` it adds Σ_spins ∫ ∂e/∂(∂_a n) ∂_b n."""
         space, functional = self._integrator.space, self._model.functional
-        total = density + self.core.values / len(density)
+        pairs = zip(np.split(fields, len(self.cores)), self.cores, strict=True)
+        total, *tau = (own + core.values / len(own) for own, core in pairs)
         if not functional.is_gga:
             energy, potential, _ = functional.evaluate(total, None)
             potential[(total < 0) & (self.core.values < 0)] = 0  # libxc gets zero there
             return space.integrate(energy), potential
         slopes = [gradient(space, spin) for spin in total]
-        pairs = [(0, 0), (0, 1), (1, 1)][: 2 * len(total) - 1]
-        sigma = np.array([np.einsum("dn,dn->n", slopes[a], slopes[b]) for a, b in pairs])
-        energy, potential, by_sigma = bounded_gga(functional, total, sigma)
+        spins = [(0, 0), (0, 1), (1, 1)][: 2 * len(total) - 1]
+        sigma = np.array([np.einsum("dn,dn->n", slopes[a], slopes[b]) for a, b in spins])
+        energy, potential, by_sigma, *by_tau = bounded(functional.derivatives, total, sigma, *tau)
         for spin, slope in enumerate(slopes):
             flux = 2 * by_sigma[2 * spin] * slope
             if len(slopes) == 2:
@@ -53,10 +61,15 @@ class ExchangeCorrelation:
             potential[spin] += gradient_adjoint(space, flux)
             if fluxes is not None:
                 fluxes += summed(space.comm, (flux * space.mass) @ slope.T)
-        return space.integrate(energy), potential
+        return space.integrate(energy), np.vstack([potential, *by_tau]) if tau else potential
 
-    def forces(self, density: Floats) -> Floats:
-        """(n_atoms, 3): the core densities move with their atoms."""
+    def forces(self, fields: Floats) -> Floats:
+        """(n_atoms, 3): the cores move with their atoms."""
         if not self.core:
             return np.zeros((len(self._model.symbols), 3))
-        return self.core.forces(self.evaluate(density)[1].mean(axis=0))
+        pairs = self._on_cores(self.evaluate(fields)[1])
+        return np.sum([core.forces(own) for core, own in pairs], axis=0)
+
+    def _on_cores(self, potential: Floats) -> Iterator[tuple[CoreDensity, Floats]]:
+        for core, spins in zip(self.cores, np.split(potential, len(self.cores)), strict=True):
+            yield core, spins.mean(axis=0)

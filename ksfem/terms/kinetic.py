@@ -4,7 +4,7 @@ E = tr γ T,    T = ½ ∫ ∇v·A∇u
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import Any, cast
 from weakref import WeakKeyDictionary
@@ -23,7 +23,7 @@ from ksfem.errors import InputError
 from ksfem.model import Model
 from ksfem.operators.assembled import AssembledBasis, FormMatrix
 from ksfem.operators.centred import Integrator
-from ksfem.operators.density_matrix import DensityMatrix, RealPart
+from ksfem.operators.density_matrix import DensityMatrix, RealPart, Tensor
 from ksfem.operators.hamiltonian import Hamiltonian
 from ksfem.util.arrays import Floats
 
@@ -101,12 +101,16 @@ class Kinetic:
             self._copies[space] = _metric(self._model, space, self._tensor_on(space))[0]
         return self._copies[space]
 
+    def with_potential(self, potential: Floats) -> Tensor:
+        """A + v_τ, for A = 1 and a potential of τ on the space that holds the orbitals."""
+        return lambda space: Metric.of(space.geometry).times(1 + _at_nodes(space, potential))
+
     def energy(self, matrix: DensityMatrix) -> float:
         """tr γ T."""
         return matrix.kinetic_energy(self.metric_on)
 
-    def virial(self, matrix: DensityMatrix) -> Floats:
-        """-Σ ∫ ∂_a ψ ∂_b ψ in the periodic directions, for A = 1."""
+    def virial(self, matrix: DensityMatrix, potential: Floats | None = None) -> Floats:
+        """-Σ ∫ (1 + v_τ) ∂_a ψ ∂_b ψ in the periodic directions, for A = 1."""
         if self.metric:
             raise InputError("the stress is not implemented for these forms.")
         total = np.zeros((3, 3))
@@ -114,7 +118,7 @@ class Kinetic:
         for a, b in combinations_with_replacement(self._space.grid.cell.axes, 2):
             tensor = np.zeros((3, 3))
             tensor[a, b] = tensor[b, a] = 1.0 if a == b else 0.5
-            metric_on = cache(lambda space, tensor=tensor: Metric.of(space.geometry, tensor))
+            metric_on = cache(partial(_strained, tensor=tensor, potential=potential))
             total[a, b] = total[b, a] = -2 * matrix.kinetic_energy(metric_on)
         return total
 
@@ -124,6 +128,15 @@ class Kinetic:
 
     def _tensor_on(self, space: SpectralSpace) -> forms.Expression:
         return read_hamiltonian(self._model, space).tensor
+
+
+def _at_nodes(space: SpectralSpace, potential: Floats) -> Floats:
+    return space.with_ghosts(potential)[space.nodes]
+
+
+def _strained(space: SpectralSpace, tensor: Floats, potential: Floats | None) -> Metric:
+    metric = Metric.of(space.geometry, tensor)
+    return metric if potential is None else metric.times(1 + _at_nodes(space, potential))
 
 
 class AssembledKinetic(Kinetic):

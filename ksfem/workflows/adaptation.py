@@ -158,7 +158,8 @@ def _of_elements(
 ) -> mesh_error.MeshError:
     """The estimate for the elements, from as many vectors as its noise calls for."""
     options, tuning = problem.options, problem.options.settings.mesh
-    parts = system, finer_system(problem, system.space), state, last
+    finer = finer_system(problem, system.space)
+    parts = system.without_exact_exchange(), finer.without_exact_exchange(), state, last
     error = mesh_error.estimate(*parts, tuning, options.forces, options.stress)
     ratio = error.total_relaxation / problem.target / len(problem.atoms) ** 0.5
     wanted = mesh_error.more_samples(state, ratio, tuning, options.forces)

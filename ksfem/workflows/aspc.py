@@ -27,6 +27,7 @@ class AspcStep:
             return None
         tuning = result.problem.options.settings.path
         able = all(s.takes_aspc_steps for spin in result.state.channels for s in spin.solvers)
+        able &= not (result.system.needs_tau or result.system.exchange)  # neither is extrapolated
         if not able or (result.gap or 0.0) < tuning.least_gap:
             return None
         return AspcStep(last.number + 1 if last else 1, result.state, tuning)

@@ -8,6 +8,7 @@ from ksfem.output.progress import Progress
 from ksfem.planning.discretisation import Discretisation
 from ksfem.planning.problem import Problem
 from ksfem.result import Result
+from ksfem.scf import outer_cycle
 from ksfem.scf.loop import POISSON_SHARE, Iteration, iterate
 from ksfem.scf.start import Resumption, State, initial_state
 from ksfem.scf.system import System
@@ -36,6 +37,7 @@ def start(
         system = System.of(problem.model, grid.space, grid.poisson, assembled, tuning, grid.finer)
     with stopwatch("start"):
         state = initial_state(system, problem.method, stopwatch, resume(system) if resume else None)
+        outer_cycle.renew(system, state.channels)
         for step in range(catch_up if state.channels[0].valence.needs_catching_up else 0):
             if not step:
                 potential = system.potential(state.densities, POISSON_SHARE * state.residual)[1]

@@ -45,7 +45,9 @@ class Cycles(Protocol):
 
 def from_densities(densities: Densities, saved: Saved | None = None) -> Resume:
     """An initial guess from these densities, and from `saved` solvers or else atomic orbitals."""
-    return lambda _: Resumption(densities.rho, saved, FIRST_RESIDUAL, onsite=densities.onsite)
+    return lambda _: Resumption(
+        densities.rho, saved, FIRST_RESIDUAL, onsite=densities.onsite, tau=densities.tau
+    )
 
 
 def is_cut_short(result: Result) -> bool:

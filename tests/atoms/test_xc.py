@@ -50,7 +50,9 @@ def test_vacuum_and_full_polarisation_are_finite(name):
     density = np.array([[0, -1e-9, 1e-300, 1e-13, 1e-11, 1.0], [0.0] * 6])
     sigma = np.array([[0, 1e-3, 1e-3, 1e-3, 1e-3, 0], [0.0] * 6, [0.0] * 6])
     for n_spin in (1, 2):
-        results = functional(name).evaluate(density[:n_spin], sigma[: 2 * n_spin - 1])
+        inputs = density[:n_spin], sigma[: 2 * n_spin - 1], np.full((n_spin, 6), 1e-3)
+        xc = functional(name)
+        results = xc.derivatives(*inputs[: 1 + xc.is_gga + xc.is_meta])
         assert all(np.isfinite(result).all() for result in results if result is not None)
         assert not results[0][:3].any()
 
@@ -88,10 +90,10 @@ def test_every_alias_can_be_evaluated():
 @pytest.mark.parametrize(
     ("name", "reason"),
     [
-        ("b3lyp", "'b3lyp' is a hybrid"),
-        ("pbe0", "'pbe0' is a hybrid"),
-        ("scan", "'scan' is a meta-GGA"),
-        ("mgga_x_tpss+mgga_c_tpss", "'mgga_x_tpss' is a meta-GGA"),
+        ("mgga_x_br89", "needs the Laplacian"),
+        ("hyb_gga_xc_camy_b3lyp", "Yukawa"),
+        ("wb97x-v", "nonlocal correlation"),
+        ("hyb_gga_xc_pbeh+hyb_gga_xc_b3lyp", "two hybrids"),
         ("pbee", "Unknown functional 'pbee'"),
         ("gga_x_lb", "no energy"),
         ("gga_xc_vv10", "nonlocal"),

@@ -6,13 +6,17 @@ from ase import Atoms
 from ase.units import Bohr
 
 import ksfem
-from ksfem.atoms.thin_gas import bounded_gga
+from ksfem.atoms.thin_gas import bounded
 from ksfem.atoms.xc import functional
 from ksfem.planning.accuracy import LEVELS
 
 GGAS = ["pbe", "blyp", "gga_x_pw91+gga_c_pw91", "gga_x_b88+gga_c_p86"]
 R = np.linspace(0.01, 12, 1200)
 HYDROGEN = np.exp(-2 * R) / np.pi
+
+
+def bounded_gga(xc, density, sigma):
+    return bounded(xc.derivatives, density, sigma)
 
 
 def evaluated(name, up, down, slopes, how=bounded_gga):
@@ -60,3 +64,26 @@ def test_the_hydrogen_molecular_ion_converges_alike_in_both_precisions(pseudo, s
     assert single.converged
     assert single.energy == pytest.approx(double.energy, abs=LEVELS["fine"].pseudo_target)
     assert single.energy == pytest.approx(-0.6026, abs=8e-3)  # exact; PBE overbinds by a few mHa
+
+
+@pytest.mark.parametrize("name", ["r2scan", "tpss"])
+@pytest.mark.parametrize(
+    ("parts", "n_spins", "least"),
+    [("{}", 1, 0.7), ("mgga_x_{}", 2, 0.7), ("{}", 2, 1.2)],
+)
+def test_a_meta_ggas_derivatives_hold_round_von_weizsaeckers_tau(name, parts, n_spins, least):
+    xc = functional(parts.format(name))
+    rng = np.random.default_rng(2)
+    n = 10 ** rng.uniform(-6, 0, (n_spins, 60))
+    slopes = 2 * n * rng.normal(size=(3, 1, 60))
+    sigma = np.einsum("dan,dbn->abn", slopes, slopes)[np.triu_indices(n_spins)]
+    point = [n, sigma, sigma[::2] / (8 * n) * rng.uniform(least, 2, n.shape)]
+    steps = [1e-6 * part * rng.normal(size=part.shape) for part in point]
+    more, less, (_, *found) = (
+        bounded(
+            xc.derivatives, *(p + k * s for p, s in zip(point, steps, strict=True))
+        )
+        for k in (1, -1, 0)
+    )
+    predicted = sum(np.sum(f * s, axis=0) for f, s in zip(found, steps, strict=True))
+    assert (more[0] - less[0]) / 2 == pytest.approx(predicted, rel=1e-3, abs=1e-20)

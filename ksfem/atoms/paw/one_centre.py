@@ -8,7 +8,7 @@ n = Σ ρ_ij φ_i φ_j and ñ = Σ ρ_ij φ̃_i φ̃_j, n̂ gives ñ the multipo
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.integrate import lebedev_rule
@@ -19,7 +19,7 @@ from ksfem.atoms.paw.relaxed_core import CoreSolver
 from ksfem.atoms.paw_dataset import HIGHEST_MULTIPOLE, PawDataset, shape_function
 from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.radial_grid import radial_rule
-from ksfem.atoms.thin_gas import bounded_gga
+from ksfem.atoms.thin_gas import bounded
 from ksfem.atoms.xc import Functional
 from ksfem.util.arrays import Floats
 
@@ -44,6 +44,8 @@ class _Densities:
 
     pairs: Floats  # (2, n_q, n_r)
     core: Floats  # (2, n_r)
+    taus: Floats  # (n_L, n_q, n_r): the τ of each pair, for each harmonic
+    core_tau: Floats
 
 
 class OneCentre:
@@ -65,12 +67,20 @@ class OneCentre:
         self._r, self._weights = radial_rule(paw.radius, XC_POINTS)
         smooth_core = 0 * r if pseudo.core_density is None else pseudo.core_density
 
-        def tables(waves: Floats, core: Floats) -> _Densities:
-            splines = (CubicSpline(r, f, axis=-1) for f in (waves[first] * waves[second], core))
-            return _Densities(*(np.array([each(self._r), each(self._r, 1)]) for each in splines))
+        orders = paw.angulars * (paw.angulars + 1)
+        bending = orders[first] + orders[second] - (angular * (angular + 1))[:, None]
+        core_taus = np.zeros((2, len(r))) if paw.core_taus is None else paw.core_taus
 
-        self._true = tables(paw.waves, paw.core_density)
-        self._smooth = tables(paw.pseudo_waves, smooth_core)
+        def tables(waves: Floats, core: Floats, tau: Floats) -> _Densities:
+            splines = (CubicSpline(r, f, axis=-1) for f in (waves[first] * waves[second], core))
+            pairs, cores = (np.array([each(self._r), each(self._r, 1)]) for each in splines)
+            slopes = CubicSpline(r, waves, axis=-1)(self._r, 1)
+            taus = slopes[first] * slopes[second] + bending[..., None] * pairs[0] / (2 * self._r**2)
+            return _Densities(pairs, cores, taus / 2, CubicSpline(r, tau)(self._r))
+
+        self._true = tables(paw.waves, paw.core_density, core_taus[0])
+        self._smooth = tables(paw.pseudo_waves, smooth_core, core_taus[1])
+        self._paw = paw
         self.core = CoreSolver(pseudo, functional) if pseudo.core_electrons else None
 
     def evaluate(self, matrices: Floats) -> tuple[float, Floats]:
@@ -80,11 +90,37 @@ class OneCentre:
         hartree = (charges.swapaxes(0, 1) @ self._coulomb).swapaxes(0, 1)
         energy, coupling = self.exchange_correlation(matrices)
         energy += float(np.sum(total @ self._ionic) + np.sum(charges * hartree) / 2)
+        if self._functional.exact_exchange:
+            exact, more = self._exact_exchange(matrices)
+            energy, coupling = energy + exact, coupling + more
         if self.core:
             relaxed = self.core.relaxed(matrices)
             energy, coupling = energy + relaxed.energy, coupling + relaxed.coupling
         hartree = hartree.reshape(len(total), self._expansion.shape[1])
         return energy, coupling + self._ionic + hartree @ self._expansion.T
+
+    def _exact_exchange(self, matrices: Floats) -> tuple[float, Floats]:
+        """A hybrid's, true less smooth, and that with the core; and its derivative.
+
+        Those differences have no multipoles, so an interaction of long range adds nothing.
+        """
+        kernel, paw = self._functional.exact_exchange, self._paw
+        assert kernel is not None
+        share = kernel.full + kernel.short
+        with_core = 0.0 if paw.core_exchange is None else paw.spherical(paw.core_exchange).ravel()
+        among_valence = matrices @ self._exchange_integrals * len(matrices) / 2
+        energy = matrices.shape[1] * paw.within_core - np.sum(
+            matrices * (among_valence / 2 + with_core)
+        )
+        return share * float(energy), -share * (among_valence + with_core)
+
+    @cached_property
+    def _exchange_integrals(self) -> Floats:
+        """(n_i², n_i²): (ij|kl), with ik as the row and jl as the column."""
+        size = len(self._paw.radials)
+        pairs = self._expansion.reshape(size**2, *self._coulomb.shape[:2])
+        whole = (pairs.swapaxes(0, 1) @ self._coulomb).swapaxes(0, 1).reshape(size**2, -1)
+        return (whole @ self._expansion.T).reshape([size] * 4).swapaxes(1, 2).reshape(size**2, -1)
 
     def exchange_correlation(self, matrices: Floats) -> tuple[float, Floats]:
         """The part of `evaluate` that is E_xc."""
@@ -114,7 +150,13 @@ class OneCentre:
         gradient = np.stack([radial, *across], axis=1)
         spins = [(0, 0), (0, 1), (1, 1)][: 2 * n_spins - 1]
         sigma = np.array([np.sum(gradient[a] * gradient[b], axis=0).ravel() for a, b in spins])
-        energy, potential, by_sigma = bounded_gga(self._functional, flat, sigma)
+        taus = []
+        if self._functional.is_meta:
+            tau = sphere.harmonics.T @ (parts[..., None, :] @ tables.taus)[..., 0, :]
+            taus.append((tau + tables.core_tau / n_spins).reshape(n_spins, -1))
+        energy, potential, by_sigma, *by_tau = bounded(
+            self._functional.derivatives, flat, sigma, *taus
+        )
         by_sigma = by_sigma.reshape(-1, 1, *density.shape[1:]) * weights
         flux = 2 * by_sigma[::2] * gradient
         if n_spins == 2:
@@ -122,6 +164,9 @@ class OneCentre:
         result = sphere.harmonics @ (potential.reshape(density.shape) * weights)
         result += sum(sphere.slopes[axis] @ flux[:, axis + 1] for axis in range(3)) / self._r
         result = result @ tables.pairs[0].T + sphere.harmonics @ flux[:, 0] @ tables.pairs[1].T
+        for each in by_tau:
+            by_harmonic = sphere.harmonics @ (each.reshape(density.shape) * weights)
+            result += (tables.taus @ by_harmonic[..., None])[..., 0]
         return _integral(energy, weights), result
 
 

@@ -23,7 +23,7 @@ from ksfem.atoms.pseudopotential import Pseudopotential
 from ksfem.atoms.radial_grid import RadialGrid, radial_rule
 from ksfem.atoms.shells import atomic_number
 from ksfem.atoms.spherical import density_of
-from ksfem.atoms.thin_gas import bounded_gga
+from ksfem.atoms.thin_gas import bounded
 from ksfem.atoms.xc import Functional
 from ksfem.errors import ConvergenceError
 from ksfem.util.arrays import Floats
@@ -220,7 +220,7 @@ class CoreSolver:
         if self._functional.is_gga:
             spins = [(0, 0), (0, 1), (1, 1)][: 2 * len(values) - 1]
             sigma = np.array([(slopes[a] * slopes[b]).ravel() for a, b in spins])
-            by_point, potential, by_sigma = bounded_gga(self._functional, flat, sigma)
+            by_point, potential, by_sigma = bounded(self._functional.derivatives, flat, sigma)
             by_sigma = by_sigma.reshape(2 * len(values) - 1, *total.shape)
             flux = 2 * by_sigma[::2] * slopes + by_sigma[1::2].sum(axis=0) * slopes[::-1]
         else:

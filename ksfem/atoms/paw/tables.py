@@ -56,6 +56,9 @@ class PawTables:
     pseudo_core_density: Floats
     zero_potential: Floats
     shape: Floats  # of the spherical compensation charge, in any normalisation
+    core_taus: Floats | None = None  # these three are as in `PawDataset`
+    core_exchange: Floats | None = None
+    within_core: float = 0.0
 
     @property
     def unit_shape(self) -> Floats:
@@ -140,6 +143,9 @@ def assemble(file: PawTables) -> Pseudopotential:
         zero_potential=resampled(file.zero_potential),
         shape_potential=resampled(file.hartree(file.unit_shape - shape)),
         states=file.states,
+        core_taus=None if file.core_taus is None else resampled(file.core_taus),
+        core_exchange=None if file.core_exchange is None else turn @ file.core_exchange @ turn.T,
+        within_core=file.within_core,
     )
     # A spline of the Coulomb tail errs on a file's last, long steps, and a crystal fills the error
     # with electrons: 7 meV an atom for GPAW's oxygen.

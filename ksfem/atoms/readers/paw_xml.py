@@ -15,7 +15,7 @@ from ksfem.atoms.readers import functionals
 from ksfem.atoms.readers.tables import CUT_OFF, FEWEST_POINTS, HIGHEST_ANGULAR, element
 from ksfem.atoms.shells import Shell
 from ksfem.errors import InputError
-from ksfem.util.arrays import Floats
+from ksfem.util.arrays import Floats, Integers
 from ksfem.util.text import count, number, to_float
 
 MOST_POINTS, MOST_STATES = 100_000, 16
@@ -97,8 +97,30 @@ def parse(text: str) -> Pseudopotential:
             pseudo_core_density=Y00 * file.function(_child(root, "pseudo_core_density")),
             zero_potential=Y00 * file.function(_child(root, "zero_potential")),
             shape=file.shape(),
+            core_taus=_core_taus(root, file),
+            core_exchange=_core_exchange(root, angulars, order),
+            within_core=sum(_value(n, "core-core", 0.0) for n in root.findall("exact_exchange")),
         )
     )
+
+
+def _core_taus(root: Element, file: "_File") -> Floats | None:
+    nodes = [root.find(f"{kind}_core_kinetic_energy_density") for kind in ("ae", "pseudo")]
+    found = [Y00 * file.function(node) for node in nodes if node is not None]
+    return np.array(found) if len(found) == 2 else None
+
+
+def _core_exchange(root: Element, angulars: Integers, order: Integers) -> Floats | None:
+    """The radial matrix in this order. GPAW gives the upper triangle of that between orbitals."""
+    if (node := root.find("exact_exchange_X_matrix")) is None:
+        return None
+    sizes = 2 * angulars + 1
+    upper = np.triu_indices(sizes.sum())
+    if len((node.text or "").split()) != len(upper[0]):
+        return None
+    whole, firsts = np.zeros((sizes.sum(),) * 2), (np.cumsum(sizes) - sizes)[order]
+    whole[upper] = whole[upper[::-1]] = _numbers(node, len(upper[0]))
+    return whole[np.ix_(firsts, firsts)] * (angulars[order, None] == angulars[order])
 
 
 class _File:

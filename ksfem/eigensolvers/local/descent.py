@@ -54,7 +54,7 @@ class SupportDescent:
     """Moves `orbitals` in place. Every method is collective."""
 
     def __init__(self, orbitals: Orbitals, stiffness: Stiffness, tuning: SupportTuning) -> None:
-        self.orbitals, self._stiffness, self._tuning = orbitals, stiffness, tuning
+        self.orbitals, self.stiffness, self._tuning = orbitals, stiffness, tuning
         self.supports = SupportSweeps(orbitals.space, orbitals.pattern())
         self.supports.confine(orbitals)
         self._velocity: Orbitals | None = None
@@ -88,7 +88,7 @@ class SupportDescent:
         level = max(fermi.level - 2 * fermi.smearing, float(spectrum.energies[0]))
         shifts = _mean_energies(*kernels, level)
         edge, lowest = level + tuning.edge, spectrum.energies[0]
-        window = self._stiffness.window(shifts, edge, tuning.reach, tuning.strength, lowest)
+        window = self.stiffness.window(shifts, edge, tuning.reach, tuning.strength, lowest)
         slope = 0.0
         for patch, downhill, change, factors in self._directions(
             projected, window, *_scaled(tuning.least_occupation, projected.overlap, *kernels)
@@ -110,7 +110,7 @@ class SupportDescent:
         weighted: Matrix,
     ) -> Iterator[tuple[Patch, Floats, Floats, Floats]]:
         """Patch by patch: minus the damped gradient, its preconditioned form, and its factors."""
-        orbitals, damping = self.orbitals, self._stiffness.damping
+        orbitals, damping = self.orbitals, self.stiffness.damping
         fused, couplings = (
             projected.hamiltonian.fused,
             projected.separable_gradient(kernel, weighted),

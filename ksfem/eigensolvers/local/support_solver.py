@@ -105,6 +105,8 @@ class SupportSolver(RealSolver):
     def step(self, hamiltonian: Hamiltonian, residual: float) -> None:
         """Move the functions, if they are to move, and solve in this potential."""
         self._residual, last = residual, self._projected
+        self._setting = self._setting.bounding(hamiltonian, last.hamiltonian if last else None)
+        self._descent.stiffness = self._setting.stiffness
         if last and self._fermi and self._schedule.moving:
             self._move(last, self._fermi, hamiltonian)
         elif last and self._at_rest and hamiltonian.change_from(last.hamiltonian, deflated=False):
