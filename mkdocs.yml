@@ -55,6 +55,7 @@ nav:
       - Structures: inputs.md
       - Pseudopotentials: pseudopotentials.md
       - PAW: paw.md
+      - Functionals: functionals.md
       - Accuracy: accuracy.md
       - Convergence: convergence.md
       - Cluster: cluster.md

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any, Literal
-
-from ase.units import kB
+from typing import TYPE_CHECKING, Any, Literal
 
 from ksfem.errors import InputError
 from ksfem.settings import DEFAULTS, Settings
-from ksfem.smearing import FERMI_DIRAC, SMEARINGS, Smearing
+
+if TYPE_CHECKING:  # --help loads no NumPy
+    from ksfem.smearing import Smearing
 
 ACCURACIES = ("draft", "normal", "fine")
 # Options that hold the user's own functions: they have no flag, and may not pickle.
@@ -299,9 +299,7 @@ class Options:
     )
     inverse_mass: Callable[[Any], Any] | None = field(default=None, metadata={"kind": _FUNCTION})
     permittivity: Callable[[Any], Any] | None = field(default=None, metadata={"kind": _FUNCTION})
-    terms: Mapping[str, Callable[[Any, Any], Any]] | None = field(
-        default=None, metadata={"kind": _TERMS}
-    )
+    terms: Mapping[str, Callable[..., Any]] | None = field(default=None, metadata={"kind": _TERMS})
     egg_box: bool = _option(True, _SWITCH, "take the free atoms' mesh errors off the energy")
     start_from: str | None = _option(None, _path("DIR"), "begin from another run's density")
     like: str | None = _option(
@@ -349,7 +347,7 @@ class Options:
     )
     smearing: str | None = _option(
         None,
-        _choice(*SMEARINGS),
+        _choice("fermi", "gauss", "cold", "mp"),
         "Fermi-Dirac, Gaussian, cold or Methfessel-Paxton (default: fermi)",
     )
     width: float | None = _option(
@@ -398,13 +396,17 @@ class Options:
     @property
     def kelvin(self) -> float:
         """The temperature, with its default; of another smearing, that which is as steep."""
-        width = self.width or DEFAULT_WIDTH * (self.smearing_shape is not FERMI_DIRAC)
+        from ase.units import kB
+
+        width = self.width or DEFAULT_WIDTH * (self.smearing not in (None, "fermi"))
         return width / (self.smearing_shape.width * kB) or self.temperature or DEFAULT_TEMPERATURE
 
     @property
-    def smearing_shape(self) -> Smearing:
+    def smearing_shape(self) -> "Smearing":
         """The smearing function."""
-        return SMEARINGS[self.smearing or FERMI_DIRAC.name]
+        from ksfem.smearing import SMEARINGS
+
+        return SMEARINGS[self.smearing or "fermi"]
 
     @property
     def has_smearing(self) -> bool:
@@ -425,7 +427,7 @@ class Options:
                 raise InputError(f"space sets the mesh and the order. Leave out {given[0]}.")
         if self.kpts and self.kspacing:
             raise InputError("--kpts and --kspacing both set the k-points. Leave one of them out.")
-        if self.temperature and (self.width or self.smearing_shape is not FERMI_DIRAC):
+        if self.temperature and (self.width or self.smearing not in (None, "fermi")):
             raise InputError(
                 "--temperature is the width of Fermi-Dirac smearing. With --smearing or --width, "
                 "leave it out."
@@ -457,7 +459,7 @@ class Options:
     @property
     def _for_dense_solvers(self) -> str | None:
         asked = {flag(name): getattr(self, name) for name in ("empty_bands", "nbands")}
-        asked[f"--smearing {self.smearing}"] = self.smearing_shape is not FERMI_DIRAC
+        asked[f"--smearing {self.smearing}"] = self.smearing not in (None, "fermi")
         return next((name for name, is_asked in asked.items() if is_asked), None)
 
 

@@ -84,6 +84,7 @@ class Result:
     n_states: int  # of one spin
     fermi_levels: list[float]  # for each spin; they differ only if the moment is fixed
     magnetization: float | None
+    s_squared: float | None = field(default=None, kw_only=True)  # isolated, with spin
     dipole: Floats  # (3,), about the origin
     functions_per_cell: float
     overlap_condition: float | None

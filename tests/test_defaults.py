@@ -257,7 +257,7 @@ def test_the_report_has_the_calculator_s_energy_and_marks_upper_bounds():
     assert run(dimer(0.75)).upper_bounds_from == [2]
 
 
-@pytest.mark.parametrize(("name", "hint"), [("smearing", "temperature"), ("zzz", "--help")])
+@pytest.mark.parametrize(("name", "hint"), [("degauss", "width"), ("zzz", "--help")])
 def test_another_code_s_keyword_gets_a_true_hint(name, hint):
     with pytest.raises(ksfem.InputError, match=hint):
         ksfem.KSFEM(**{name: 0.1})

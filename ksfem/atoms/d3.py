@@ -17,10 +17,15 @@ REACH = 60.0  # bohr; `dftd3` leaves out the pairs that are further apart
 # The damping is fitted to each functional. These are `dftd3`'s names for ours.
 _BOTH = {
     **{name: name for name in ("pbe", "pbesol", "revpbe", "rpbe", "blyp", "olyp", "hcth407")},
+    **{name: name for name in ("pbe0", "b3lyp", "hse06", "tpss", "scan", "tpssh", "hf")},
+    "cam-b3lyp": "camb3lyp",
     "bp86": "bp",
     "gga_x_b88+gga_c_pbe": "bpbe",
 }
-METHODS = {"d3bj": _BOTH | {"pw91": "pw91", "hcth120": "hcth120"}, "d3zero": _BOTH}
+METHODS = {
+    "d3bj": _BOTH | {name: name for name in ("pw91", "hcth120", "r2scan")},
+    "d3zero": _BOTH | {"m06-2x": "m062x", "m06-l": "m06l"},
+}
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     vibrations.set_defaults(handler=_vibrations)
 
+    neb = _add_command(commands, "neb", "find a minimum-energy path and its barrier", everything)
+    neb.add_argument("end", metavar="END", help="the same atoms, at the other end of the path")
+    purpose = "between the ends (default: 5)"
+    neb.add_argument("--images", type=int, default=5, metavar="N", help=purpose)
+    purpose = "stop when no force on the band is larger, in eV/angstrom (default: 0.05)"
+    neb.add_argument("--fmax", type=float, default=0.05, metavar="F", help=purpose)
+    purpose = "most steps of the band in this run (default: 200)"
+    neb.add_argument("--max-steps", type=int, default=200, metavar="N", help=purpose)
+    neb.set_defaults(handler=_neb)
+
     bands = _add_command(commands, "bands", "compute a periodic cell's band structure", everything)
     purpose = "special points, such as GXWKGL or GX,WL (default: ASE's standard path)"
     bands.add_argument("--path", metavar="POINTS", help=purpose)
@@ -225,6 +235,21 @@ def _vibrations(args: argparse.Namespace) -> int:
     if vibrations(args.structure, options, displacement, MPI.COMM_WORLD):
         return exits.CONVERGED
     return exits.unconverged(f"a ground state has not converged. See {options.output}.")
+
+
+def _neb(args: argparse.Namespace) -> int:
+    options = _options(args, forces=True)
+    images = checked("images", counting("N"), args.images)
+    fmax = checked("fmax", positive("F"), args.fmax)
+    max_steps = checked("max_steps", counting("N"), args.max_steps)
+
+    from mpi4py import MPI
+
+    from ksfem.workflows.neb import neb
+
+    if neb((args.structure, args.end), options, images, fmax, max_steps, MPI.COMM_WORLD):
+        return exits.CONVERGED
+    return exits.unconverged(f"the path has not converged. See {options.output}.")
 
 
 def _bands(args: argparse.Namespace) -> int:

@@ -43,6 +43,8 @@ FILES = {
     "trajectory": "trajectory.extxyz",
     "spectrum": "spectrum.png",
     "modes": "modes.extxyz",
+    "path": "path.extxyz",
+    "path_plot": "path.png",
     "bands": "bands.json",
     "bands_plot": "bands.png",
 }

@@ -120,6 +120,7 @@ def outcome(result: Result) -> dict[str, Any]:
         "bands_ha": result.bands,
         "work_functions_ha": result.work_functions,
         "magnetization": result.magnetization,
+        "s_squared": result.s_squared,
         "charges_e": result.charges,
         "moments": result.moments,
         "dipole_e_bohr": result.dipole,
@@ -340,6 +341,8 @@ def closing_lines(result: Result) -> Iterator[str]:
         )
     if result.magnetization is not None:
         yield f"  moment        {result.magnetization:.4f} Bohr magnetons"
+    if result.s_squared is not None:
+        yield f"  <S^2>         {result.s_squared:.4f}"
     if result.forces is not None:
         yield f"  top force     {np.linalg.norm(result.forces, axis=1).max():.6f} Ha/bohr"
     if result.stress is not None:

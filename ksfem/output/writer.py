@@ -31,7 +31,17 @@ from ksfem.util.parallel import on_root, together
 # A filled subspace stores no traces. Beyond this many states, new ones cost more than an iteration.
 CHEAP_DOS_STATES = 400
 # `FILES` that only some commands write.
-PRODUCTS = ("relaxed", "relaxed_cell", "trajectory", "spectrum", "modes", "bands", "bands_plot")
+PRODUCTS = (
+    "relaxed",
+    "relaxed_cell",
+    "trajectory",
+    "spectrum",
+    "modes",
+    "bands",
+    "bands_plot",
+    "path",
+    "path_plot",
+)
 
 
 def as_dict(result: Result) -> dict[str, Any]:

@@ -181,7 +181,7 @@ def estimate(
     values = model.n_spins * (stored + CORE_COPIES * cores) + besides
     fields = FIELD_BYTES + model.n_spins * (SPIN_BYTES + GGA_BYTES * model.functional.is_gga)
     fields += SOLVENT_BYTES * (model.solvent is not None)
-    fields += model.n_spins * TAU_BYTES * model.functional.is_meta
+    fields += model.n_spins * TAU_BYTES * model.needs_tau
     if kernel := model.functional.exact_exchange:
         held = states + guess.core_states(model, method.tuning.slices)
         fields += (model.n_spins + 1) * EXCHANGE_BYTES * held + LONG_RANGE_BYTES * bool(

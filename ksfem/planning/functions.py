@@ -13,6 +13,7 @@ from ksfem.basis.user_function import expression_of
 from ksfem.errors import InputError
 from ksfem.options import FUNCTIONS, Options
 from ksfem.util.arrays import Floats
+from ksfem.util.user_terms import of_all_densities
 
 # Each probe is a step from an atom in bohr, a density and its gradient: from a core to the vacuum.
 PROBES = (
@@ -26,6 +27,7 @@ UNKNOWN = "present"  # stands for the values of a function that cannot be probed
 _DOMAIN = ufl.Mesh(basix.ufl.element("Lagrange", "hexahedron", 1, shape=(3,)))
 _X = ufl.SpatialCoordinate(_DOMAIN)
 _RHO = ufl.Coefficient(ufl.FunctionSpace(_DOMAIN, basix.ufl.element("Lagrange", "hexahedron", 2)))
+_DENSITIES = _RHO, 0.6 * _RHO, 0.4 * _RHO, 7 * _RHO  # up, down and τ differ, as a probe needs
 
 
 def check_functions(options: Options) -> None:
@@ -34,13 +36,14 @@ def check_functions(options: Options) -> None:
         if callable(function := getattr(options, name)):
             _expression(name, function, _X)
     for name, term in (options.terms or {}).items():
-        _expression(f"the term {name!r}", term, _RHO, _X)
+        _expression(f"the term {name!r}", of_all_densities(term), *_DENSITIES, _X)
 
 
 def fingerprint(function: Callable[..., Any], positions: Floats, of_density: bool = False) -> str:
     """A function's values at a few points near the atoms, the same however it is written."""
+    function = of_all_densities(function) if of_density else function
     try:
-        expression = _expression("a function", function, *[_RHO] * of_density, _X)
+        expression = _expression("a function", function, *_DENSITIES * of_density, _X)
     except InputError:  # `check_functions` says so, with its name
         return UNKNOWN
     if expression is None or not _terminals(expression) <= {_X, _RHO}:

@@ -161,6 +161,27 @@ def remeshed(
     return _problem(found | kept, options, comm, issued)
 
 
+def covering(problem: Problem, path: Floats) -> Problem:
+    """The problem on a mesh like its own, which serves the atoms at all these (n, n_atoms, 3)."""
+    old, count, options = problem.spec, len(problem.atoms), problem.options
+    if old.folder or old.file or old.from_space or problem.atoms.pbc.all():
+        return problem.with_settled_mesh()
+
+    def spec() -> MeshSpec:
+        atoms = problem.atoms[np.tile(np.arange(count), len(path))]
+        atoms.positions = path.reshape(-1, 3)
+        symbols, positions = problem.model.symbols * len(path), atoms.positions / Bohr
+        model = replace(problem.model, symbols=symbols, positions=positions, moments=None)
+        build = crystals.periodic_mesh_spec if old.layout else isolated_mesh_spec
+        new = build(model, atoms, options, None, problem.plan)
+        layout = old.layout and new.layout and replace(old.layout, span=new.layout.span)
+        own = {"sites": new.sites[:count], "anchor": path[0], "symbols": old.symbols}
+        return replace(new, layout=layout, settled=True, **own)
+
+    found = remeshed(problem, path[0], stored=on_root(problem.comm, spec))
+    return replace(found, notes=problem.notes, warnings=problem.warnings)
+
+
 def _problem(
     parts: dict[str, Any], options: Options, comm: MPI.Comm, issued: tuple[str, ...]
 ) -> Problem:

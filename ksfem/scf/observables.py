@@ -3,11 +3,14 @@
 Vectors are in the frame of the mesh.
 """
 
+from itertools import product
+
 import numpy as np
 
 from ksfem.crystal.tetrahedra import Tetrahedra
 from ksfem.eigensolvers.eigenvalues import Fermi
 from ksfem.eigensolvers.solver import EMPTY
+from ksfem.operators.density_matrix import RealPart
 from ksfem.scf.guess import SpectralSlice, spherical_densities
 from ksfem.scf.loop import Iteration
 from ksfem.scf.start import State
@@ -76,6 +79,20 @@ def bands(system: System, state: State) -> list[list[list[float]]] | None:
 def magnetization(system: System, last: Iteration) -> float | None:
     """Up minus down electrons; None without spin."""
     return system.space.integrate(last.density[0] - last.density[1]) if system.model.spin else None
+
+
+def s_squared(system: System, state: State, last: Iteration) -> float | None:
+    """⟨S²⟩ = S_z² + N/2 - tr γ↑ B γ↓ B of the Kohn-Sham determinant; None in a cell, or no spin."""
+    moment = magnetization(system, last)
+    if moment is None or system.model.cell is not None:
+        return None
+    pencil, paired = system.overlap_pencil(), 0.0
+    for up, down in product(*state.density_matrix(last.fermis).spins):
+        assert isinstance(up, RealPart)
+        assert isinstance(down, RealPart)
+        overlap = pencil.overlap(up.orbitals, down.orbitals)
+        paired += float((up.kernel @ overlap).row_products(overlap @ down.kernel).sum())
+    return moment**2 / 4 + system.model.electrons / 2 - paired
 
 
 def eigenvalues(state: State) -> list[list[float]] | None:

@@ -120,10 +120,10 @@ class System:
             raise InputError(NO_MEDIUM)
         if model.has_paw and (not kinetic.is_plain or screening.varies or screening.atoms != 1):
             raise InputError(no_paw("another kinetic or Poisson form"))
-        if model.functional.is_meta and (assembled or not kinetic.is_plain):
+        if model.needs_tau and (assembled or not kinetic.is_plain):
             raise InputError(NO_TAU)
         xc = ExchangeCorrelation(model, on_grid)
-        custom = {n: CustomTerm(n, e, grid.space, xc.core) for n, e in (model.terms or {}).items()}
+        custom = {n: CustomTerm(n, e, grid.space, xc.cores) for n, e in (model.terms or {}).items()}
         terms: dict[str, DensityFunctional] = {
             "local": LocalPotential(model, on_grid, screening),
             "poisson": Electrostatics(model, on_grid, grid_poisson, screening),

@@ -24,10 +24,9 @@ class ExchangeCorrelation:
     def __init__(self, model: Model, integrator: Integrator) -> None:
         self._model, self._integrator = model, integrator
         self.needs_tau = model.functional.is_meta
-        self.cores = [
-            CoreDensity(model, integrator, t) for t in (False, True)[: 1 + self.needs_tau]
-        ]
-        self.core = self.cores[0]
+        kinds = (False, True)[: 1 + model.needs_tau]
+        self.cores = [CoreDensity(model, integrator, of_tau) for of_tau in kinds]
+        self.core, self._cores = self.cores[0], self.cores[: 1 + self.needs_tau]
 
     def evaluate(self, fields: Floats, tolerance: float = 0.0) -> tuple[float, Floats]:
         """The energy and each spin's potential."""
@@ -44,7 +43,7 @@ class ExchangeCorrelation:
     def _evaluate(self, fields: Floats, fluxes: Floats | None = None) -> tuple[float, Floats]:
         """To `fluxes` it adds Σ_spins ∫ ∂e/∂(∂_a n) ∂_b n."""
         space, functional = self._integrator.space, self._model.functional
-        pairs = zip(np.split(fields, len(self.cores)), self.cores, strict=True)
+        pairs = zip(np.split(fields, len(self._cores)), self._cores, strict=True)
         total, *tau = (own + core.values / len(own) for own, core in pairs)
         if not functional.is_gga:
             energy, potential, _ = functional.evaluate(total, None)
@@ -71,5 +70,5 @@ class ExchangeCorrelation:
         return np.sum([core.forces(own) for core, own in pairs], axis=0)
 
     def _on_cores(self, potential: Floats) -> Iterator[tuple[CoreDensity, Floats]]:
-        for core, spins in zip(self.cores, np.split(potential, len(self.cores)), strict=True):
+        for core, spins in zip(self._cores, np.split(potential, len(self._cores)), strict=True):
             yield core, spins.mean(axis=0)

@@ -52,7 +52,7 @@ from ksfem.workflows.interrupts import Interrupted, Signals
 from ksfem.workflows.transfer import Origin
 
 # The commands that must stay on one energy surface, and so keep their first geometry's choices.
-ON_ONE_SURFACE = ("md", "vibrations")
+ON_ONE_SURFACE = ("md", "vibrations", "neb")
 
 
 class Job:

@@ -9,6 +9,7 @@ LIMITS: dict[str, tuple[float, float, str, str]] = {
     "timestep": (1e-4, 50.0, " fs", ""),
     "ion_temperature": (1e-3, 1e6, " K", "Give 0 to start an nve run at rest."),
     "thermostat_time": (1e-3, 1e9, " fs", ""),
+    "images": (1, 100, "", ""),
     "steps": (1, 10**7, "", ""),
     # A soft mode errs by 0.5% at the least displacement, and by 2% at a third of it.
     "displacement": (1e-3, 0.2, " angstrom", _NOISE),

@@ -147,6 +147,7 @@ def result(
         n_states=max(final["n_states"], *map(len, spectrum["eigenvalues"] or [[]])),
         fermi_levels=[float(fermi.level) for fermi in last.fermis],
         magnetization=observables.magnetization(system, last),
+        s_squared=observables.s_squared(system, state, last) if last.converged else None,
         dipole=dipole,
         functions_per_cell=final["functions_per_cell"],
         overlap_condition=final.get("overlap_condition"),

@@ -105,7 +105,7 @@ def relax(
             return True
         for step in steps:
             descent.after(step)
-        on_root(comm, lambda: running.write_text(_extxyz(atoms, steps)))
+        on_root(comm, lambda: running.write_text(frames_of(atoms, steps)))
         positions, limit = walk.problem.atoms.positions, len(steps) + max_steps + options.restart
         cell, excess, refits, outgrown = None, 0.0, 0, False
         while True:
@@ -116,7 +116,7 @@ def relax(
                 break
             result = walk.add_stress() if strains else result
             steps.append(IonicStep.of(result))
-            on_root(comm, lambda: trajectory.append(running, _extxyz(atoms, steps[-1:])))
+            on_root(comm, lambda: trajectory.append(running, frames_of(atoms, steps[-1:])))
             excess = comm.bcast(goal.excess(steps[-1]))
             job.progress.say(
                 f"Geometry {len(steps)}: free energy {steps[-1].free_energy:.5f} eV, "
@@ -152,9 +152,9 @@ def _restore(walk: Walk, file: ElementFile, strains: bool) -> list[IonicStep]:
 
 def _conclude(job: Job, result: Result, steps: list[IonicStep], goal: _Goal, relaxed: bool) -> None:
     """Write the folder. The relaxed structure's file exists only if the geometry has converged."""
-    texts = {"trajectory": _extxyz(goal.atoms, steps)}
+    texts = {"trajectory": frames_of(goal.atoms, steps)}
     if relaxed:
-        texts[goal.product] = _extxyz(goal.atoms, steps[-1:])
+        texts[goal.product] = frames_of(goal.atoms, steps[-1:])
     if result.converged and len(steps) > 1:
         result = measured_anew(result, job.stopwatch)
     if result.converged:
@@ -186,7 +186,8 @@ def _conclude(job: Job, result: Result, steps: list[IonicStep], goal: _Goal, rel
     job.conclude(result, {"converged": relaxed, "relaxation": summary}, texts)
 
 
-def _extxyz(atoms: Atoms, steps: Sequence[IonicStep]) -> str:
+def frames_of(atoms: Atoms, steps: Sequence[IonicStep]) -> str:
+    """The steps as extended XYZ."""
     frames = []
     for step in steps:
         assert step.statement is not None

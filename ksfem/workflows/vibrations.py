@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ksfem.errors import InputError
-from ksfem.options import Options
+from ksfem.options import FUNCTIONS, Options
 from ksfem.output.element_file import ElementFile
 from ksfem.output.infrared_plot import spectrum_png
 from ksfem.output.progress import Countdown
@@ -22,14 +22,23 @@ from ksfem.result import Result
 from ksfem.util.arrays import Floats
 from ksfem.util.parallel import on_root
 from ksfem.workflows import trajectory
+from ksfem.workflows.displacements import Move, needed_moves, slopes
 from ksfem.workflows.ground import dry_run
 from ksfem.workflows.job import Job
 from ksfem.workflows.limits import check_limits
 from ksfem.workflows.modes import Modes, check_masses, normal_modes, rigid_motions, without
+from ksfem.workflows.point_group import Operation, operations
+from ksfem.workflows.thermochemistry import ideal_gas
 from ksfem.workflows.walk import Walk, record_of
 
 RESIDUAL_SHARE = 0.1  # of the accuracy level's: a difference of forces magnifies their error
 RELAXED = 0.1  # eV/angstrom; such a force on an O-H bond means a frequency about 30/cm off
+SAME_PLACE = 1e-3  # angstrom: an O-H bond that is so much longer has a frequency 15/cm lower
+IDEAL_GAS = (
+    "Ideal gas at {temperature_k} K and 1 bar, symmetry number {symmetry_number}: enthalpy "
+    "{enthalpy_ha:.6f} Ha, entropy {entropy_j_per_mol_k:.2f} J/(mol K), Gibbs energy "
+    "{gibbs_energy_ha:.6f} Ha"
+)
 NO_DIPOLE = (
     "These are the modes at Gamma. A periodic axis has no dipole, so there are no infrared "
     "intensities along it, and a polar crystal's longitudinal modes are not split off."
@@ -52,18 +61,18 @@ def vibrations(structure: Source, options: Options, displacement: float, comm: M
         moving = _moving(problem, displacement)
         task = {"start": atoms.positions, "displacement": displacement, "moving": moving.tolist()}
         done: list[Any] = []  # for each geometry, the forces and then the dipole: (n_atoms + 1, 3)
-        resumed = None
+        resumed, is_symmetric = None, False
         if options.restart:
-            resumed, done = job.find_fitting(lambda file: _restore(walk, file, task))
+            resumed, (done, is_symmetric) = job.find_fitting(lambda f: _restore(walk, f, task))
         job.open_folder(problem, {"displacement": displacement}, resumed.path if resumed else None)
         job.introduce(walk.problem)
         if options.dry_run:
             dry_run(job, walk.problem)
             return True
-        moves = [(int(index), sign) for index in np.flatnonzero(moving) for sign in (1, -1)]
-        moves, countdown = [(0, 0), *moves, (0, 0)], Countdown()
-        for index, sign in moves[len(done) :]:
-            job.extra = {"vibrations": task | {"done": list(done)}}
+        (group, moves), countdown = _planned(job, atoms, moving, is_symmetric), Countdown()
+        while len(done) < len(moves):
+            index, sign = moves[len(done)]
+            job.extra = {"vibrations": task | {"done": list(done), "symmetric": is_symmetric}}
             positions = atoms.get_positions()
             positions.flat[index] += sign * displacement
             result = walk.solve(positions)
@@ -73,17 +82,42 @@ def vibrations(structure: Source, options: Options, displacement: float, comm: M
                 return False
             assert result.forces is not None
             done.append(np.vstack([result.forces * Hartree / Bohr, result.dipole * Bohr]))
+            if len(done) == 1:
+                is_symmetric = bool(moving.all()) and _has_the_atoms_symmetry(result)
+                group, moves = _planned(job, atoms, moving, is_symmetric)
             where = f"atom {index // 3 + 1} along {'+-'[sign < 0]}{'xyz'[index % 3]}"
             job.progress.say(
                 f"Geometry {len(done)} of {len(moves)}: {where if sign else 'as given'}"
                 + countdown.after_task(len(moves) - len(done))
             )
             if len(done) == len(moves):
-                _conclude(job, result, moving, np.array(done[1:-1]), displacement)
+                changes = (np.array(done[1:-1]) - done[0]) / displacement
+                _conclude(job, result, moving, slopes(moves[1:-1], changes, group), displacement)
             elif len(done) == 1 and (warning := _unrelaxed(result, moving)):
                 job.warn(warning)
             del result  # its fields would stay in memory through the next run
     return True
+
+
+def _planned(
+    job: Job, atoms: Atoms, moving: NDArray[np.bool_], is_symmetric: bool
+) -> tuple[list[Operation], list[Move]]:
+    """The symmetry that is used, and every geometry. A sign of zero stands for the given one."""
+
+    def plan() -> tuple[list[Operation], list[Move]]:
+        group = [Operation(np.eye(3), np.arange(len(atoms)))]
+        group = operations(atoms.positions, atoms.numbers, SAME_PLACE) if is_symmetric else group
+        return group, [(0, 0), *needed_moves(moving, group), (0, 0)]
+
+    return on_root(job.comm, plan)
+
+
+def _has_the_atoms_symmetry(result: Result) -> bool:
+    """Whether it is a closed-shell molecule, with nothing else that could single out an axis."""
+    problem = result.problem
+    if problem.model.spin or problem.atoms.pbc.any() or not result.gap:
+        return False
+    return problem.options.symmetry and not any(getattr(problem.model, n) for n in FUNCTIONS)
 
 
 def _moving(problem: Problem, displacement: float) -> NDArray[np.bool_]:
@@ -108,8 +142,8 @@ def _moving(problem: Problem, displacement: float) -> NDArray[np.bool_]:
     return np.asarray(moving.ravel() != 0)
 
 
-def _restore(walk: Walk, file: ElementFile, task: dict[str, Any]) -> list[Any]:
-    """Put the walk at the checkpoint's geometry, and give the results before it."""
+def _restore(walk: Walk, file: ElementFile, task: dict[str, Any]) -> tuple[list[Any], bool]:
+    """Put the walk at the checkpoint's geometry. Gives the results, and if they use symmetry."""
     record = record_of(file, "vibrations", "vibrations")
     if any(record[name] != task[name] for name in ("displacement", "moving")):
         raise InputError(
@@ -117,7 +151,7 @@ def _restore(walk: Walk, file: ElementFile, task: dict[str, Any]) -> list[Any]:
             f"constraints and --displacement {record['displacement']:g}, or run without --restart."
         )
     walk.take_up(file, record["start"], "analysis")
-    return list(record["done"])
+    return list(record["done"]), record.get("symmetric", False)
 
 
 def _unrelaxed(result: Result, moving: NDArray[np.bool_]) -> str | None:
@@ -135,11 +169,13 @@ def _unrelaxed(result: Result, moving: NDArray[np.bool_]) -> str | None:
 
 
 def _conclude(
-    job: Job, result: Result, moving: NDArray[np.bool_], displaced: Floats, displacement: float
+    job: Job, result: Result, moving: NDArray[np.bool_], derivatives: Floats, displacement: float
 ) -> None:
     atoms, is_free = result.problem.atoms, result.system.is_free
-    slopes = (displaced[::2] - displaced[1::2]) / (2 * displacement)
-    stiffness, charges = -slopes[:, :-1].reshape(len(slopes), -1), slopes[:, -1]
+    stiffness, charges = (
+        -derivatives[moving, :-1].reshape(moving.sum(), -1),
+        derivatives[moving, -1],
+    )
     modes = on_root(job.comm, lambda: normal_modes(atoms, moving, stiffness, charges, is_free))
     has_dipole = not atoms.pbc.all()
     if atoms.pbc.any():
@@ -150,12 +186,17 @@ def _conclude(
         job.progress.say(f"{number:4}  {row[0]:16.1f}{height}{'  imaginary' * int(row[0] < 0)}")
     energy = modes.zero_point_energy
     job.progress.say(f"Zero-point energy: {energy / Hartree:.6f} Ha, {energy:.4f} eV")
+    gas = None
+    if is_free and moving.all() and not atoms.pbc.any():
+        gas = ideal_gas(atoms, modes.frequencies, result.energy, result.magnetization or 0.0)
+        job.progress.say(IDEAL_GAS.format(**gas))
     if warning := _unrelaxed(result, moving):
         result = replace(result, warnings=(*result.warnings, warning))
     keys = {
         "frequencies_per_cm": modes.frequencies,
         "infrared_intensities_km_per_mol": modes.intensities if has_dipole else None,
         "zero_point_energy_ha": energy / Hartree,
+        "thermochemistry": gas,
         "vibrations": {"displacement_angstrom": displacement, "masses_dalton": atoms.get_masses()},
     }
     texts: dict[str, str | bytes] = {"modes": _extxyz(result.problem, modes)}

@@ -73,6 +73,15 @@ class Walk:
             )
         self.restore(file, np.array(file.header["positions"]), cell and np.array(cell))
 
+    def branches(self, problem: Problem, count: int) -> list["Walk"]:
+        """Walks that start anew, and share the mesh of this `problem`."""
+        self.result = self._grid = None
+        walks = [Walk(self.job, problem, self._residual) for _ in range(count)]
+        grid = self.job.discretise(problem)
+        for walk in walks:
+            walk._grid, walk._criteria = grid, self._criteria
+        return walks
+
     def add_stress(self) -> Result:
         """The newest result, which must have forces, with its stress."""
         result = self.result

@@ -91,8 +91,8 @@ def test_a_damaged_file_does_not_give_way_to_the_next_source(tmp_path):
 def test_functionals_that_disagree(folder):
     with pytest.warns(KsfemWarning, match=r"uses lda.*Si \(b.data\) was made with pbe"):
         load(["Si"], [str(folder)], "lda")
-    (folder / "b.data").write_text(model.upf_2(functional="TPSS"))
-    with pytest.raises(InputError, match="b.data.*TPSS.*--xc"):
+    (folder / "b.data").write_text(model.upf_2(functional="VDW-DF"))
+    with pytest.raises(InputError, match="b.data.*VDW-DF.*--xc"):
         load(["Si"], [str(folder)], None)
 
 

@@ -80,9 +80,7 @@ def test_a_meta_ggas_derivatives_hold_round_von_weizsaeckers_tau(name, parts, n_
     point = [n, sigma, sigma[::2] / (8 * n) * rng.uniform(least, 2, n.shape)]
     steps = [1e-6 * part * rng.normal(size=part.shape) for part in point]
     more, less, (_, *found) = (
-        bounded(
-            xc.derivatives, *(p + k * s for p, s in zip(point, steps, strict=True))
-        )
+        bounded(xc.derivatives, *(p + k * s for p, s in zip(point, steps, strict=True)))
         for k in (1, -1, 0)
     )
     predicted = sum(np.sum(f * s, axis=0) for f, s in zip(found, steps, strict=True))
