@@ -109,9 +109,9 @@ def test_a_molecule_in_a_cell_errs_by_its_second_moment():
     assert changes["pbe0"] - changes["pbe"] == pytest.approx(expected, rel=0.15)
 
 
-def test_a_meta_gga_converges_with_a_thin_spin():
-    result = ksfem.ground_state(Atoms("Li"), pseudo="none", xc="r2scan", **KEPT)
-    assert result.energy == pytest.approx(-7.47975, abs=1e-3)  # PySCF, uncontracted pc-4
+def test_r2scan_is_exact_for_hydrogen():
+    result = ksfem.ground_state(Atoms("H"), pseudo="none", xc="r2scan", **KEPT)
+    assert result.energy == pytest.approx(-0.5, abs=5e-4)
     assert result.iterations < 15
 
 

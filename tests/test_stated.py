@@ -71,7 +71,9 @@ def test_a_stated_functional_and_a_fractional_moment(saved):
     assert result.magnetization == pytest.approx(0.6, abs=1e-3)
 
 
-@pytest.mark.parametrize("stated", ["lda_plus_u = .true., Hubbard_U(1) = 3", "input_dft = 'hse'"])
+@pytest.mark.parametrize(
+    "stated", ["lda_plus_u = .true., Hubbard_U(1) = 3", "input_dft = 'vdw-df'"]
+)
 def test_physics_that_cannot_be_applied_is_refused(saved, stated):
     path = saved(PW_INPUT.format(stated), "a.pwi")
     with pytest.raises(ksfem.InputError, match="structure_only=True takes"):

@@ -97,3 +97,19 @@ def complete_basis_energy(atoms, basis, smearing):
     solver = dft.RKS(gto.M(atom=sites, basis=basis, verbose=0))
     solver = converged(scf.addons.smearing(solver, sigma=smearing, method="fermi"))
     return {"free_energy_ha": float(solver.e_free - sum(map(error, atoms)))}
+
+
+def unrestricted_energy(atoms, xc, basis, unpaired):
+    """With all electrons and density fitting."""
+    from pyscf import df, dft, gto
+
+    sites = list(zip(atoms.symbols, atoms.positions, strict=True))
+    molecule = gto.M(atom=sites, basis=basis, spin=unpaired, verbose=0)
+    fitting = df.aug_etb(molecule, beta=2.0) if basis.startswith("unc") else None
+    solver = dft.KS(molecule, xc=xc).density_fit(fitting)
+    solver.conv_tol, solver.conv_tol_grad, solver.chkfile = 1e-6, 1e-3, None
+    solver.grids.atom_grid = (75, 302)
+    solver.kernel()
+    if not solver.converged:
+        raise SystemExit("PySCF has not converged")
+    return {"energy_ha": float(solver.e_tot)}
