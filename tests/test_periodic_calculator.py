@@ -15,7 +15,7 @@ from ase.units import GPa, Hartree, second
 import ksfem
 from ksfem.workflows.kpts import grid_keywords
 
-SMALL = {"accuracy": "draft", "order": 8, "kpts": (2, 2, 2)}
+SMALL = {"accuracy": "draft", "order": 8, "kpts": {"size": (2, 2, 2), "gamma": True}}
 
 
 def silicon(**options):

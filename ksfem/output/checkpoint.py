@@ -250,7 +250,7 @@ def _identity(problem: Problem) -> dict[str, Any]:
         "charge": model.charge,
         "spin": [model.spin, model.multiplicity],
         "temperature": problem.options.kelvin,
-        "smearing": None if model.smearing_shape is FERMI_DIRAC else model.smearing_shape.name,
+        "smearing": None if model.smearing_shape == FERMI_DIRAC else model.smearing_shape.name,
         "external potential": model.external_potential is not None,
         "terms": {name: fingerprint(e, sites, True) for name, e in (model.terms or {}).items()},
         "inverse mass": model.inverse_mass and fingerprint(model.inverse_mass, sites),

@@ -81,7 +81,7 @@ def _thickness(model: Model, options: Options, metallic: bool) -> Floats:
     rules = THICKNESS[options.accuracy]
     along = rules["gapped"]
     if metallic:
-        kelvin = options.kelvin if options.smearing_shape is FERMI_DIRAC else WARM
+        kelvin = options.kelvin if options.smearing_shape == FERMI_DIRAC else WARM
         along = max(along, rules["metallic"] * min(WARM / kelvin, 1) ** WARM_POWER)
     has_metal = metal_share(model) > 0
     bonded = _bonded_directions(

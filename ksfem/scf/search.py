@@ -141,7 +141,7 @@ class DensityMixer:
         filled = all(channel.valence.eigenvalues.filled for channel in self._state.channels)
         # With k-points a state holds only its point's share of an electron, and mixing copes.
         is_discrete = self._is_small() and not self._system.model.has_kpoints
-        is_fermi = self._system.model.smearing_shape is FERMI_DIRAC  # as the active space is
+        is_fermi = self._system.model.smearing_shape == FERMI_DIRAC  # as the active space is
         return (
             is_discrete
             and is_fermi

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase.units import Hartree
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from spectral_fields import block, gaussians, spectral_function
@@ -75,5 +76,6 @@ def test_second_spin_points_down(tmp_path, figures):
     dos = np.array([1 + energies**2, 2 - energies])
     write_dos_plot(tmp_path / "dos.png", energies, dos, -0.25)
     up, down, fermi = figures[0].axes[0].lines
-    np.testing.assert_array_equal([up.get_ydata(), -down.get_ydata()], dos)
-    assert fermi.get_xdata()[0] == -0.25
+    np.testing.assert_allclose([up.get_ydata(), -down.get_ydata()], dos / Hartree)
+    np.testing.assert_allclose(up.get_xdata(), (energies + 0.25) * Hartree)
+    assert fermi.get_xdata()[0] == 0
