@@ -10,11 +10,13 @@ from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixedLine
 from ase.io import read
 from ase.thermochemistry import IdealGasThermo
+from scipy.optimize import root
 
 import ksfem
 from ksfem.cli import main
-from ksfem.workflows.band import first_path
+from ksfem.workflows.band import Band, first_path
 from ksfem.workflows.displacements import needed_moves, slopes
+from ksfem.workflows.optimizer import IonicStep
 from ksfem.workflows.point_group import operations, symmetry_number
 from ksfem.workflows.thermochemistry import ideal_gas
 
@@ -83,11 +85,36 @@ def test_s_squared_of_two_hydrogen_atoms(distance, moments, expected):
     assert result.s_squared == pytest.approx(expected, abs=2e-3)
 
 
-def test_the_first_path_goes_round_atoms_that_lie_in_its_way():
-    start = Atoms("HCN", [(0, 0, -1.07), (0, 0, 0), (0, 0, 1.16)])
-    end = Atoms("HCN", [(0, 0, 2.17), (0, 0, 0), (0, 0, 1.17)])
-    for positions in first_path(start, end, 5, True):
-        assert np.sort(Atoms("HCN", positions).get_all_distances().ravel())[3] > 0.9
+def two_isomers(positions):
+    """A model of HCN and HNC, with its forces by a complex step."""
+    h, c, n = (positions.ravel() + 1e-20j * np.eye(9)).reshape(9, 3, 3).transpose(1, 0, 2)
+    hc, hn, cn = (np.sqrt(np.sum(d**2, axis=1)) for d in (h - c, h - n, c - n))
+
+    def morse(r, depth, steepness, length):
+        return depth * (1 - np.exp(steepness * (length - r))) ** 2
+
+    a = morse(hc, 5.5, 1.85, 1.075) + 1.7 * (1 + (hc**2 + cn**2 - hn**2) / (2 * hc * cn))
+    b = morse(hn, 5, 2.15, 1.005) + 1.15 * (1 + (hn**2 + cn**2 - hc**2) / (2 * hn * cn)) + 0.65
+    energy = morse(cn, 10, 2.35, 1.165) + (a + b) / 2 - np.sqrt((a - b) ** 2 / 4 + 0.25)
+    return IonicStep(positions, -1e20 * energy.imag.reshape(3, 3), *[energy[0].real] * 2, 0)
+
+
+@pytest.mark.parametrize("count", [3, 4, 5, 7])
+def test_a_band_between_linear_isomers_finds_the_saddle(count):
+    start, end = (Atoms("HCN", [(0, 0, z), (0, 0, 0), (0, 0, 1.165)]) for z in (-1.075, 2.17))
+    band, path = Band(start, count, True), first_path(start, end, count, True)
+    for _ in range(50):
+        path = band.after(steps := list(map(two_isomers, path)), 0.05)
+        if band.largest_force < 0.05:
+            break
+
+    def planar(x):
+        return two_isomers(np.array([[x[0], 0, x[1]], [0, 0, 0], [0, 0, x[2]]]))
+
+    saddle = root(lambda x: planar(x).forces.ravel()[[0, 2, 8]], [1.0, 0.5, 1.17])
+    assert saddle.success
+    assert band.largest_force < 0.05
+    assert max(s.energy for s in steps) == pytest.approx(planar(saddle.x).energy, abs=2e-3)
 
 
 @pytest.mark.parametrize(

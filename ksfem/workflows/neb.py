@@ -43,7 +43,7 @@ def neb(
     with job.running():
         problem = job.pose(ends[0])
         atoms, options = problem.atoms.copy(), problem.options
-        is_free = problem.model.external_potential is None
+        is_free = not atoms.constraints
         end = on_root(comm, lambda: structure_of(ends[1], options).atoms)
         path = on_root(comm, lambda: first_path(atoms, end, images, is_free))
         task = {"start": atoms.positions, "end": digest(end.positions), "images": images}
@@ -58,7 +58,7 @@ def neb(
         if options.dry_run:
             dry_run(job, walk.problem)
             return True
-        band = Band(atoms, images)
+        band = Band(atoms, images, is_free)
         for steps in bands:
             path = comm.bcast(band.after(steps, fmax))
         records = [[asdict(step) for step in steps] for steps in bands]
