@@ -84,7 +84,7 @@ def test_forces_are_the_energys_gradient(more):
 
 
 @pytest.mark.parametrize(
-    "more", [{}, pytest.param({"pseudo": "tm-core", "spin": True}, marks=slow)]
+    "more", [{}, pytest.param({"pseudo": "tm-core", "spin": True, "symmetry": False}, marks=slow)]
 )
 def test_the_stress_of_a_meta_gga_is_the_energys_derivative(more):
     atoms, strain = bulk("Si"), np.array([[1.0, 0.3, 0], [0.3, -0.4, 0.2], [0, 0.2, 0.7]])

@@ -17,7 +17,7 @@ from benchmarks.peers import pyscf
 
 ALL_ELECTRON = ("H2O", "NH3", "O2", "LiH")
 G2 = (
-    "LiH",
+    "CH3",
     "CH4",
     "NH3",
     "OH",

@@ -166,7 +166,11 @@ def _inputs(number: int) -> int:
 def _evaluator(number: int) -> Callable[..., list[Floats]]:
     family, kind = _family_and_kind(number)
     evaluate = partial(libxc.evaluate, number)
-    return partial(without_noise, evaluate, by_spin=kind != "c") if family == "mgga" else evaluate
+    return (
+        partial(without_noise, evaluate, is_correlation=kind == "c")
+        if family == "mgga"
+        else evaluate
+    )
 
 
 def _numbers(word: str) -> list[int]:

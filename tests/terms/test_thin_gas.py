@@ -85,3 +85,13 @@ def test_a_meta_ggas_derivatives_hold_round_von_weizsaeckers_tau(name, parts, n_
     )
     predicted = sum(np.sum(f * s, axis=0) for f, s in zip(found, steps, strict=True))
     assert (more[0] - less[0]) / 2 == pytest.approx(predicted, rel=1e-3, abs=1e-20)
+
+
+@pytest.mark.parametrize("name", ["r2scan", "scan", "tpss"])
+def test_a_meta_gga_is_finite_in_any_noise(name):
+    rng = np.random.default_rng(3)
+    n, tau = 10 ** rng.uniform(-15, -4, (2, 2, 20000)) * rng.choice([1, 1, -1], (2, 2, 20000))
+    slopes = 10 ** rng.uniform(-1, 3, n.shape) * n * rng.normal(size=(3, *n.shape))
+    sigma = np.einsum("dan,dbn->abn", slopes, slopes)[np.triu_indices(2)]
+    found = bounded(functional(name).derivatives, n, sigma, tau)
+    assert all(np.isfinite(part).all() for part in found)
