@@ -1,9 +1,9 @@
 """Meta-GGAs and hybrids against all-electron PySCF, at the geometries of ASE's G2 set.
 
-    ./run python -m benchmarks functionals [energies atomization]
+    ./run python -m benchmarks functionals [energies r2scan pbe0]
 
-Total energies have all electrons in both codes, and PySCF the uncontracted pc-3 basis. Atomization
-energies have ksfem's default potentials, and PySCF def2-QZVP.
+Total energies have all electrons in both codes, and PySCF the uncontracted pc-3 basis. The other
+parts are atomization energies, with ksfem's default potentials, and PySCF def2-QZVP.
 """
 
 from functools import partial
@@ -63,8 +63,8 @@ def energies(store, accuracy):
     table("All-electron energies less PySCF's, in mHa/atom", ["", *ALL_ELECTRON], rows)
 
 
-def atomization(store, accuracy):
-    def error(name, xc):
+def atomization(xc, store, accuracy):
+    def error(name):
         pairs = [
             both(store, each, xc, "def2-qzvp", accuracy) for each in (name, *molecule(name).symbols)
         ]
@@ -73,16 +73,17 @@ def atomization(store, accuracy):
         whole, *parts = (ours - theirs for ours, theirs in pairs)
         return (sum(parts) - whole) * KCAL_PER_MOL
 
-    errors = {xc: [error(name, xc) for name in G2] for xc in ("r2scan", "pbe0")}
-    rows = [[name, *(cell(own[k], "+.1f") for own in errors.values())] for k, name in enumerate(G2)]
-    table("Atomization energies less PySCF's, in kcal/mol", ["Molecule", *errors], rows)
-    for xc, own in errors.items():
-        sizes = [abs(each) for each in own if each is not None]
-        note(f"{xc}: a mean absolute error of {sum(sizes) / len(sizes):.2f} over {len(sizes)}.")
+    errors = {name: error(name) for name in G2}
+    rows = [[name, cell(each, "+.1f")] for name, each in errors.items()]
+    table(f"Atomization energies with {xc} less PySCF's", ["Molecule", "kcal/mol"], rows)
+    if sizes := [abs(each) for each in errors.values() if each is not None]:
+        note(
+            f"Over {len(sizes)} molecules the mean absolute error is {sum(sizes) / len(sizes):.2f}."
+        )
 
 
 def main(parser):
-    parts = {"energies": energies, "atomization": atomization}
+    parts = {"energies": energies} | {xc: partial(atomization, xc) for xc in ("r2scan", "pbe0")}
     parser.add_names("parts", parts)
     arguments, store = parser.parse_with_store()
     for name in arguments.parts:
