@@ -1,1 +1,1 @@
-"""The drivers around the SCF cycle: ground state, relaxation, dynamics, vibrations and bands."""
+"""The drivers around the SCF cycle: ground state, relaxation, paths, dynamics, vibrations, bands."""
