@@ -1,1 +1,1 @@
-"""The drivers around the SCF cycle: ground state, relaxation, paths, dynamics, vibrations, bands."""
+"""The drivers round the SCF cycle: one for each command."""
