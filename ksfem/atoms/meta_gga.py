@@ -33,10 +33,11 @@ def without_noise(
     is_correlation: bool,
 ) -> list[Floats]:
     """What `libxc.evaluate` gives, in its layout."""
+    is_gas = n.sum(axis=1) > DENSITY_FLOOR
     n = np.maximum(n, DENSITY_FLOOR)  # as libxc does, which would otherwise find τ < z
     is_trace = (n.min(axis=1) < TRACE * n.max(axis=1)) & is_correlation
-    found = [np.empty(len(n)), *(np.empty_like(each) for each in (n, sigma, tau))]
-    for chosen, by_spin in ((~is_trace, True), (is_trace, False)):
+    found = [np.zeros(len(n)), *(np.zeros_like(each) for each in (n, sigma, tau))]
+    for chosen, by_spin in ((is_gas & ~is_trace, True), (is_gas & is_trace, False)):
         if chosen.any():
             parts = _faded(evaluate, n[chosen], sigma[chosen], tau[chosen], by_spin)
             for whole, part in zip(found, parts, strict=True):
