@@ -1,11 +1,10 @@
 """The picture of a band structure."""
 
-import io
 from collections.abc import Sequence
 
 import numpy as np
 
-from ksfem.output.summary import DEEPEST, blank_figure
+from ksfem.output.summary import DEEPEST, blank_figure, png_of
 from ksfem.util.arrays import Floats
 
 LETTER = 0.018  # the width of one in a label, as a share of the axis
@@ -38,9 +37,7 @@ def bands_plot(
     axes.set_ylabel(f"Energy from the {'higher ' if fermi_levels.any() else ''}Fermi level (eV)")
     if len(bands) == 2:
         figure.legend(loc="outside lower center", ncols=4, frameon=False)
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png")
-    return picture.getvalue()
+    return png_of(figure)
 
 
 def _ticks(marks: Floats, labels: Sequence[str]) -> dict[float, str]:

@@ -1,10 +1,8 @@
 """The picture of an infrared spectrum."""
 
-import io
-
 import numpy as np
 
-from ksfem.output.summary import blank_figure
+from ksfem.output.summary import blank_figure, png_of
 from ksfem.util.arrays import Floats
 
 WIDTH = 20.0  # 1/cm, of each Lorentzian at half its height
@@ -23,6 +21,4 @@ def spectrum_png(frequencies: Floats, intensities: Floats, title: str) -> bytes:
     axes.set(xlabel="Wavenumber (cm⁻¹)", ylabel="Infrared intensity (km/mol)", title=title)
     axes.set(xlim=(low, high), ylim=(-0.08 * top, 1.05 * top))
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png")
-    return picture.getvalue()
+    return png_of(figure)

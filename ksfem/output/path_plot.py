@@ -1,12 +1,11 @@
 """The picture of the energy along a reaction path."""
 
-import io
 from collections.abc import Sequence
 
 from ase import Atoms
 from ase.utils.forcecurve import fit_raw
 
-from ksfem.output.summary import blank_figure
+from ksfem.output.summary import blank_figure, png_of
 
 
 def path_png(images: Sequence[Atoms], title: str) -> bytes:
@@ -26,6 +25,4 @@ def path_png(images: Sequence[Atoms], title: str) -> bytes:
         xlabel="Distance along the path (Å)", ylabel="Energy above the start (eV)", title=title
     )
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png")
-    return picture.getvalue()
+    return png_of(figure)

@@ -1,5 +1,6 @@
 """Pictures of a run: its convergence, its density on the mid-plane, and its density of states."""
 
+import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -152,6 +153,13 @@ def write_pdos_plot(path: Path | str, dos: ProjectedDos, fermi_level_ha: float) 
             axes.text(0.01, height, name, transform=axes.transAxes)
     _finish_dos(figure, axes, columns=5)
     figure.savefig(path)
+
+
+def png_of(figure: "Figure") -> bytes:
+    """The content of the figure's PNG file."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png")
+    return picture.getvalue()
 
 
 def _valence_region(energies: Floats, dos: Floats, fermi_level: float) -> tuple[slice, Floats]:
